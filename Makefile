@@ -1,0 +1,46 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+PIP = $(BIN)/python -m pip --disable-pip-version-check --quiet --quiet
+EDITABLE = --config-settings editable_mode=strict --constraint constraints.txt --editable
+# A folder's time changes when a file is added to it, and the editable install must then be redone.
+FOLDERS = $(shell find api data inference models validation -type d -not -name __pycache__)
+
+.PHONY: demo test lint validate benchmarks notebooks install
+
+demo: $(VENV)/.linked
+	$(BIN)/hicksian demo
+
+test: install
+	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --package hicksian
+	$(BIN)/lint-imports
+
+validate: install
+	$(BIN)/python benchmarks/evidence.py
+
+benchmarks: install
+	$(BIN)/python benchmarks/run.py $(ARGS)
+
+notebooks: install
+	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
+
+install: $(VENV)/.dev $(VENV)/.linked
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Hicksian needs Python 3.11 or later: make PYTHON=/path/to/python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.linked: pyproject.toml constraints.txt $(FOLDERS) | $(BIN)/python
+	@echo "Installing Hicksian into $(VENV); the first time takes a few minutes."
+	@$(PIP) install $(EDITABLE) .
+	@touch $@
+
+$(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing Hicksian and its development tools into $(VENV)."
+	@$(PIP) install $(EDITABLE) '.[dev]'
+	@touch $@ $(VENV)/.linked

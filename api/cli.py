@@ -1,0 +1,149 @@
+"""The ``hicksian`` command."""
+
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+import xarray as xr
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+import hicksian as hx
+from hicksian.analysis import ESTIMATORS, WelfareAnalysis, analyse, in_columns, prepare_folder
+
+app = typer.Typer(
+    help="What does a price change cost consumers when consumers differ?",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+Good = Annotated[str, typer.Option(help="The good whose price changes.")]
+Rise = Annotated[float, typer.Option(help="The change as a proportion: 0.10 is a rise of 10%.")]
+Output = Annotated[Path, typer.Option(help="The folder for the report and the saved results.")]
+Penalty = Annotated[str, typer.Option(help="The ridge penalty: a number, or empirical_bayes.")]
+Degree = Annotated[int, typer.Option(help="Of the polynomials in own price and expenditure.")]
+Draws = Annotated[
+    int, typer.Option(help="For the bootstrap, and for each of two posterior chains.")
+]
+Seed = Annotated[int, typer.Option(help="For the bootstrap and the posterior.")]
+Data = Annotated[bool, typer.Option(help="Keep the panel in the saved results, for later effects.")]
+
+
+@app.command()
+def demo(
+    good: Good = "soda",
+    rise: Rise = 0.10,
+    output: Output = Path("hicksian-demo"),
+    penalty: Penalty = "0.05",
+    degree: Degree = 1,
+    draws: Draws = 999,
+    seed: Seed = 1,
+    data: Data = True,
+) -> None:
+    """Analyse a year of real grocery receipts (The Complete Journey, by 84.51°)."""
+    settings = {"degree": degree, "draws": draws, "seed": seed}
+    _run(hx.datasets.groceries, good, rise, output, penalty, data, settings)
+
+
+@app.command()
+def welfare(
+    file: Annotated[Path, typer.Argument(help="CSV, Parquet, Excel, Stata or netCDF.")],
+    good: Good,
+    unit: Annotated[
+        str, typer.Option(help="The column that identifies a household.")
+    ] = "household",
+    time: Annotated[str, typer.Option(help="The column that identifies a period.")] = "month",
+    rise: Rise = 0.10,
+    output: Output = Path("hicksian-welfare"),
+    penalty: Penalty = "0.05",
+    degree: Degree = 1,
+    draws: Draws = 999,
+    seed: Seed = 1,
+    data: Data = True,
+) -> None:
+    """Analyse your own panel.
+
+    It needs a row for each household and period, with share_GOOD, expenditure, and a column
+    price_... for that good and for every other price that should be held fixed.
+    """
+    settings = {"degree": degree, "draws": draws, "seed": seed}
+    _run(lambda: hx.panel(file, unit, time), good, rise, output, penalty, data, settings)
+
+
+def _run(
+    read: Callable[[], xr.Dataset],
+    good: str,
+    rise: float,
+    output: Path,
+    penalty: str,
+    data: bool,
+    settings: dict[str, Any],
+) -> None:
+    from hicksian import report
+
+    # Users' names are printed as they are, never read as markup.
+    out, err = (
+        Console(stderr=e, markup=False, emoji=False, highlight=False) for e in (False, True)
+    )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", hx.HicksianWarning)
+        try:
+            with err.status("Reading the data") as status:
+                chosen = _number_or_name(penalty)
+                analysis = analyse(
+                    read(), good, rise, penalty=chosen, announce=status.update, **settings
+                )
+                status.update("Writing the report")
+                prepare_folder(output)
+                analysis.save(output, data)
+                report.write(analysis, output / "report.html")
+        except hx.HicksianError as error:
+            err.print(f"Error: {error}", soft_wrap=True)
+            raise typer.Exit(1) from error
+    out.print(analysis.question, style="bold")
+    out.print(_table(analysis))
+    out.print(analysis.key, style="dim")
+    out.print(f"\n{report.answer(analysis)}\n")
+    if "source" in analysis.model.data.attrs:
+        out.print(f"Data: {analysis.model.data.attrs['source']}.")
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        out.print(f"Note: {message}", soft_wrap=True)
+    out.print(
+        f"Report: {output / 'report.html'}, with the saved results beside it.", soft_wrap=True
+    )
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _table(analysis: WelfareAnalysis) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    table.add_column(overflow="fold")
+    for name in ESTIMATORS.values():
+        table.add_column(name.replace(" ", "\n"), justify="right", overflow="fold")
+    for (quantity, group), cells in in_columns(analysis.table()).items():
+        if group == "all":
+            table.add_section()
+            table.add_row(quantity.removesuffix(" bound"), style="bold")
+        table.add_row(f"  {group}", *(f"{estimate} " for estimate, _ in cells))
+        table.add_row("", *(error for _, error in cells), style="dim")
+    return table
+
+
+def main() -> None:
+    import matplotlib
+
+    matplotlib.use("agg")  # the report needs no window, and a server has none
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    app()

@@ -1,0 +1,1 @@
+"""Panels, receipts, formulas, example data and errors."""

@@ -1,0 +1,241 @@
+"""A formula evaluated on a panel, at the observed values or at counterfactual ones."""
+
+import re
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from formulaic import SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Term
+
+from .errors import DataError, FormulaError, listed
+from .formulas import FUNCTIONS, STATEFUL, Expression, Use, split
+from .panel import ROLES, role_name
+from .periods import label
+from .rows import EVERY_ROW, Rows
+
+Functions = Mapping[str, Callable[..., Any]]
+Changes = Mapping[str, np.ndarray]
+
+BLOCK_ROWS = 65_536
+
+
+class Terms:
+    """One side of a formula. It holds no matrix: large panels are evaluated block by block."""
+
+    def __init__(self, terms: SimpleFormula | list[Term], functions: Functions) -> None:
+        self._context = {**FUNCTIONS, **functions}
+        self._aliases: dict[Use, str] = {}
+        parsed = [[Expression(factor, self._aliases) for factor in term.factors] for term in terms]
+        self._parts = {Term([part.factor for part in parts]): parts for parts in parsed}
+        self.expressions = [part for parts in parsed for part in parts]
+        self.uses = list(self._aliases)
+        self.row_by_row = all(part.listed for part in self.expressions)
+
+    def bind(self, rows: Rows) -> None:
+        """Fix the levels, centres and knots on these rows, for every later evaluation."""
+        self.rows = rows
+        self._levels = {use: self._levels_of(use) for use in self.uses}
+        learns = any(part.calls & {*STATEFUL} for part in self.expressions) or not self.row_by_row
+        formula = SimpleFormula(list(self._parts), _ordering="none")
+        frame = self._frame(self.uses, EVERY_ROW if learns else slice(2), None)
+        self._spec = self._run(formula, frame, na_action="ignore", output="numpy").model_spec
+        self.labels = [self._as_written(name) for name in self._spec.column_names]
+
+    def evaluate(self, part: slice = EVERY_ROW) -> np.ndarray:
+        """The matrix of these terms on some rows."""
+        matrix = np.asarray(self._run(self._spec, self._frame(self.uses, part, None)), dtype=float)
+        if not np.isfinite(matrix.sum()):
+            raise self._undefined()
+        return matrix
+
+    def involving(self, *columns: str) -> tuple[list[int], Callable[[Changes], np.ndarray]]:
+        """The positions of the terms that read these columns, and how to rebuild them.
+
+        The rebuilding function takes new values for whole columns of the panel.
+        """
+        read = list(dict.fromkeys(use.column for use in self.uses))
+        for column in columns:
+            if column not in read:
+                raise FormulaError(f"No regressor uses {column!r}. They use: {listed(read, 40)}.")
+        chosen = {
+            term: [use for part in parts for use in part.uses]
+            for term, parts in self._parts.items()
+            if any(use.column in columns for part in parts for use in part.uses)
+        }
+        positions = [index for term in chosen for index in self._spec.term_indices[term]]
+        spec = self._spec.subset(SimpleFormula(list(chosen), _ordering="none"))
+        uses = list(dict.fromkeys(use for uses in chosen.values() for use in uses))
+
+        def rebuild(changed: Changes) -> np.ndarray:
+            frame = self._frame(uses, EVERY_ROW, changed)
+            try:
+                matrix = np.asarray(self._run(spec, frame), dtype=float)
+            except FormulaError as error:
+                raise FormulaError(f"At the counterfactual {listed(columns)}: {error}") from error
+            bad = ~np.isfinite(matrix)
+            if bad.any():
+                raise DataError(
+                    f"{self.labels[positions[bad.any(axis=0).argmax()]]} is undefined at the "
+                    f"counterfactual {listed(columns)} in {self.rows.describe(bad.any(axis=1))}."
+                )
+            return matrix
+
+        for column in columns:
+            if not self.row_by_row and self.rows.columns[column].dtype.kind in "iuf":
+                self._require_local(column, rebuild)
+        return positions, rebuild
+
+    def _require_local(self, column: str, rebuild: Callable[[Changes], np.ndarray]) -> None:
+        """Refuse ``x - x.mean()``: it would move with a counterfactual and cancel the change."""
+        spared = self.rows.unit < max(len(self.rows.units) // 2, 1)
+        for moved in (spared, ~spared):
+            nudged = self.rows.columns[column].values.astype(float)
+            nudged[self.rows.positions[moved]] *= 1.001
+            if not np.allclose(rebuild({column: nudged})[~moved], rebuild({})[~moved], 1e-12, 0):
+                raise FormulaError(
+                    f"The formula computes a statistic of {column} across rows, which a "
+                    "counterfactual would change too. Use center() or scale(), or add the "
+                    "statistic as a column."
+                )
+
+    def _levels_of(self, use: Use) -> pd.Index | None:
+        """The levels of a column that is not a number, in their order."""
+        variable = self.rows.columns[use.column]
+        if variable.dtype.kind in "biuf":
+            return None
+        present = pd.Index(pd.factorize(self.rows.values(use), sort=True)[1])
+        if "levels" in variable.attrs:
+            declared = pd.Index(np.atleast_1d(variable.attrs["levels"]))
+            return declared[declared.isin(present)].append(present[~present.isin(declared)])
+        if self._only_in_categories(use):
+            return present
+        if variable.dtype.kind in "mM":
+            raise FormulaError(
+                f"{use.column} holds dates. Write C({use.column}) for a dummy in each period, "
+                "or add a numeric column for a trend."
+            )
+        is_identifier = use.column in (*ROLES, *(role_name(self.rows.data, r) for r in ROLES))
+        numeric = present.astype(str).str.fullmatch(r"\s*[-+$€£]?\s*[\d.,]*\d(e[-+]?\d+)?\s*%?")
+        if numeric.mean() >= 0.5 and not is_identifier:
+            unreadable = present[pd.isna(pd.to_numeric(present, errors="coerce"))]
+            raise DataError(
+                f"{use.column} looks like numbers but is stored as text, such as "
+                f"{[*unreadable, *present][0]!r}. Convert it with pandas.to_numeric, or write "
+                f"C({use.column}) if these are categories."
+            )
+        return present
+
+    def _only_in_categories(self, use: Use) -> bool:
+        return all("C" in part.calls for part in self.expressions if use in part.uses)
+
+    def _frame(self, uses: list[Use], part: slice, changed: Changes | None) -> pd.DataFrame:
+        table = {}
+        for use in uses:
+            values, levels = self.rows.values(use, part, changed), self._levels[use]
+            if levels is not None:
+                names, codes = [label(level) for level in levels], levels.get_indexer(values)
+                if np.any(codes < 0):
+                    unseen = values[codes < 0][0]
+                    raise DataError(f"{use.column} is never {unseen!r}, only {listed(names)}.")
+                values = pd.Categorical.from_codes(codes, names)
+            elif values.dtype.kind != "b" and not self._only_in_categories(use):
+                values = values.astype(float, copy=False)  # powers of small integers overflow
+            table[self._aliases[use]] = values
+        return pd.DataFrame(table, index=range(len(self.rows.positions[part])), copy=False)
+
+    def _run(self, spec: Any, frame: pd.DataFrame, **options: str) -> Any:
+        try:
+            with np.errstate(all="ignore"):
+                return spec.get_model_matrix(frame, context=self._context, **options)
+        except (FormulaicError, TypeError, ValueError) as error:
+            raise FormulaError(self._as_written(str(error))) from error
+
+    def _as_written(self, text: str) -> str:
+        written = {alias: str(use) for use, alias in self._aliases.items()}
+        written |= {part.factor.expr: part.text for part in self.expressions if part.uses}
+        if not written:
+            return text
+        pattern = "|".join(re.escape(name) for name in sorted(written, key=len, reverse=True))
+        return re.sub(pattern, lambda match: written[match[0]], text)
+
+    def _undefined(self) -> DataError:
+        """Find out why a term is not finite, and say so."""
+        for part in self.expressions:
+            for use in part.logged:
+                bad = self.rows.values(use) <= 0
+                if bad.any():
+                    return DataError(
+                        f"{part.text} is undefined in {self.rows.describe(bad)} where {use} <= 0. "
+                        "Correct or drop these rows; hx.from_receipts imputes unobserved prices."
+                    )
+        frame = self._frame(self.uses, EVERY_ROW, None)
+        bad = ~np.isfinite(np.asarray(self._run(self._spec, frame), dtype=float))
+        terms = listed(np.array(self.labels)[bad.any(axis=0)])
+        where = self.rows.describe(bad.any(axis=1)) if bad.any() else "sum"
+        return DataError(f"{terms} is infinite or undefined in {where}. Mend or drop these rows.")
+
+
+class Design:
+    """The outcome, the regressors and any instruments, on the rows that have them all.
+
+    ``instruments`` reads ``endogenous terms ~ outside instruments``.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: xr.Dataset,
+        functions: Functions | None = None,
+        instruments: str | None = None,
+        weights: str | None = None,
+    ) -> None:
+        self.formula = formula
+        left, right = split(formula)
+        self.outcome, self.regressors = Terms(left, functions or {}), Terms(right, functions or {})
+        self.instruments: Terms | None = None
+        if instruments is not None:
+            self.instruments = Terms(_instrument_terms(right, instruments), functions or {})
+        sides = [side for side in (self.outcome, self.regressors, self.instruments) if side]
+        self.rows = Rows(data, (use for side in sides for use in side.uses), weights)
+        for side in sides:
+            side.bind(self.rows)
+        if len(self.outcome.labels) != 1 or self.outcome.labels[0].endswith("]"):
+            raise FormulaError(
+                f"The outcome must be one numeric column, not {listed(self.outcome.labels)}."
+            )
+        row_by_row = all(side.row_by_row for side in sides)
+        self.blocks = list(self.rows.blocks(BLOCK_ROWS if row_by_row else len(self.rows)))
+
+    @property
+    def terms(self) -> list[str]:
+        return self.regressors.labels
+
+    @cached_property
+    def matrix(self) -> np.ndarray:
+        """All the regressors at once, for effects and simulation."""
+        return self.regressors.evaluate()
+
+
+def _instrument_terms(regressors: SimpleFormula, instruments: str) -> list[Term]:
+    """The exogenous regressors, followed by the outside instruments."""
+    if not isinstance(instruments, str) or "~" not in instruments:
+        raise FormulaError(
+            "Write instruments as 'endogenous terms ~ instruments', such as "
+            f"'log(price) ~ lag(log(price), 4)', not {instruments!r}."
+        )
+    endogenous, outside = (list(side) for side in split(instruments))
+    unknown = [term for term in endogenous if term not in list(regressors)]
+    if unknown:
+        raise FormulaError(
+            f"{listed(unknown)} cannot be instrumented: the terms are {listed(regressors, 40)}."
+        )
+    own = [term for term in endogenous if term in outside]
+    if own:
+        raise FormulaError(f"{listed(own)} cannot be its own instrument.")
+    exogenous = [term for term in regressors if term not in endogenous]
+    return list(dict.fromkeys([*exogenous, *outside]))

@@ -1,0 +1,236 @@
+"""Formulas as text: writing them, reading them, and knowing what they use without running them."""
+
+import ast
+import inspect
+import keyword
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Factor, Term, Token
+from formulaic.transforms import TRANSFORMS
+
+from .errors import DataError, FormulaError, listed, require_columns, require_count
+from .panel import columns, goods
+
+_ELEMENTWISE: tuple[str, ...]
+_ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "square", "power")
+_ELEMENTWISE += ("minimum", "maximum", "where", "sin", "cos", "arcsinh")
+FUNCTIONS: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _ELEMENTWISE}
+STATEFUL = ("C", "center", "scale", "standardize", "poly", "bs", "cr", "cc")
+LISTED_TRANSFORMS = (*_ELEMENTWISE, "I", "lag", *STATEFUL)
+"""All that the formula of a loaded result may call."""
+
+_CONTRASTS = ("contr.treatment", "contr.sum", "Treatment", "Sum")
+_LISTED_CALLS = {*LISTED_TRANSFORMS, *_CONTRASTS, *(f"np.{name}" for name in _ELEMENTWISE)}
+_NAMESPACES = ("np", "contr", "Treatment", "Sum", "Diff", "Helmert", "Poly")
+_QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
+
+
+def share_formula(panel: xr.Dataset, good: str, degree: int = 1) -> str:
+    """The share of one good on every log price and on log expenditure.
+
+    With ``degree`` above 1, the good's own log price and log expenditure enter as polynomials.
+
+    Examples
+    --------
+    ``share_soda ~ log(price_soda) + log(price_milk) + log(expenditure)``
+    """
+    require_count("degree", degree)
+    if not isinstance(panel, xr.Dataset):
+        raise DataError("share_formula needs a panel. Make one with hx.panel(data, unit, time).")
+    priced = goods(panel)
+    if good not in priced and priced:
+        raise DataError(f"The data have no price_{good}. The goods are: {listed(priced, 40)}.")
+    require_columns([f"share_{good}", f"price_{good}", "expenditure"], columns(panel))
+    prices = [f"price_{name}" for name in (good, *(other for other in priced if other != good))]
+    terms = [f"log({quoted(name)})" for name in (*prices, "expenditure")]
+    powers = [f"I({term} ** {n})" for term in (terms[0], terms[-1]) for n in range(2, degree + 1)]
+    return f"{quoted(f'share_{good}')} ~ {' + '.join(terms + powers)}"
+
+
+def quoted(name: str) -> str:
+    """A column's name as a formula must spell it."""
+    if "`" in name:
+        raise DataError(f"A formula cannot name the column {name!r}. Remove the backtick from it.")
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+
+
+def split(formula: str) -> tuple[SimpleFormula, SimpleFormula]:
+    """The two sides of ``left ~ right``."""
+    if not isinstance(formula, str):
+        raise FormulaError(f"A formula is text such as 'y ~ x', not a {type(formula).__name__}.")
+    shape = FormulaError(f"The formula {formula!r} must have the form 'left ~ right'.")
+    try:
+        operators = [token for token in tokenize(formula) if token.kind is Token.Kind.OPERATOR]
+        tildes = [token for token in operators for _ in range(token.token.count("~"))]
+        if len(tildes) != 1:
+            raise shape
+        # Given both sides at once, formulaic's parser evaluates calls in the left one.
+        tilde = formula.index("~", tildes[0].source_start)
+        left = Formula(formula[:tilde], _parser=DefaultFormulaParser(include_intercept=False))
+        right = Formula(formula[tilde + 1 :])
+    except (FormulaicError, SyntaxError) as error:
+        reason = str(error).splitlines()[0]
+        raise FormulaError(f"Cannot read the formula {formula!r}: {reason}") from error
+    if not (isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula) and len(left)):
+        raise shape
+    return left, right
+
+
+@dataclass(frozen=True)
+class Use:
+    """A column as a formula reads it: ``lag`` periods back."""
+
+    column: str
+    lag: int = 0
+
+    def __str__(self) -> str:
+        return f"lag({self.column}, {self.lag})" if self.lag else self.column
+
+
+class Expression:
+    """One factor of a formula, such as ``log(lag(price, 4))``, taken apart but never run.
+
+    ``factor`` is what formulaic evaluates. It reads each column, at each lag, under a plain alias,
+    so that lags follow the panel's units and periods, and any name is safe in Python code.
+    """
+
+    def __init__(self, factor: Factor, aliases: dict[Use, str]) -> None:
+        self.text = factor.expr
+        self.uses: list[Use] = []
+        self.calls: set[str] = set()
+        self.logged: list[Use] = []
+        """The columns that are the whole argument of a logarithm."""
+        self.listed = True
+        """Whether it is only arithmetic and :data:`LISTED_TRANSFORMS`."""
+        self.transform: str | None = None
+        """It is "none" for a bare column, "log" for its natural logarithm, otherwise None."""
+        self._aliases = aliases
+        self._quoted: dict[str, str] = {}
+        if factor.eval_method is Factor.EvalMethod.LITERAL:
+            self.factor = factor
+            return
+        source = quoted(self.text) if factor.eval_method is Factor.EvalMethod.LOOKUP else self.text
+        tree = self._visit(ast.parse(_QUOTED.sub(self._unquote, source), mode="eval").body, 0)
+        method = "lookup" if isinstance(tree, ast.Name) else "python"
+        self.factor = Factor(ast.unparse(tree), eval_method=method)
+        if method == "lookup":
+            self.transform = "none"
+        elif re.fullmatch(r"(np\.)?log\(_column_\d+_\)", self.factor.expr):
+            self.transform = "log"
+
+    def _unquote(self, match: re.Match[str]) -> str:
+        if match[1]:
+            return match[1]
+        name = f"_quoted_{len(self._quoted)}"
+        self._quoted[name] = match[2]
+        return name
+
+    def _column(self, use: Use) -> ast.Name:
+        self.uses.append(use)
+        return ast.Name(self._aliases.setdefault(use, f"_column_{len(self._aliases)}_"))
+
+    def _visit(self, node: Any, lag: int) -> Any:
+        if isinstance(node, ast.Name):
+            if node.id in _NAMESPACES:
+                self.listed = False
+                return node
+            return self._column(Use(self._quoted.get(node.id, node.id), lag))
+        if isinstance(node, ast.Call):
+            return self._visit_call(node, lag)
+        if not _is_arithmetic(node):
+            self.listed = False
+        return self._visit_children(node, lag)
+
+    def _visit_children(self, node: Any, lag: int, but: str = "") -> Any:
+        for field, child in ast.iter_fields(node):
+            if isinstance(child, list):
+                setattr(node, field, [self._visit(item, lag) for item in child])
+            elif isinstance(child, ast.expr) and field != but:
+                setattr(node, field, self._visit(child, lag))
+        return node
+
+    def _visit_call(self, node: ast.Call, lag: int) -> Any:
+        name = ast.unparse(node.func)
+        if name == "lag":
+            return self._visit(node.args[0] if node.args else node, lag + self._periods_back(node))
+        if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
+            return self._column(Use(str(node.args[0].value), lag))
+        self.calls.add(name)
+        self.listed &= name in _LISTED_CALLS
+        is_function = isinstance(node.func, ast.Name) or name in _LISTED_CALLS
+        node = self._visit_children(node, lag, but="func" if is_function else "")
+        is_log = name.removeprefix("np.") in ("log", "log2", "log10")
+        if is_log and self.uses and node.args and isinstance(node.args[0], ast.Name):
+            self.logged.append(self.uses[-1])
+        return node
+
+    def _periods_back(self, node: ast.Call) -> int:
+        given = [*node.args[1:], *(option.value for option in node.keywords)] or [ast.Constant(1)]
+        periods = ast.unparse(given[0])
+        if not node.args or len(given) > 1 or not re.fullmatch(r"-?\d{1,6}", periods):
+            raise FormulaError(f"In {self.text}, write lag(x) or lag(x, k) with a whole number k.")
+        return int(periods)
+
+
+def _is_arithmetic(node: ast.AST) -> bool:
+    if isinstance(node, ast.BinOp):
+        # Python's own integers, text and lists grow without limit: 9 ** 9 ** 9, "a" * 10 ** 10.
+        operands = [*ast.walk(node.left), *ast.walk(node.right)]
+        if not any(isinstance(part, ast.Name) for part in operands):
+            return isinstance(node.op, ast.Add | ast.Sub | ast.Div)
+        return not any(
+            isinstance(side, ast.List | ast.Tuple) or isinstance(getattr(side, "value", 0), str)
+            for side in (node.left, node.right)
+        )
+    if isinstance(node, ast.keyword):
+        return node.arg is not None and not node.arg.startswith("_")
+    return isinstance(
+        node, ast.UnaryOp | ast.Compare | ast.cmpop | ast.Constant | ast.List | ast.Tuple
+    )
+
+
+def expressions(terms: SimpleFormula | list[Term]) -> Iterator[Expression]:
+    for term in terms:
+        for factor in term.factors:
+            yield Expression(factor, {})
+
+
+def why_unlisted(*formulas: str | None) -> str | None:
+    """Why these formulas are not safe to run when they come from a file, if they are not."""
+    sides = (side for formula in formulas if formula for side in split(formula))
+    unlisted = {part.text: None for side in sides for part in expressions(side) if not part.listed}
+    if not unlisted:
+        return None
+    return (
+        f"A formula in a file may use arithmetic and {listed(LISTED_TRANSFORMS, 40)}; this one has "
+        f"{listed(unlisted)}. Compute that as a column of the data instead."
+    )
+
+
+def require_listed(formula: str) -> None:
+    if reason := why_unlisted(formula):
+        raise FormulaError(reason)
+
+
+def callers_functions(formula: str) -> dict[str, Callable[..., Any]]:
+    """The user's own functions that the formula calls, from where the user stands.
+
+    Only functions are looked up there. A variable always means a column, so that a leftover
+    variable in a notebook can never stand in for a misspelt one.
+    """
+    called = {name for side in split(formula) for part in expressions(side) for name in part.calls}
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "hicksian":
+        frame = frame.f_back
+    scope = {**frame.f_globals, **frame.f_locals} if frame else {}
+    own = called - {*_LISTED_CALLS, *TRANSFORMS}
+    return {name: scope[name] for name in own if callable(scope.get(name))}

@@ -1,0 +1,194 @@
+"""The one shape of data: an ``xarray.Dataset`` along ``obs``."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .errors import DataError, counted, require_columns
+from .periods import as_dates, label
+from .readers import Source, read
+
+ROLES = ("unit", "time")
+
+
+def panel(source: Source, unit: str | None = None, time: str | None = None) -> xr.Dataset:
+    """Make a panel: one row a unit and period, along the dimension ``obs``.
+
+    Parameters
+    ----------
+    source
+        A pandas or polars frame, a Dataset (long, or gridded by unit and time), or the path of a
+        CSV, Parquet, Excel, Stata or netCDF file. It is copied, never changed.
+    unit, time
+        The columns that identify a row. They become the coordinates ``unit`` and ``time``, and
+        formulas can still use their own names. With neither, the data are a cross-section.
+    """
+    names = {role: name for role, name in zip(ROLES, (unit, time), strict=True) if name is not None}
+    if unit is not None and unit == time:
+        raise DataError(f"{unit!r} cannot be both the unit and the time.")
+    table = read(source, identifiers=names.values())
+    data = _from_dataset(table, names) if isinstance(table, xr.Dataset) else _from_frame(table)
+    for role, name in names.items():
+        if role not in data.coords or data.attrs.get(f"{role}_name") != name:
+            data = _assign_role(data, role, name)
+    if not data.sizes.get("obs"):
+        raise DataError("The data have no rows.")
+    if "unit" in data.coords:
+        sorted_rows(data)
+    return data
+
+
+def _assign_role(data: xr.Dataset, role: str, name: str) -> xr.Dataset:
+    require_columns([name], data.variables)
+    if name != role and role in data.variables:
+        raise DataError(
+            f"The {role} is {name!r}, but another column is named {role!r}. Rename that column."
+        )
+    data = data.set_coords(name).rename({name: role} if name != role else {})
+    data.attrs.setdefault(f"{role}_name", name)
+    return data
+
+
+def _from_frame(frame: pd.DataFrame) -> xr.Dataset:
+    if "obs" in frame.columns:
+        raise DataError("A column is named 'obs', which names the rows of a panel. Rename it.")
+    return xr.Dataset({name: _variable(frame[name]) for name in frame.columns})
+
+
+def _from_dataset(data: xr.Dataset, names: dict[str, str]) -> xr.Dataset:
+    grid = [name for name in names.values() if name in data.dims]
+    if "obs" not in data.dims and not grid:
+        grid = [str(name) for name in data.dims if name != "good"]
+        if len(grid) > 1:
+            raise DataError(f"The Dataset is gridded by {grid}. Say which are unit= and time=.")
+    if "obs" not in data.dims:
+        varying = [name for name, var in data.items() if set(grid) <= set(var.dims)]
+        data = data.stack(obs=grid, create_index=False).transpose("obs", ...)
+        if len(grid) > 1 and varying:
+            # An empty cell of the grid is a period in which the unit was not observed.
+            data = data.dropna("obs", how="all", subset=varying)
+    elif isinstance(data.indexes.get("obs"), pd.MultiIndex):
+        data = data.reset_index("obs")
+    data = data.copy(deep=True)
+    for name, variable in list(data.variables.items()):
+        if variable.dims == ("obs",) and name != "obs" and not isinstance(variable.dtype, np.dtype):
+            data[name] = _variable(pd.Series(variable.data))
+    return data
+
+
+def _variable(column: pd.Series) -> xr.Variable:
+    """A copy of the column as plain NumPy, which every xarray operation supports."""
+    dtype = column.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind != "O":
+        return xr.Variable("obs", column.to_numpy(copy=True))
+    if isinstance(dtype, pd.CategoricalDtype):
+        levels = [label(level) for level in dtype.categories]
+        text = column.cat.rename_categories(levels).to_numpy(dtype=object, na_value=np.nan)
+        return xr.Variable("obs", text, {"levels": levels})
+    kind = pd.api.types.infer_dtype(column, skipna=True)
+    if kind in ("datetime64", "datetime", "date", "period"):
+        return xr.Variable("obs", np.array(as_dates(column, str(column.name))))
+    if kind in ("integer", "boolean") and not column.hasnans:
+        return xr.Variable("obs", np.array(column.tolist()))
+    if kind in ("integer", "boolean", "floating", "mixed-integer-float", "decimal", "empty"):
+        return xr.Variable("obs", column.to_numpy(dtype=float, na_value=np.nan, copy=True))
+    return xr.Variable("obs", column.to_numpy(dtype=object, na_value=np.nan, copy=True))
+
+
+def require_panel(data: Any, who: str) -> None:
+    if not isinstance(data, xr.Dataset) or "obs" not in data.dims or "unit" not in data.coords:
+        raise DataError(f"{who} needs a panel. Make one with hx.panel(data, unit=..., time=...).")
+    if not data.sizes["obs"]:
+        raise DataError("The panel has no rows.")
+
+
+def role_name(data: xr.Dataset, role: str) -> str:
+    """What the user calls the unit or the time: "household", "month"."""
+    return str(data.attrs.get(f"{role}_name", role))
+
+
+def columns(data: xr.Dataset) -> dict[str, xr.Variable]:
+    """Every name that a formula may use. ``price(obs, good)`` gives ``price_soda`` and so on."""
+    found: dict[str, xr.Variable] = {}
+    if "good" in data.dims:
+        for name, variable in data.data_vars.variables.items():
+            if set(variable.dims) == {"obs", "good"}:
+                for position, good in enumerate(data["good"].values):
+                    found[f"{name}_{good}"] = variable.isel(good=position)
+    for name, variable in data.variables.items():
+        if variable.dims == ("obs",):
+            if name in found:
+                raise DataError(f"{name} is both a variable and one good of another. Rename one.")
+            found[str(name)] = variable
+    for role in ROLES:
+        if role in found:
+            found.setdefault(role_name(data, role), found[role])
+    return found
+
+
+def with_column(data: xr.Dataset, name: str, values: np.ndarray) -> xr.Dataset:
+    """A copy of the panel in which one of its :func:`columns` has new values."""
+    if name in data.variables:
+        return data.assign({name: ("obs", values)})
+    stem, good = next(
+        (stem, good)
+        for stem in data.data_vars
+        for good in data["good"].values
+        if f"{stem}_{good}" == name
+    )
+    replaced = data[stem].astype(float)
+    replaced.loc[{"good": good}] = values
+    return data.assign({stem: replaced})
+
+
+def goods(data: xr.Dataset) -> list[str]:
+    """The goods that have a price, whether along ``good`` or in columns ``price_<good>``."""
+    return [name.removeprefix("price_") for name in columns(data) if name.startswith("price_")]
+
+
+def describe_row(data: xr.Dataset, row: int) -> str:
+    """``household 17, month 2017-03``."""
+    words = [
+        f"{role_name(data, r)} {label(data[r].values[row])}" for r in ROLES if r in data.coords
+    ]
+    return ", ".join(words) or f"row {row}"
+
+
+def describe_rows(data: xr.Dataset, rows: np.ndarray) -> str:
+    """``3 rows (first: household 17, month 2017-03)``, from the rows' positions."""
+    return f"{counted(len(rows), 'row')} (first: {describe_row(data, rows[0])})"
+
+
+def sorted_rows(data: xr.Dataset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Order the rows by unit and time, refusing missing and repeated identifiers.
+
+    Returns the rows' positions, the number of each one's unit, and the units' labels. Everything
+    downstream works in this order, which is why no result depends on the order of the input.
+    """
+    unit, labels = _codes(data, "unit")
+    key = unit
+    if "time" in data.coords:
+        time, periods = _codes(data, "time")
+        key = unit * len(periods) + time
+    order = np.argsort(key, kind="stable")
+    repeats = order[1:][np.diff(key[order]) == 0] if "time" in data.coords else order[:0]
+    if len(repeats):
+        raise DataError(
+            f"Duplicate {role_name(data, 'unit')} and {role_name(data, 'time')} in "
+            f"{describe_rows(data, repeats)}. A panel has one row for each pair: drop or add up "
+            "the repeats, or use hx.from_receipts for single purchases."
+        )
+    return order, unit[order], labels
+
+
+def _codes(data: xr.Dataset, role: str) -> tuple[np.ndarray, np.ndarray]:
+    codes, labels = pd.factorize(data[role].values, sort=True)
+    missing = np.flatnonzero(codes < 0)
+    if len(missing):
+        raise DataError(
+            f"{role_name(data, role)} is missing in {counted(len(missing), 'row')} (first: row "
+            f"{missing[0] + 1} of the data). Fill it in, or drop these rows."
+        )
+    return codes, labels

@@ -1,0 +1,167 @@
+"""From lines on receipts to a panel of shares, prices and expenditure."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .errors import (
+    DataError,
+    OptionError,
+    counted,
+    listed,
+    require_choice,
+    require_columns,
+    require_count,
+    warn,
+)
+from .panel import panel
+from .periods import as_dates, label
+from .prices import IMPUTATIONS, INDICES, impute_log_prices, log_price_index
+from .readers import Source, read
+
+PERIODS = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
+
+
+def from_receipts(
+    source: Source,
+    household: str = "household",
+    date: str = "date",
+    product: str = "product",
+    good: str = "good",
+    quantity: str = "quantity",
+    spend: str = "spend",
+    period: str | None = "month",
+    impute: str = "last_paid",
+    min_periods: int = 6,
+    *,
+    price: str = "relative",
+    store: str | None = None,
+    peers: Sequence[str] = (),
+) -> xr.Dataset:
+    """Build a household panel from single purchases.
+
+    Parameters
+    ----------
+    source
+        One row for each line of a receipt, in any form that :func:`panel` takes.
+    household, date, product, good, quantity, spend
+        The names of the columns. A product is an item with a barcode; a good is a group of them.
+    period
+        "day", "week", "month", "quarter" or "year"; or None if ``date`` already numbers them.
+    impute
+        The price of a good that was not bought: "last_paid" (the household's last purchase, else
+        as "market") or "market" (the geometric mean of the prices paid in that period).
+    min_periods
+        Households with purchases in fewer periods are set aside, after helping to set prices.
+    price
+        "relative" divides each item's unit value by its overall unit value, "level" does not, and
+        "stone_lewbel" adds Lewbel's correction for the variety of the household's purchases.
+    store, peers
+        Narrow the market mean: first to the household's usual store, then to each of the columns
+        ``peers`` in turn, from the narrowest to the widest, until someone there bought the good.
+
+    Returns
+    -------
+    A panel with ``share``, ``price`` and ``imputed`` by ``obs`` and ``good``, and ``expenditure``.
+    ``attrs["notes"]`` says what was set aside.
+    """
+    require_choice("price", price, INDICES)
+    require_choice("impute", impute, IMPUTATIONS)
+    require_count("min_periods", min_periods)
+    if period is not None:
+        require_choice("period", period, PERIODS)
+    groups = [*([store] if store else []), *([peers] if isinstance(peers, str) else peers)]
+    names = {"household": household, "period": date, "product": product, "good": good}
+    names |= {"quantity": quantity, "spend": spend}
+    names |= {f"peer {number}": name for number, name in enumerate(groups)}
+    lines, set_aside = _usable_lines(source, names)
+    if period is not None:
+        lines["period"] = _periods(lines["period"], date, period)
+
+    by_row = lines.groupby(["household", "period"], observed=True)
+    lines["row"] = by_row.ngroup()
+    rows = by_row["spend"].sum().rename("expenditure").reset_index()
+    lines["good"], goods = pd.factorize(lines["good"], sort=True)
+    lines["product"] = pd.factorize(lines["product"], sort=True)[0]
+    peer_keys = [key for key in names if key.startswith("peer")]
+    for key, name in zip(peer_keys, groups, strict=True):
+        rows[key] = _usual(lines, key, "household" if name == store else "row", rows)
+
+    paid = log_price_index(lines, price).unstack()
+    log_price, unpriced = impute_log_prices(paid, rows, impute, peer_keys)
+    spent = lines.groupby(["row", "good"])["spend"].sum().unstack(fill_value=0.0)
+    keep = (rows.groupby("household", observed=True).transform("size") >= min_periods).to_numpy()
+    if not keep.any():
+        raise DataError(f"No household has purchases in {min_periods} periods. Lower min_periods.")
+    if not keep.all():
+        rare = counted(rows["household"][~keep].nunique(), "household")
+        set_aside.append(f"{rare} with purchases in fewer than {min_periods} periods")
+    notes = [f"Set aside {listed(set_aside)}."] if set_aside else []
+    if unpriced:
+        notes.append(
+            f"{counted(unpriced, 'price')} took the good's mean over all periods, because nobody "
+            "bought it in that period."
+        )
+    for note in notes:
+        warn(note)
+
+    time = period or "period"
+    table = rows.loc[keep, ["household", "period", "expenditure"]].rename(columns={"period": time})
+    by_good = ("obs", "good")
+    data = panel(table, unit="household", time=time).assign(
+        share=(by_good, spent.div(rows["expenditure"], axis="index").to_numpy()[keep]),
+        price=(by_good, np.exp(log_price.to_numpy()[keep])),
+        imputed=(by_good, paid.isna().to_numpy()[keep]),
+    )
+    data = data.assign_coords(good=[label(name) for name in goods])
+    return data.assign_attrs(price_index=price, imputation=impute, notes=" ".join(notes))
+
+
+def _usable_lines(source: Source, names: dict[str, str]) -> tuple[pd.DataFrame, list[str]]:
+    """The lines under standard names, and what was set aside."""
+    identifiers = [name for key, name in names.items() if key not in ("quantity", "spend")]
+    table = read(source, identifiers)
+    table = table.to_dataframe().reset_index() if isinstance(table, xr.Dataset) else table
+    require_columns(names.values(), table.columns)
+    lines = pd.DataFrame({key: table[name].array for key, name in names.items()})
+    for key in ("quantity", "spend"):
+        numbers = pd.to_numeric(lines[key], errors="coerce").astype(float)
+        unreadable = lines[key][lines[key].notna() & ~np.isfinite(numbers)]
+        if len(unreadable):
+            raise DataError(
+                f"{names[key]} is not a number in {counted(len(unreadable), 'line')} (first: line "
+                f"{unreadable.index[0] + 1}, {unreadable.iloc[0]!r}). Correct or drop them."
+            )
+        lines[key] = numbers
+    faults = {f"without {names[key]}": lines[key].isna() for key in list(names)[:4]}
+    faults["without positive quantity and spend"] = ~(lines[["quantity", "spend"]] > 0).all(axis=1)
+    keep, set_aside = np.ones(len(lines), dtype=bool), []
+    for fault, bad in faults.items():
+        if (keep & bad).any():
+            set_aside.append(f"{counted(int((keep & bad).sum()), 'line')} {fault}")
+            keep = keep & ~bad.to_numpy()
+    if not keep.any():
+        raise DataError(f"No usable lines are left: {listed(set_aside) or 'the data are empty'}.")
+    return lines[keep].copy(), set_aside
+
+
+def _periods(dates: pd.Series, name: str, period: str) -> pd.DatetimeIndex:
+    # Small numbers could be weeks, days or years; 20170331 can only be a date.
+    if pd.api.types.is_numeric_dtype(dates):
+        if not dates.between(18000101, 22001231).all():
+            raise OptionError(
+                f"{name} holds numbers, not dates. Pass period=None if they number the periods."
+            )
+        dates = dates.astype("int64")
+    return as_dates(dates, name).to_period(PERIODS[period]).to_timestamp()
+
+
+def _usual(lines: pd.DataFrame, column: str, within: str, rows: pd.DataFrame) -> pd.Series:
+    """For each row, the value of ``column`` at which its household, or it alone, spent most."""
+    spend = lines.groupby([within, column], observed=True, as_index=False)["spend"].sum()
+    # Rounding makes a tie a tie whatever the order of the sum; the first label then wins.
+    ranked = spend.round({"spend": 8}).sort_values("spend", ascending=False, kind="stable")
+    usual = ranked.drop_duplicates(within).set_index(within)[column]
+    return usual.reindex(rows.index if within == "row" else rows[within]).set_axis(rows.index)

@@ -1,0 +1,1 @@
+"""What every family shares: results, sampling, the bootstrap, parallel work and storage."""

@@ -1,0 +1,73 @@
+"""Estimators that solve linear equations in averages over units, and their rank conditions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..data.errors import IdentificationError, listed
+
+COLLINEAR = 1e-11
+"""A correlation matrix with a smaller eigenvalue leaves about five correct digits."""
+
+
+@dataclass(frozen=True)
+class LinearEquations:
+    """``mean(weight_i * (score_i - jacobian_i @ theta)) = 0``, one term for each unit.
+
+    Least squares, instrumental variables and averages of unit estimates all have this form, so
+    one piece of code gives their solutions, influence values and bootstraps.
+    """
+
+    score: np.ndarray
+    jacobian: np.ndarray
+    weights: np.ndarray
+    """They average one. A unit with weight zero is left out."""
+
+    @cached_property
+    def mean_jacobian(self) -> np.ndarray:
+        return np.tensordot(self.weights, self.jacobian, 1) / len(self.weights)
+
+    @cached_property
+    def solution(self) -> np.ndarray:
+        return np.linalg.solve(self.mean_jacobian, self.weights @ self.score / len(self.weights))
+
+    @cached_property
+    def influence(self) -> np.ndarray:
+        surprise = (self.score - self.jacobian @ self.solution) * self.weights[:, None]
+        return surprise @ np.linalg.inv(self.mean_jacobian).T
+
+    def reweighted(self, weights: np.ndarray) -> np.ndarray:
+        """The solution under each row of ``weights``; NaN where the equations have none."""
+        weights = weights * self.weights / len(self.weights)
+        jacobian = np.tensordot(weights, self.jacobian, 1)
+        singular = self._singular(jacobian)
+        jacobian[singular] = self.mean_jacobian
+        solutions = np.linalg.solve(jacobian, (weights @ self.score)[..., None])[..., 0]
+        solutions[singular] = np.nan
+        return solutions
+
+    def _singular(self, jacobian: np.ndarray) -> np.ndarray:
+        """Judged relative to the full sample, so that units of measurement play no part."""
+        relative = np.linalg.inv(self.mean_jacobian) @ jacobian
+        suspect = np.linalg.slogdet(relative).logabsdet < np.log(1e-6)
+        suspect[suspect] = np.abs(np.linalg.eigvals(relative[suspect])).min(axis=-1) < 1e-9
+        return suspect
+
+
+def collinear_terms(gram: np.ndarray, terms: Sequence[str]) -> list[str]:
+    """The terms that take part in an exact linear relation, from their Gram matrix."""
+    scale = np.sqrt(np.diag(gram))
+    scale = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    involved = np.linalg.norm(vectors[:, values < COLLINEAR], axis=1) > 1e-4
+    return [term for term, flag in zip(terms, involved, strict=True) if flag]
+
+
+def require_full_rank(gram: np.ndarray, terms: Sequence[str], where: str = "") -> None:
+    involved = collinear_terms(gram, terms)
+    if involved:
+        raise IdentificationError(
+            f"These terms are collinear{where}: {listed(involved)}. Remove one of them."
+        )

@@ -1,0 +1,162 @@
+"""Priors, as values that can be printed, drawn from, put on a grid and handed to PyMC."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from ..data.errors import OptionError, is_number, listed, require_choice
+from .values import Value
+
+__all__ = ["Exponential", "Fixed", "Flat", "HalfNormal", "InverseGamma", "LogNormal", "Normal"]
+
+Numbers = Any
+"""One number, or one for each element of the parameter."""
+
+
+class Prior(Value):
+    """Fields are named as in the PyMC distribution of the same name."""
+
+    def __post_init__(self) -> None:
+        for name, value in self.parameters().items():
+            if not np.all(np.isfinite(value)) or (name not in ("mu", "value") and value.min() <= 0):
+                wanted = "finite" if name in ("mu", "value") else "positive and finite"
+                raise OptionError(f"The {name} of {type(self).__name__} must be {wanted}.")
+            object.__setattr__(self, name, _frozen(value.tolist()))
+
+    def parameters(self) -> dict[str, np.ndarray]:
+        return {f.name: np.asarray(getattr(self, f.name), float) for f in fields(self)}  # type: ignore[arg-type]
+
+    def __str__(self) -> str:
+        shown = [
+            f"{name}={value.min():.3g}" + (f" to {value.max():.3g}" if np.ptp(value) else "")
+            for name, value in self.parameters().items()
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def to_pymc(self, name: str, dims: tuple[str, ...] | None = None) -> Any:
+        import pymc as pm
+
+        return getattr(pm, type(self).__name__)(name, **self.parameters(), dims=dims)
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        raise OptionError(f"{self} cannot be drawn from. Give a proper prior, or the parameter.")
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        """Up to a constant. Priors for a scale have it, so that it can be put on a grid."""
+        raise NotImplementedError
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+
+
+@dataclass(frozen=True, repr=False)
+class Flat(Prior):
+    """No information at all about a coefficient."""
+
+
+@dataclass(frozen=True, repr=False)
+class Normal(Prior):
+    mu: Numbers = 0.0
+    sigma: Numbers = 1.0
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        return rng.normal(self.mu, self.sigma, shape)
+
+
+@dataclass(frozen=True, repr=False)
+class Fixed(Prior):
+    """A known value. A plain number means the same."""
+
+    value: Numbers
+
+    def to_pymc(self, name: str, dims: tuple[str, ...] | None = None) -> Any:
+        import pymc as pm
+
+        shape = [len(pm.modelcontext(None).coords[dim]) for dim in dims or ()]
+        value = pm.math.constant(np.full(shape, self.value, dtype=float))
+        return pm.Deterministic(name, value, dims=dims)
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        return np.full(shape, self.value, dtype=float)
+
+
+@dataclass(frozen=True, repr=False)
+class HalfNormal(Prior):
+    sigma: Numbers = 1.0
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        return np.abs(rng.normal(0.0, self.sigma, shape))
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        return -0.5 * (x / self.sigma) ** 2
+
+
+@dataclass(frozen=True, repr=False)
+class Exponential(Prior):
+    scale: Numbers = 1.0
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        return rng.exponential(self.scale, shape)
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        return -x / self.scale
+
+
+@dataclass(frozen=True, repr=False)
+class LogNormal(Prior):
+    mu: Numbers = 0.0
+    sigma: Numbers = 1.0
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        return rng.lognormal(self.mu, self.sigma, shape)
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        return -0.5 * ((np.log(x) - self.mu) / self.sigma) ** 2 - np.log(x)
+
+
+@dataclass(frozen=True, repr=False)
+class InverseGamma(Prior):
+    alpha: Numbers
+    beta: Numbers
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        return np.asarray(self.beta) / rng.gamma(self.alpha, 1.0, shape)
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        return -(self.alpha + 1) * np.log(x) - self.beta / x
+
+
+FOR_LOCATIONS = (Normal, Flat)
+FOR_SCALES = (HalfNormal, Exponential, LogNormal, InverseGamma, Fixed)
+Priors = Mapping[str, Prior | float] | None
+
+
+def replace_priors(
+    defaults: Mapping[str, Prior], given: Priors, shapes: Mapping[str, tuple[int, ...]]
+) -> dict[str, Prior]:
+    """The defaults, with the user's priors in their place where they are of the same sort."""
+    if given is not None and not isinstance(given, Mapping):
+        raise OptionError(f"priors must be a dictionary with keys among {listed(defaults)}.")
+    chosen = dict(defaults)
+    for name, value in (given or {}).items():
+        require_choice("prior", name, defaults)
+        prior: Any = Fixed(value) if is_number(value) else value
+        allowed = FOR_LOCATIONS if isinstance(defaults[name], FOR_LOCATIONS) else FOR_SCALES
+        if not isinstance(prior, allowed):
+            raise OptionError(
+                f"The prior for {name} must be one of "
+                f"{listed(f'hx.priors.{sort.__name__}' for sort in allowed)}, not {value!r}."
+            )
+        if isinstance(prior, Fixed) and np.min(prior.value) <= 0:
+            raise OptionError(f"{name} is a scale, so it must be positive.")
+        for array in prior.parameters().values():
+            if array.shape not in ((), shapes[name]):
+                raise OptionError(
+                    f"The prior for {name} needs one number or shape {shapes[name]}, "
+                    f"not shape {array.shape}."
+                )
+        chosen[name] = prior
+    return chosen

@@ -1,0 +1,241 @@
+"""One result type for sandwich, bootstrap and posterior."""
+
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtri
+
+from ..data.errors import (
+    ConvergenceWarning,
+    IdentificationError,
+    OptionError,
+    StorageError,
+    counted,
+    is_number,
+    warn,
+)
+from . import tables
+from .bootstrap import replicate
+from .model import Model
+from .record import Effect, Record
+from .sampling import Posterior, for_arviz
+from .seeds import Seed, resolve
+from .statistic import Note, Statistic, flatten, unflatten
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+DRAWS = ("chain", "draw")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """Estimates with their uncertainty, and a record of where they came from.
+
+    Attributes
+    ----------
+    estimate, std_error
+        The estimate and its standard error; for a posterior, its mean and standard deviation.
+    draws
+        Along ``chain`` and ``draw`` for a posterior or a bootstrap, otherwise None.
+    record
+        Method, tuning, seed, rows used and dropped, diagnostics and notes.
+    details
+        Whatever else the method gives, such as ``covariance`` or the statistics of a sampler.
+    """
+
+    estimate: xr.Dataset
+    std_error: xr.Dataset
+    record: Record
+    draws: xr.Dataset | None = None
+    details: xr.Dataset = field(default_factory=xr.Dataset)
+    _model: Model | Callable[[], Model] | None = None
+
+    @classmethod
+    def _of_statistic(cls, statistic: Statistic, record: Record, model: Model) -> "Result":
+        record = replace(
+            _with_notes(record, statistic.notes),
+            description=statistic.description or record.description,
+            diagnostics=record.diagnostics | statistic.diagnostics,
+        )
+        std_error = unflatten(statistic.std_error, statistic.estimate)
+        return cls(statistic.estimate, std_error, record, None, statistic.details, model)
+
+    @classmethod
+    def _of_posterior(cls, posterior: Posterior, record: Record, model: Model) -> "Result":
+        draws = posterior.draws
+        mean = draws.mean(DRAWS) if posterior.mean is None else posterior.mean
+        record = replace(_with_notes(record, posterior.notes), diagnostics=posterior.diagnostics)
+        return cls(mean, draws.std(DRAWS, ddof=1), record, draws, posterior.sample_stats, model)
+
+    @property
+    def kind(self) -> str:
+        """One of "frequentist", "bootstrap" and "posterior"."""
+        return self.record.kind
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        return self.record.diagnostics
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Every warning that was given on the way to this result."""
+        return self.record.notes
+
+    @property
+    def model(self) -> Model:
+        """The model and its data."""
+        if self._model is None:
+            raise StorageError(
+                "This result has no data with it, so it gives no new effects or bootstraps. "
+                "Compute them first, and save each with data=False."
+            )
+        return self._model if isinstance(self._model, Model) else self._model()
+
+    def effect(self, effect: Effect, population: bool = True) -> "Result":
+        """An elasticity, a contrast or a welfare measure, with uncertainty of this result's kind.
+
+        A posterior effect is for the population that the units were drawn from, as sandwich and
+        bootstrap errors are. ``population=False`` gives it for these units alone.
+        """
+        if not isinstance(effect, Effect):
+            raise OptionError(f"Pass an effect such as hx.Elasticity('price'), not {effect!r}.")
+        if self.record.effect is not None:
+            raise OptionError("This result is an effect already. Ask the result that it came from.")
+        record = replace(self.record, effect=effect)
+        if self.kind == "posterior":
+            draws, description, notes = self.model._effect_draws(self, effect, population)
+            tuning = record.tuning | {"population": population}
+            record = replace(record, description=description, tuning=tuning)
+            return self._of_posterior(Posterior(draws, self.diagnostics, notes), record, self.model)
+        if not population:
+            raise IdentificationError("Only a posterior gives the effect for these units alone.")
+        statistic = self.model._statistic(record)
+        result = self._of_statistic(statistic, record, self.model)
+        return result._resampled(statistic, **record.bootstrap) if record.bootstrap else result
+
+    def bootstrap(
+        self,
+        draws: int = 999,
+        kind: str = "cluster",
+        seed: Seed = None,
+        *,
+        workers: int | None = None,
+    ) -> "Result":
+        """Resample whole units: with replacement ("cluster") or by Dirichlet weights ("bayesian").
+
+        The estimate stays; standard errors and intervals then come from the draws.
+        """
+        if self.kind == "posterior":
+            raise OptionError("A posterior has its draws already. Bootstrap the result of fit().")
+        statistic = self.model._statistic(self.record)
+        return self._resampled(statistic, kind, draws, resolve(seed), workers)
+
+    def _resampled(
+        self, statistic: Statistic, kind: str, draws: int, seed: int, workers: int | None = None
+    ) -> "Result":
+        values = replicate(statistic, kind, draws, seed, workers)
+        values[~np.isfinite(values)] = np.nan
+        failed = int(np.isnan(values).any(axis=1).sum())
+        message = (
+            f"{failed:,} of {counted(draws, 'bootstrap draw')} had no estimate, because it rests "
+            "on very few units. They are NaN, and intervals use the rest; "
+            "kind='bayesian' never leaves a unit out."
+        )
+        record = replace(
+            _with_notes(self.record, [Note(message, ConvergenceWarning)] if failed else []),
+            kind="bootstrap",
+            bootstrap={"kind": kind, "draws": int(draws), "seed": seed},
+            diagnostics=self.diagnostics | {"failed_draws": failed},
+        )
+        resamples = unflatten(values[None], statistic.estimate, DRAWS)
+        std_error = resamples.std(DRAWS, ddof=1)
+        return Result(self.estimate, std_error, record, resamples, xr.Dataset(), self._model)
+
+    def by_unit(self) -> xr.Dataset:
+        """Each unit's own estimates, where the family has them."""
+        return self.model._by_unit(self)
+
+    def interval(self, level: float = 0.95) -> tuple[xr.Dataset, xr.Dataset]:
+        """Lower and upper ends: equal-tailed quantiles of the draws, or else normal."""
+        if not is_number(level) or not 0 < level < 1:
+            raise OptionError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        tails = np.array([1 - level, 1 + level]) / 2
+        if self.draws is None:
+            ends = flatten(self.estimate) + np.outer(ndtri(tails), self._flat(self.std_error))
+        else:
+            ends = np.nanquantile(self._flat(self.draws), tails, axis=(0, 1))
+        return unflatten(ends[0], self.estimate), unflatten(ends[1], self.estimate)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A table of ``estimate``, ``std_error``, ``lower`` and ``upper``."""
+        lower, upper = self.interval(level)
+        columns = {"estimate": self.estimate, "std_error": self.std_error}
+        columns |= {"lower": lower, "upper": upper}
+        table = {name: self._flat(values) for name, values in columns.items()}
+        return pd.DataFrame(table, index=tables.labels(self.estimate))
+
+    def _flat(self, values: xr.Dataset) -> np.ndarray:
+        return flatten(values, like=self.estimate)
+
+    def _draws_table(self) -> pd.DataFrame | None:
+        """One column for each row of the summary."""
+        if self.draws is None:
+            return None
+        values = self._flat(self.draws)
+        return pd.DataFrame(np.concatenate(values), columns=tables.labels(self.estimate))
+
+    def to_latex(self, level: float = 0.95, digits: int = 3, caption: str | None = None) -> str:
+        """The summary as a booktabs table, with ``digits`` significant digits."""
+        return tables.to_latex(self.summary(level), digits, caption)
+
+    def plot(self, level: float = 0.95) -> "Figure":
+        """Curves with bands along a numeric dimension; otherwise densities or intervals."""
+        from . import plots
+
+        return plots.of_result(self, level)
+
+    def to_datatree(self) -> xr.DataTree:
+        """A tree that ArviZ 1 reads. Bootstrap draws stand in its ``posterior`` group too."""
+        groups = {"estimate": self.estimate, "std_error": self.std_error}
+        if self.draws is not None:
+            groups["posterior"] = self.draws
+        if "diverging" in self.details:
+            groups["sample_stats"] = self.details
+        tree = xr.DataTree.from_dict(groups).copy(deep=True)
+        tree.attrs.update(kind=self.kind, family=self.record.family, method=self.record.method)
+        return tree
+
+    def to_arviz(self) -> Any:
+        """``to_datatree()`` under ArviZ 1, and the same as an InferenceData under ArviZ 0.x."""
+        return for_arviz(self.to_datatree())
+
+    def save(self, path: str | os.PathLike[str], data: bool = True) -> None:
+        """Write a netCDF file for ``hx.load``.
+
+        With ``data=False`` the file holds nothing about any unit: it can be shared when the data
+        cannot, and gives tables and plots but no new effects.
+        """
+        from .storage import save
+
+        save(self, path, data)
+
+    def __repr__(self) -> str:
+        return tables.to_text(*self._display())
+
+    def _repr_html_(self) -> str:
+        return tables.to_html(*self._display())
+
+    def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        return tables.heading(self.record), self.summary(), tables.footing(self.record)
+
+
+def _with_notes(record: Record, notes: Iterable[Note]) -> Record:
+    """Give the warnings that the record does not have yet, and keep them."""
+    new = [warn(note.message, note.category) for note in notes if note.message not in record.notes]
+    return replace(record, notes=(*record.notes, *new))

@@ -1,0 +1,117 @@
+"""NUTS and its diagnostics. Only this module knows that PyMC and ArviZ have two generations."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..data.errors import ConvergenceWarning, counted
+from .parallel import available_cores
+from .seeds import stream
+from .statistic import Note
+
+LARGEST_R_HAT = 1.01
+LEAST_DRAWS_A_CHAIN = 100
+"""Both thresholds are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021)."""
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """What a sampler returns."""
+
+    draws: xr.Dataset
+    diagnostics: dict[str, Any]
+    notes: tuple[Note, ...] = ()
+    mean: xr.Dataset | None = None
+    """The posterior mean without Monte Carlo error, where the sampler knows it."""
+    sample_stats: xr.Dataset = field(default_factory=xr.Dataset)
+
+
+@contextmanager
+def without_irrelevant_notices() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        # About PyTensor's C back end; nutpie compiles with Numba, which brings its own BLAS.
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS", UserWarning)
+        yield
+
+
+def as_datatree(trace: Any) -> xr.DataTree:
+    """ArviZ 1 works with DataTrees; before it, samplers return an InferenceData."""
+    return trace if isinstance(trace, xr.DataTree) else trace.to_datatree()
+
+
+def for_arviz(tree: xr.DataTree) -> Any:
+    """The other way: what the installed ArviZ takes."""
+    with without_irrelevant_notices():
+        import arviz as az
+
+    return az.from_datatree(tree) if az.__version__.startswith("0.") else tree
+
+
+def nuts(
+    model: Any,
+    variables: list[str],
+    draws: int,
+    chains: int,
+    seed: int,
+    tune: int = 500,
+    target_accept: float = 0.8,
+    workers: int | None = None,
+) -> Posterior:
+    """Sample a PyMC model with nutpie."""
+    with without_irrelevant_notices():
+        import nutpie
+
+        compiled = nutpie.compile_pymc_model(model)
+    trace = nutpie.sample(
+        compiled,
+        draws=draws,
+        tune=tune,
+        chains=chains,
+        cores=min(workers or available_cores(), chains),
+        seed=int(stream(seed, "nuts").integers(2**32)),
+        target_accept=target_accept,
+        save_warmup=False,
+        progress_bar=sys.stderr.isatty(),
+    )
+    tree = as_datatree(trace)
+    posterior = tree["posterior"].to_dataset()[variables].drop_attrs()
+    stats = tree["sample_stats"].to_dataset()[["diverging", "energy", "n_steps"]].drop_attrs()
+    diagnostics, notes = convergence(posterior, int(stats["diverging"].sum()))
+    return Posterior(posterior, diagnostics, notes, sample_stats=stats)
+
+
+def convergence(draws: xr.Dataset, divergences: int = 0) -> tuple[dict[str, Any], tuple[Note, ...]]:
+    """The worst R-hat and effective sample sizes of Markov chains, with what to warn about."""
+    with without_irrelevant_notices():
+        import arviz as az
+
+    # A parameter that the user fixed has no chain to judge.
+    moving = draws[[name for name in draws if draws[name].diff("draw").any()] or list(draws)]
+
+    def worst(values: Any, pick: Any) -> float:
+        return float(pick([pick(values[name].values) for name in moving.data_vars]))
+
+    chains = draws.sizes["chain"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        r_hat = worst(az.rhat(moving), np.max) if chains > 1 else np.nan
+        bulk = worst(az.ess(moving, method="bulk"), np.min)
+        tail = worst(az.ess(moving, method="tail", prob=(0.05, 0.95)), np.min)
+    problems = []
+    if divergences:
+        problems.append(f"{counted(divergences, 'transition')} diverged: raise target_accept.")
+    if chains == 1:
+        problems.append("One chain cannot show whether it converged: run two or more.")
+    elif not r_hat <= LARGEST_R_HAT:
+        problems.append(f"The chains disagree (R-hat {r_hat:.3f}): raise tune and draws.")
+    if not min(bulk, tail) >= LEAST_DRAWS_A_CHAIN * chains:
+        problems.append(f"Only {min(bulk, tail):.0f} effective draws: raise draws.")
+    diagnostics = {"r_hat": r_hat, "ess_bulk": bulk, "ess_tail": tail, "divergences": divergences}
+    return diagnostics, tuple(Note(problem, ConvergenceWarning) for problem in problems)

@@ -1,0 +1,68 @@
+"""A frequentist estimate together with how it responds to its units."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..data.errors import HicksianWarning
+
+
+@dataclass(frozen=True)
+class Note:
+    """A warning that is given once, when a user asks for a result, and then stays on it."""
+
+    message: str
+    category: type[HicksianWarning]
+
+
+@dataclass(frozen=True)
+class Statistic:
+    """All that standard errors and bootstraps need to know of an estimator.
+
+    Arrays run along the estimate's variables laid end to end, as :func:`flatten` lays them.
+    """
+
+    estimate: xr.Dataset
+    std_error: np.ndarray
+    units: int
+    influence: Callable[[], np.ndarray]
+    """(units, values), such that the error of the estimate is about their mean."""
+    reweighted: Callable[[np.ndarray], np.ndarray]
+    """From weights (draws, units) to estimates (draws, values); NaN where there is none."""
+    description: str = ""
+    notes: tuple[Note, ...] = ()
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    details: xr.Dataset = field(default_factory=xr.Dataset)
+
+
+def sandwich(influence: np.ndarray) -> np.ndarray:
+    """The covariance of an estimate from its influence values, one row a unit."""
+    return influence.T @ influence / len(influence) ** 2
+
+
+def sandwich_error(influence: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("i...,i...->...", influence, influence)) / len(influence)
+
+
+def flatten(data: xr.Dataset, like: xr.Dataset | None = None) -> np.ndarray:
+    """Lay the variables end to end. Dimensions that ``like`` lacks (draws) stay in front."""
+    pieces = []
+    for name, template in (data if like is None else like).data_vars.variables.items():
+        values = data[name].transpose(..., *template.dims).values
+        pieces.append(values.reshape(*values.shape[: values.ndim - template.ndim], template.size))
+    return np.concatenate(pieces, axis=-1)
+
+
+def unflatten(values: np.ndarray, like: xr.Dataset, leading: Iterable[str] = ()) -> xr.Dataset:
+    """Undo :func:`flatten`, naming the leading dimensions."""
+    variables, start, leading = {}, 0, tuple(leading)
+    for name, template in like.data_vars.variables.items():
+        piece = values[..., start : start + template.size]
+        shape = values.shape[:-1] + template.shape
+        variables[name] = ((*leading, *template.dims), piece.reshape(shape))
+        start += template.size
+    numbered = {dim: np.arange(size) for dim, size in zip(leading, values.shape, strict=False)}
+    return xr.Dataset(variables, {**numbered, **like.coords})

@@ -1,0 +1,212 @@
+"""From a method's name and options to its estimator."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...data.design import Design
+from ...data.errors import (
+    DataWarning,
+    FormulaError,
+    IdentificationError,
+    IdentificationWarning,
+    OptionError,
+    counted,
+    is_number,
+    listed,
+    require_choice,
+)
+from ...inference.statistic import Note
+from ..welfare.functional import FEW_UNITS
+from .estimator import Estimator
+from .generative import relative_noise
+from .least_squares import least_squares, require_relevance, two_stage
+from .likelihood import collapse, most_likely_scales
+from .moments import UnitMoments, eigen, require_variation, unit_moments
+from .ridge import debiased_average, plain_average, unit_ridge
+from .unit_regressions import mean_group, swamy
+
+_COMMON_SLOPES = {"instruments": None, "small_sample": True}
+DEFAULTS: dict[str, dict[str, Any]] = {
+    "ridge": {"penalty": 0.05, "penalty_form": "common", "debias": True, "instruments": None},
+    "pooled": _COMMON_SLOPES,
+    "fixed_effects": _COMMON_SLOPES,
+    "mean_group": {},
+    "swamy": {},
+    "trimmed": {"trim": 0.1},
+}
+NOISE_OF_FORM = {"common": "proportional", "per_row": "equal"}
+"""The noise under which each form of penalty gives the posterior mean."""
+
+
+def checked_tuning(method: str, given: dict[str, Any], noise: str) -> dict[str, Any]:
+    """The method's defaults, replaced by the options that were given."""
+    require_choice("method", method, DEFAULTS)
+    tuning = DEFAULTS[method] | {"weights": None}
+    given = {name: value for name, value in given.items() if value is not None}
+    if unused := given.keys() - tuning.keys():
+        raise OptionError(
+            f"method={method!r} takes {listed(tuning)}, but not {listed(sorted(unused))}."
+        )
+    if isinstance(given.get("penalty"), str):
+        require_choice("penalty", given["penalty"], ["empirical_bayes"])
+        if "instruments" in given:
+            raise OptionError("The likelihood has no instruments, so give the penalty as a number.")
+        tuning["penalty_form"] = "per_row" if noise == "equal" else "common"
+    elif "penalty" in given and not (is_number(given["penalty"]) and given["penalty"] >= 0):
+        raise OptionError(
+            f"penalty must be a finite number of at least 0, or 'empirical_bayes', not "
+            f"{given['penalty']!r}. For several penalties use penalty_path()."
+        )
+    if "penalty_form" in given:
+        require_choice("penalty_form", given["penalty_form"], NOISE_OF_FORM)
+    if "trim" in given and not (is_number(given["trim"]) and 0 <= given["trim"] < 1):
+        raise OptionError(
+            f"trim is a share of the units, from 0 to below 1, not {given['trim']!r}."
+        )
+    for name in ("weights", "instruments"):
+        if not isinstance(given.get(name, ""), str):
+            example = "'weight'" if name == "weights" else "'log(price) ~ lag(log(price), 4)'"
+            raise OptionError(f"{name} must be text that names columns, such as {example}.")
+    return tuning | given
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A design and its moments. Instruments and weights each select rows, so each has its own."""
+
+    design: Design
+    moments: UnitMoments
+
+    @classmethod
+    def of(cls, design: Design) -> "Sample":
+        sides = [design.regressors, *([design.instruments] if design.instruments else [])]
+        if any(side.labels[:1] != ["Intercept"] for side in sides) or len(design.terms) < 2:
+            raise FormulaError(
+                "RandomSlopes needs a constant and a slope: 'y ~ x', without '0 +' or '- 1'."
+            )
+        if len(design.rows.units) < 2:
+            raise IdentificationError("An average over units needs at least two of them.")
+        sample = cls(design, unit_moments(design))
+        sample.require_variation(between=True)
+        return sample
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.design.rows.weights
+
+    @property
+    def slopes(self) -> list[str]:
+        return self.design.terms[1:]
+
+    @property
+    def instruments(self) -> list[str]:
+        return self.design.instruments.labels[1:] if self.design.instruments else []
+
+    def require_variation(self, between: bool) -> None:
+        require_variation(self.moments, self.weights, self.moments.x, self.slopes, between)
+        if self.instruments:
+            if len(self.instruments) < len(self.slopes):
+                raise IdentificationError("There are fewer instruments than endogenous terms.")
+            require_variation(self.moments, self.weights, self.moments.z, self.instruments, between)
+
+    @cached_property
+    def for_ridge(self) -> tuple[UnitMoments, tuple[Note, ...]]:
+        """The moments that unit regressions use, and what to say about them."""
+        self.require_variation(between=False)
+        moments, x, z = self.moments, self.moments.x, self.moments.z
+        notes: list[Note] = []
+        moves = np.einsum("ijj->ij", moments.gram) > 1e-20 * moments.spread[x] ** 2
+        rare = moves.sum(axis=0) < min(FEW_UNITS, len(moves))
+        if rare.any():
+            message = (
+                f"{listed(np.array(self.slopes)[rare])} moves in fewer than {FEW_UNITS} units, so "
+                "its slope describes those alone, and its interval is too narrow."
+            )
+            notes.append(Note(message, IdentificationWarning))
+        if not self.instruments:
+            return moments, tuple(notes)
+        projected = moments.projected()
+        require_relevance(projected.pooled_within[x, x], moments.pooled_within[x, x], self.slopes)
+        rank = np.count_nonzero(eigen(moments.within[:, z, z], moments.spread[z])[0], axis=1)
+        if saturated := int(np.sum((rank >= moments.counts - 1) & (moments.counts > 1))):
+            message = (
+                f"{saturated:,} of {counted(len(rank), 'unit')} have no more rows than instruments "
+                f"({len(self.instruments) + 1}, with the constant): for them it is plain ridge."
+            )
+            notes.append(Note(message, IdentificationWarning))
+        return projected, tuple(notes)
+
+
+def checked_penalties(given: Any, sample: Sample, tuning: dict[str, Any]) -> tuple[float, ...]:
+    """In rising order; by default from nearly the mean group to nearly fixed effects."""
+    if given is None:
+        moments = sample.for_ridge[0]
+        typical = np.median(moments.spread[moments.x] ** 2)
+        typical /= penalty_factors(moments.counts, tuning["penalty_form"]).mean()
+        given = 10 ** (np.round(np.log10(typical)) + np.linspace(-4, 2, 25))
+    penalties = np.ravel(given).tolist()
+    if not penalties or not all(is_number(penalty) and penalty >= 0 for penalty in penalties):
+        raise OptionError(f"penalties must be finite numbers of at least 0, not {given!r}.")
+    return tuple(sorted(set(map(float, penalties))))
+
+
+def penalty_factors(counts: np.ndarray, form: str) -> np.ndarray:
+    return 1 / counts if form == "per_row" else np.ones(len(counts))
+
+
+def estimator(
+    sample: Sample, method: str, tuning: dict[str, Any], spectral: bool = False
+) -> Estimator:
+    moments, weights = sample.moments, sample.weights
+    if method == "ridge":
+        found = _ridge(sample, tuning, spectral)
+    elif method in ("pooled", "fixed_effects"):
+        between = method == "pooled"
+        sample.require_variation(between)
+        found = least_squares(moments, weights, between, tuning["small_sample"])
+        if sample.instruments:
+            found = two_stage(found, moments, between, sample.slopes, sample.instruments)
+    else:
+        sample.require_variation(between=False)
+        found = (
+            swamy(moments, weights)
+            if method == "swamy"
+            else mean_group(moments, weights, tuning.get("trim", 0))
+        )
+    notes, used = found.notes, found.equations.weights > 0
+    if not used.all():
+        message = (
+            f"Left out {np.sum(~used):,} of {counted(len(used), 'unit')} with too few rows or too "
+            "little variation of their own. The estimate describes the others."
+        )
+        notes += (Note(message, DataWarning),)
+    if used.sum() < FEW_UNITS:
+        message = f"With only {counted(used.sum(), 'unit')}, the intervals are too narrow."
+        notes += (Note(message, IdentificationWarning),)
+    return replace(found, notes=notes)
+
+
+def _ridge(sample: Sample, tuning: dict[str, Any], spectral: bool) -> Estimator:
+    moments, notes = sample.for_ridge
+    penalty, form, diagnostics = tuning["penalty"], tuning["penalty_form"], {}
+    if penalty == "empirical_bayes":
+        noise = relative_noise(moments.counts, NOISE_OF_FORM[form])
+        scales = most_likely_scales(collapse(moments, noise))
+        penalty = (scales.noise_sd / scales.slope_sd) ** 2
+        penalty /= 1.0 if form == "per_row" else float(moments.counts.mean())
+        diagnostics = {"penalty": penalty, "noise_sd": scales.noise_sd, "slope_sd": scales.slope_sd}
+        if scales.on_boundary:
+            message = (
+                "The marginal likelihood is largest on a boundary, where the slopes do not differ "
+                "or there is no noise. The penalty is the end of the range that was searched."
+            )
+            notes += (Note(message, IdentificationWarning),)
+    units = unit_ridge(moments, penalty * penalty_factors(moments.counts, form), spectral)
+    weights = sample.weights
+    average = (
+        debiased_average(units, weights) if tuning["debias"] else plain_average(units.coef, weights)
+    )
+    return replace(average, notes=notes, diagnostics=diagnostics)

@@ -1,0 +1,125 @@
+"""Common slopes: pooled least squares and fixed effects, with or without instruments."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtrc
+
+from ...data.errors import IdentificationError, IdentificationWarning, listed
+from ...inference.equations import LinearEquations, collinear_terms
+from ...inference.statistic import Note, sandwich
+from .estimator import Estimator, UnitFits
+from .moments import UnitMoments
+from .ridge import unit_ridge
+
+WEAK_INSTRUMENTS = 10.0
+"""Staiger and Stock's (1997) rule of thumb for the first-stage F."""
+
+
+def _normal_equations(
+    moments: UnitMoments,
+    weights: np.ndarray,
+    between: bool,
+    outcome: int,
+    regressors: slice,
+    instruments: np.ndarray,
+) -> LinearEquations:
+    """Residuals sum to zero and are orthogonal to ``columns @ instruments``.
+
+    The instruments are centred: overall for pooled regression, and by unit for fixed effects.
+    """
+    rows = weights * moments.counts
+    apart = (moments.mean - rows @ moments.mean / rows.sum()) @ instruments * between
+    products = instruments.T @ moments.within + apart[:, :, None] * moments.mean[:, None, :]
+    sums = np.concatenate([moments.mean[:, None, :], products], axis=1)
+    constant = np.concatenate([np.ones((len(apart), 1)), apart], axis=1)[..., None]
+    counts = moments.counts[:, None, None]
+    jacobian = counts * np.concatenate([constant, sums[..., regressors]], axis=-1)
+    return LinearEquations(counts[..., 0] * sums[..., outcome], jacobian, weights)
+
+
+def _select(moments: UnitMoments, columns: slice) -> np.ndarray:
+    return np.eye(moments.mean.shape[1])[:, columns]
+
+
+def _cluster_correction(moments: UnitMoments, parameters: int) -> float:
+    """The convention of Stata and fixest: G/(G-1) (N-1)/(N-K)."""
+    clusters, rows = len(moments.counts), moments.counts.sum()
+    if rows <= parameters:
+        raise IdentificationError(f"{rows} rows are too few for {parameters} coefficients.")
+    return clusters / (clusters - 1) * (rows - 1) / (rows - parameters)
+
+
+def least_squares(
+    moments: UnitMoments, weights: np.ndarray, between: bool, small_sample: bool
+) -> Estimator:
+    """Pooled regression if ``between``, otherwise fixed effects. Errors are clustered by unit."""
+    equations = _normal_equations(
+        moments, weights, between, -1, moments.x, _select(moments, moments.x)
+    )
+    if between:
+        units = UnitFits(np.zeros_like(equations.score), np.zeros_like(equations.jacobian))
+    else:
+        units = unit_ridge(moments, np.full(len(weights), np.inf))
+    inflation = _cluster_correction(moments, moments.slopes + 1) if small_sample else 1.0
+    return Estimator(equations, units, inflation)
+
+
+def two_stage(
+    ordinary: Estimator,
+    moments: UnitMoments,
+    between: bool,
+    terms: list[str],
+    instruments: list[str],
+) -> Estimator:
+    """Two-stage least squares, its first-stage F, and Hausman's test against ``ordinary``."""
+    weights, x, z = ordinary.equations.weights, moments.x, moments.z
+    covariance = moments.pooled(weights, between)
+    first_stage = np.linalg.solve(covariance[z, z], covariance[z, x])
+    explained = covariance[x, z] @ first_stage
+    require_relevance(explained, covariance[x, x], terms)
+    equations = _normal_equations(
+        moments, weights, between, -1, x, _select(moments, z) @ first_stage
+    )
+
+    endogenous = [n for n, term in enumerate(terms) if term not in instruments]
+    outside = [n + 1 for n, name in enumerate(instruments) if name not in terms]
+    stages = (
+        _normal_equations(moments, weights, between, n, z, _select(moments, z)) for n in endogenous
+    )
+    strength = min(_wald(stage.solution[outside], stage.influence[:, outside]) for stage in stages)
+    strength /= len(outside) * _cluster_correction(moments, len(instruments) + 1)
+    # The influence values give the variance of the difference without assuming that least
+    # squares is efficient, which it is not under clustering.
+    tested = np.add(endogenous, 1)
+    hausman = _wald(
+        (equations.solution - ordinary.equations.solution)[tested],
+        (equations.influence - ordinary.equations.influence)[:, tested],
+    )
+    hausman /= ordinary.inflation
+    diagnostics = {
+        "first_stage_f": strength,
+        "hausman_statistic": hausman,
+        "hausman_df": len(tested),
+        "hausman_p_value": float(chdtrc(len(tested), hausman)),
+    }
+    message = f"The instruments are weak (first-stage F {strength:.1f}), so intervals may mislead."
+    notes = () if strength >= WEAK_INSTRUMENTS else (Note(message, IdentificationWarning),)
+    return replace(ordinary, equations=equations, notes=notes, diagnostics=diagnostics)
+
+
+def require_relevance(explained: np.ndarray, total: np.ndarray, terms: list[str]) -> None:
+    """From the covariance of the regressors' projections on the instruments, and their own."""
+    unmoved = np.array(terms)[np.diag(explained) <= 1e-14 * np.diag(total)].tolist()
+    if involved := unmoved or collinear_terms(explained, terms):
+        raise IdentificationError(
+            f"The instruments do not move {listed(involved)} separately. Add an instrument."
+        )
+
+
+def _wald(estimate: np.ndarray, influence: np.ndarray) -> float:
+    """NaN when there are too few clusters to estimate the covariance."""
+    covariance = sandwich(influence)
+    if collinear_terms(covariance, ["any"] * len(estimate)):
+        return np.nan
+    return float(estimate @ np.linalg.solve(covariance, estimate))

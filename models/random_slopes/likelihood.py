@@ -1,0 +1,135 @@
+"""The likelihood of the hierarchy, with each unit's constant and slopes integrated out.
+
+In the eigenbasis of a unit's Gram matrix its rows become independent scalars. Along a direction v
+with information e (the eigenvalue, summed over rows), the projection of the outcome is
+
+    z ~ Normal(sqrt(e) v'mean_i,  noise_sd^2 + e slope_sd^2),
+
+and what no direction explains is pure noise, which only its sum of squares needs to remember.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from ...data.errors import IdentificationError
+from ...inference.parallel import parallel_map, slices
+from .moments import UnitMoments, divide
+
+
+@dataclass(frozen=True)
+class Collapsed:
+    """Arrays run over units and directions. A direction without information holds zeros."""
+
+    information: np.ndarray
+    vectors: np.ndarray
+    projection: np.ndarray
+    residual_ss: np.ndarray
+    residual_df: np.ndarray
+    averages: np.ndarray
+    """(units, 1 + Mundlak terms): a one, then centred unit means. ``mean_i = averages_i @ M``."""
+
+    @cached_property
+    def informed(self) -> np.ndarray:
+        return self.information > 0
+
+    @property
+    def rows(self) -> int:
+        """Less one for each unit's constant."""
+        return int(self.informed.sum() + self.residual_df.sum())
+
+    @cached_property
+    def directions(self) -> np.ndarray:
+        """(units, directions, slopes): ``sqrt(e) v'``."""
+        return np.sqrt(self.information)[..., None] * self.vectors.mT
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        """A row for each scalar: its regressors for M, flattened, and last its projection."""
+        averages = self.averages[np.nonzero(self.informed)[0]]
+        regressors = averages[:, :, None] * self.directions[self.informed][:, None, :]
+        return np.column_stack(
+            [regressors.reshape(len(averages), -1), self.projection[self.informed]]
+        )
+
+    def weighted_gram(self, ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each ``slope_sd / noise_sd``: the scalars' GLS moments and log determinant."""
+        table, information = self._table, self.information[self.informed]
+        width = table.shape[1]
+        upper = np.triu_indices(width)
+
+        def piece(part: slice) -> np.ndarray:
+            rows, variance = table[part], 1 + np.outer(ratios**2, information[part])
+            if width < 2 * len(ratios) and width < 64:  # one product serves every ratio
+                packed = (1 / variance) @ (rows[:, upper[0]] * rows[:, upper[1]])
+            else:
+                packed = np.array([((rows.T / each) @ rows)[upper] for each in variance])
+            return np.column_stack([packed, np.log(variance).sum(axis=1)])
+
+        pieces = slices(len(table), max(2048, len(table) // 64))
+        totals = np.sum(parallel_map(piece, pieces), axis=0)
+        gram = np.empty((len(ratios), width, width))
+        gram[:, upper[0], upper[1]] = gram[:, upper[1], upper[0]] = totals[:, :-1]
+        gram[:, -1, -1] += self.residual_ss.sum()
+        return gram, totals[:, -1]
+
+    @cached_property
+    def typical_ratio(self) -> float:
+        """The ratio at which an average direction is shrunk by half."""
+        return float(self.information[self.informed].mean() ** -0.5)
+
+
+def collapse(
+    moments: UnitMoments, noise_variance: np.ndarray, mundlak: list[int] | None = None
+) -> Collapsed:
+    """``noise_variance`` is each unit's, relative to ``noise_sd^2``."""
+    spectrum, rows = moments.spectrum, moments.counts / noise_variance
+    projection = np.sqrt(rows)[:, None] * divide(spectrum.score, np.sqrt(spectrum.values))
+    residual_df = moments.counts - 1 - np.count_nonzero(spectrum.values, axis=1)
+    residual_ss = rows * moments.within[:, -1, -1] - np.sum(projection**2, axis=1)
+    means = moments.mean[:, mundlak or []]
+    collapsed = Collapsed(
+        rows[:, None] * spectrum.values,
+        spectrum.vectors,
+        projection,
+        np.maximum(residual_ss, 0.0) * (residual_df > 0),
+        residual_df,
+        np.column_stack([np.ones(len(rows)), means - means.mean(axis=0)]),
+    )
+    if collapsed.rows <= moments.slopes + 1:
+        raise IdentificationError("There are too few rows within units to tell noise from slopes.")
+    total = rows @ moments.within[:, -1, -1]
+    if total == 0 or (residual_df.sum() > 0 and collapsed.residual_ss.sum() <= 1e-14 * total):
+        raise IdentificationError("The units' regressions fit exactly: there is no noise to model.")
+    return collapsed
+
+
+@dataclass(frozen=True)
+class Scales:
+    noise_sd: float
+    slope_sd: float
+    on_boundary: bool
+
+
+def most_likely_scales(collapsed: Collapsed) -> Scales:
+    """Maximise the marginal likelihood, with a flat prior on the average slopes (REML)."""
+    freedom = collapsed.rows - collapsed.vectors.shape[1]
+
+    def profile(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        gram, log_determinant = collapsed.weighted_gram(np.exp(np.atleast_1d(log_ratios)))
+        slopes = np.linalg.solve(gram[:, :-1, :-1], gram[:, :-1, -1:])
+        variance = (gram[:, -1, -1] - (gram[:, -1:, :-1] @ slopes)[:, 0, 0]) / freedom
+        log_determinant += np.linalg.slogdet(gram[:, :-1, :-1]).logabsdet
+        return freedom * np.log(variance) + log_determinant, np.sqrt(variance)
+
+    grid = np.log(collapsed.typical_ratio) + np.linspace(-7, 12, 39)
+    best = int(np.nanargmin(profile(grid)[0]))
+    on_boundary, log_ratio = best in (0, len(grid) - 1), grid[best]
+    if not on_boundary:
+        bounds = grid[best - 1], grid[best + 1]
+        found = minimize_scalar(lambda u: profile(u)[0][0], bounds=bounds, options={"xatol": 1e-8})
+        log_ratio = found.x
+    noise_sd = float(profile(log_ratio)[1][0])
+    return Scales(noise_sd, noise_sd * float(np.exp(log_ratio)), on_boundary)

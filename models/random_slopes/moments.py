@@ -1,0 +1,151 @@
+"""Each unit's means and covariances. Every estimator here needs nothing else from the rows."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...data.design import Design
+from ...data.errors import IdentificationError, listed
+from ...inference.equations import COLLINEAR, require_full_rank
+from ...inference.parallel import parallel_map, slices
+
+UNITS_A_TASK = 1024
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """``gram_i = vectors_i @ diag(values_i) @ vectors_i'``, with the cross moments in that basis.
+
+    Directions in which a unit's regressors do not move have a value and a score of exactly zero.
+    """
+
+    values: np.ndarray
+    vectors: np.ndarray
+    score: np.ndarray
+
+
+@dataclass(frozen=True)
+class UnitMoments:
+    """Moments of the slopes' regressors x, then any instruments z, and last the outcome y."""
+
+    counts: np.ndarray
+    mean: np.ndarray
+    within: np.ndarray
+    """(units, columns, columns): covariances over a unit's rows, divided by their number."""
+    slopes: int
+
+    @property
+    def x(self) -> slice:
+        return slice(self.slopes)
+
+    @property
+    def z(self) -> slice:
+        """The instruments; without any, the regressors are their own."""
+        return slice(self.slopes, -1) if self.mean.shape[1] > self.slopes + 1 else self.x
+
+    @property
+    def gram(self) -> np.ndarray:
+        return self.within[:, self.x, self.x]
+
+    @property
+    def cross(self) -> np.ndarray:
+        return self.within[:, self.x, -1]
+
+    def pooled(self, weights: np.ndarray, between: bool) -> np.ndarray:
+        """The covariance over all rows: within units, and between them too if asked."""
+        rows = weights * self.counts / (weights @ self.counts)
+        apart = self.mean - self.mean[0]  # first, so that a constant column gives exactly zero
+        apart = (apart - rows @ apart) * between
+        return np.tensordot(rows, self.within, 1) + (apart.T * rows) @ apart
+
+    @cached_property
+    def pooled_within(self) -> np.ndarray:
+        return self.pooled(np.ones(len(self.counts)), between=False)
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """Each column's standard deviation within units."""
+        return np.sqrt(np.diag(self.pooled_within))
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        """One eigendecomposition a unit gives every penalty, and the collapsed likelihood."""
+        spread = self.spread[self.x]
+        pieces = parallel_map(
+            lambda units: eigen(self.gram[units], spread), slices(len(self.counts), UNITS_A_TASK)
+        )
+        values, vectors = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
+        return Spectrum(
+            values, vectors, np.einsum("ijk,ij->ik", vectors, self.cross) * (values > 0)
+        )
+
+    def projected(self) -> "UnitMoments":
+        """Replace each unit's regressors by their projection on its own instruments."""
+        values, vectors = eigen(self.within[:, self.z, self.z], self.spread[self.z])
+        keep = [*range(self.slopes), -1]
+        root = vectors * divide(1.0, np.sqrt(values))[:, None, :]
+        fitted = root.mT @ self.within[:, self.z][:, :, keep]
+        return replace(self, mean=self.mean[:, keep], within=fitted.mT @ fitted)
+
+
+def divide(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
+    """Zero where ``bottom`` is zero, as in a pseudo-inverse."""
+    return top / np.where(bottom > 0, bottom, np.inf)
+
+
+def eigen(gram: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues, with those that are rounding error set to zero, and eigenvectors."""
+    # With regressors of very different sizes, rounding in the large ones would swamp the small.
+    # So judge the rank on a common scale, and work on a square root of the matrix.
+    uneven = spread.max() > 30 * spread.min()
+    unit = spread if uneven else np.full_like(spread, spread.max())
+    values, vectors = np.linalg.eigh(gram / np.outer(unit, unit))
+    values[values < np.maximum(COLLINEAR / 100 * values[:, -1:], 1e-20)] = 0.0
+    if not uneven:
+        return values * unit**2, vectors
+    vectors, roots, _ = np.linalg.svd(unit[:, None] * vectors * np.sqrt(values)[:, None, :])
+    return roots[:, ::-1] ** 2 * (values > 0), vectors[:, :, ::-1]
+
+
+def unit_moments(design: Design) -> UnitMoments:
+    rows, slopes = design.rows, len(design.terms) - 1
+    sides = [design.regressors, *([design.instruments] if design.instruments else [])]
+    width = sum(len(side.labels) - 1 for side in sides) + 1
+    mean, within = np.empty((len(rows.units), width)), np.empty((len(rows.units), width, width))
+
+    def summarise(block: tuple[slice, slice]) -> None:
+        units, part = block
+        table = np.hstack(
+            [*(s.evaluate(part)[:, 1:] for s in sides), design.outcome.evaluate(part)]
+        )
+        counts, starts = rows.counts[units], rows.starts[units] - part.start
+        for count in np.unique(counts):
+            alike = np.flatnonzero(counts == count)
+            values = table[starts[alike, None] + np.arange(count)]
+            first = values[:, 0].copy()
+            values -= first[:, None]  # so that a price that never moves has no variance at all
+            shift = np.full(count, 1 / count) @ values
+            values -= shift[:, None]
+            mean[units.start + alike] = first + shift
+            within[units.start + alike] = values.mT @ values / count
+
+    parallel_map(summarise, design.blocks)
+    return UnitMoments(rows.counts, mean, within, slopes)
+
+
+def require_variation(
+    moments: UnitMoments, weights: np.ndarray, columns: slice, terms: list[str], between: bool
+) -> None:
+    """Name the terms that do not move, or that move together: overall, or within units."""
+    covariance = moments.pooled(weights, between)[columns, columns]
+    still = np.diag(covariance) <= 1e-26 * np.mean(moments.mean[:, columns] ** 2, axis=0)
+    if still.any():
+        names = listed(np.array(terms)[still])
+        raise IdentificationError(
+            f"{names} is the same in every row, so it is collinear with Intercept. Remove it."
+            if between
+            else f"{names} is constant within every unit, so the units' own constants absorb it. "
+            "Remove it, or use method='pooled'."
+        )
+    require_full_rank(covariance, terms, "" if between else " within units")

@@ -1,0 +1,56 @@
+"""The debiased average ridge of Chernozhukov, Hausman and Newey (2019)."""
+
+import numpy as np
+
+from ...inference.equations import LinearEquations
+from ...inference.parallel import parallel_map, slices
+from .estimator import Estimator, UnitFits
+from .moments import UNITS_A_TASK, UnitMoments, divide
+
+
+def unit_ridge(moments: UnitMoments, penalty: np.ndarray, spectral: bool = False) -> UnitFits:
+    """Each unit's ridge regression, with the constant unpenalised. An infinite penalty is allowed.
+
+    A penalty of zero is the limit from above: least squares in the directions that a unit's
+    regressors move in, and nothing in the others.
+    """
+    units, slopes = len(moments.counts), moments.slopes
+    fits = UnitFits(np.zeros((units, slopes + 1)), np.zeros((units, slopes + 1, slopes + 1)))
+    # Solving is three times as quick, but lets rounding error through when the penalty is tiny.
+    spectral = spectral or penalty.min() < 1e-5 * np.sum(moments.spread[moments.x] ** 2)
+    spectrum = moments.spectrum if spectral else None
+
+    def fit(part: slice) -> None:
+        coef, shrinkage = fits.coef[part, 1:], fits.shrinkage[part, 1:, 1:]
+        if spectrum is not None:
+            vectors, values = spectrum.vectors[part], spectrum.values[part]
+            inverse = divide(1.0, values + penalty[part, None])
+            coef[:] = np.einsum("ijk,ik->ij", vectors, inverse * spectrum.score[part])
+            shrinkage[:] = (vectors * (inverse * values)[:, None, :]) @ vectors.mT
+        elif np.isfinite(penalty).all():
+            penalised = moments.gram[part] + penalty[part, None, None] * np.eye(slopes)
+            solved = np.linalg.solve(
+                penalised, moments.within[part, :slopes][..., [*range(slopes), -1]]
+            )
+            shrinkage[:], coef[:] = solved[..., :-1], solved[..., -1]
+        x_mean = moments.mean[part, moments.x]
+        fits.coef[part, 0] = moments.mean[part, -1] - np.einsum("ij,ij->i", x_mean, coef)
+        fits.shrinkage[part, 0, 0] = 1.0
+        fits.shrinkage[part, 0, 1:] = x_mean - np.einsum("ij,ijk->ik", x_mean, shrinkage)
+
+    parallel_map(fit, slices(units, UNITS_A_TASK))
+    return fits
+
+
+def debiased_average(units: UnitFits, weights: np.ndarray) -> Estimator:
+    """Average the unit estimates and undo their average shrinkage.
+
+    Solves ``mean(W_i) theta = mean(beta_i)``; Chernozhukov, Hausman and Newey (2019), eq. 4.1.
+    """
+    return Estimator(LinearEquations(units.coef, units.shrinkage, weights), units, debiased=True)
+
+
+def plain_average(coef: np.ndarray, weights: np.ndarray) -> Estimator:
+    """Average the unit estimates as they are."""
+    identity = np.broadcast_to(np.eye(coef.shape[1]), (*coef.shape, coef.shape[1]))
+    return Estimator(LinearEquations(coef, identity, weights), UnitFits(coef, identity))

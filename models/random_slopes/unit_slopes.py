@@ -1,0 +1,98 @@
+"""The units' own slopes, drawn after the fact from posterior draws of their distribution."""
+
+import numpy as np
+
+from ...inference.bootstrap import unit_weights
+from ...inference.parallel import parallel_map, slices
+from ...inference.seeds import stream
+from ..welfare.functional import Functional
+from .generative import Story
+from .likelihood import Collapsed
+from .posterior import Parameters
+
+
+def conditional_slopes(
+    collapsed: Collapsed, draws: Parameters, part: slice, rng: np.random.Generator | None
+) -> np.ndarray:
+    """(units, draws, slopes): a draw of each unit's slopes, or without ``rng`` their mean."""
+    centre = np.tensordot(collapsed.averages, draws.mean[part], (1, 1))
+    slope_sd, noise_sd = draws.slope_sd[part], draws.noise_sd[part]
+    if slope_sd.ndim == 1:
+        # With one scale, the directions of the eigenbasis are independent.
+        root = np.sqrt(collapsed.information)[:, None, :]
+        variance = 1 / (slope_sd[:, None] ** -2 + root**2 / noise_sd[:, None] ** 2)
+        move = collapsed.projection[:, None, :] - root * (centre @ collapsed.vectors)
+        move *= variance * root / noise_sd[:, None] ** 2
+        if rng is not None:
+            move += np.sqrt(variance) * rng.standard_normal(move.shape, np.float32)
+        return centre + move @ collapsed.vectors.mT
+    # Matheron's rule: draw from the prior, then correct by the gap between real and simulated data.
+    directions, seen = collapsed.directions, collapsed.projection[:, None, :]
+    if rng is not None:
+        centre = centre + slope_sd * rng.standard_normal(centre.shape)
+        seen = seen + noise_sd[:, None] * rng.standard_normal(centre.shape)
+    gap = seen - centre @ directions.mT
+    for draw, (slopes, noise) in enumerate(zip(slope_sd, noise_sd, strict=True)):
+        scaled = directions * slopes**2
+        covariance = scaled @ directions.mT + noise**2 * np.eye(len(slopes))
+        centre[:, draw] += (scaled.mT @ np.linalg.solve(covariance, gap[:, draw, :, None]))[..., 0]
+    return centre
+
+
+def _batches(collapsed: Collapsed, draws: Parameters) -> list[slice]:
+    """A few draws at a time, so that all draws of all units are never held."""
+    return slices(len(draws.noise_sd), 2**19 // collapsed.information.size)
+
+
+def slope_moments(
+    collapsed: Collapsed, draws: Parameters, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The posterior mean and standard deviation of each unit's slopes."""
+    count = len(draws.noise_sd)
+    total, squares = np.zeros((2, *collapsed.information.shape))
+    for part in _batches(collapsed, draws):
+        total += conditional_slopes(collapsed, draws, part, None).sum(axis=1)
+    for part in _batches(collapsed, draws):
+        slopes = conditional_slopes(collapsed, draws, part, stream(seed, "unit slopes", part.start))
+        squares += np.sum((slopes - total[:, None] / count) ** 2, axis=1)
+    return total / count, np.sqrt(squares / count)
+
+
+def effect_draws(
+    functional: Functional,
+    story: Story,
+    draws: Parameters,
+    seed: int,
+    population: bool,
+) -> np.ndarray:
+    """(draws, values). One seed gives every effect the same units' slopes and weights.
+
+    A unit's constant is its mean outcome, less its slopes' part and the mean of its noise. For
+    these units alone that noise is drawn. For the population it is not: Dirichlet weights on the
+    mean outcomes carry it already, and drawing it too would count it three times over.
+    """
+    moments, collapsed, units = story.moments, story.collapsed, len(story.moments.counts)
+    on_constant = functional.loading[..., 0]
+    on_slopes = (
+        functional.loading[..., 1:] - on_constant[..., None] * moments.mean[:, None, moments.x]
+    )
+    level = on_constant * moments.mean[:, -1:]
+    if population and functional.edges:
+        mean = Parameters(
+            *(x.mean(axis=0)[None] for x in (draws.mean, draws.slope_sd, draws.noise_sd))
+        )
+        typical = level + (conditional_slopes(collapsed, mean, slice(1), None) @ on_slopes.mT)[:, 0]
+        level = level + functional.moving_edges(typical, np.ones(units))
+
+    def batch(part: slice) -> np.ndarray:
+        rng, count = stream(seed, "unit slopes", part.start), part.stop - part.start
+        values = level[:, None] + conditional_slopes(collapsed, draws, part, rng) @ on_slopes.mT
+        if population:
+            weights = unit_weights("bayesian", count, units, rng)
+        else:
+            weights = np.ones((count, units))
+            sd = np.outer(np.sqrt(story.noise_variance / moments.counts), draws.noise_sd[part])
+            values += rng.normal(0.0, sd)[..., None] * on_constant[:, None]
+        return functional.ratio(np.einsum("di,idv->dv", weights, values), weights)
+
+    return np.concatenate(parallel_map(batch, _batches(collapsed, draws)))

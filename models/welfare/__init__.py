@@ -1,0 +1,1 @@
+"""Effects, and how each becomes a linear functional of a demand equation."""

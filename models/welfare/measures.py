@@ -1,0 +1,246 @@
+"""Each effect as a weighted sum of one row's demand at counterfactual values."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...data.design import Changes, Design
+from ...data.errors import (
+    DataError,
+    IdentificationError,
+    IdentificationWarning,
+    OptionError,
+    listed,
+)
+from ...inference.record import Effect
+from ...inference.statistic import Note
+from . import meaning
+from .effects import Contrast, DeadweightLoss, Elasticity, PriceChange, TaxRevenue
+from .income_effects import quantile_bound
+
+STEP = 1e-3
+"""Of the five-point derivative in logs, whose error is then about 1e-12."""
+
+
+@dataclass(frozen=True)
+class Measure:
+    """``effect = mean(loading @ coef) / mean(scale) + offset``, row by row.
+
+    ``loading = level * regressors + shift``, where only the terms at ``positions`` shift. The
+    leading axis of ``level`` and ``shift`` has one entry, or two for a lower and an upper bound.
+    """
+
+    level: np.ndarray
+    positions: list[int]
+    shift: np.ndarray
+    description: str
+    scale: np.ndarray | float = 1.0
+    offset: float = 0.0
+    notes: tuple[Note, ...] = ()
+
+
+def measure(effect: Effect, design: Design) -> Measure:
+    design.rows.require_unchanged()
+    if isinstance(effect, Elasticity):
+        return _elasticity(effect, design)
+    if isinstance(effect, Contrast):
+        return _contrast(effect, design)
+    if isinstance(effect, PriceChange):
+        return _welfare(effect, design)
+    raise IdentificationError(f"A linear demand equation does not identify {effect!r}.")
+
+
+def _elasticity(effect: Elasticity, design: Design) -> Measure:
+    column = meaning.column_behind(design, effect.variable)
+    positions, rebuild = design.regressors.involving(column)
+    kind = meaning.outcome_kind(design, effect.outcome)
+    values = meaning.whole_column(design, column)
+    logged = effect.logged
+    if logged is None:
+        in_logs = any(u.column == column for e in design.regressors.expressions for u in e.logged)
+        logged = not in_logs and meaning.without_log(column) is not None
+    if not logged and np.any(bad := design.rows.numbers(column) <= 0) and effect.logged is None:
+        raise DataError(
+            f"{column} is not positive in {design.rows.describe(bad)}. If it is a logarithm "
+            "already, pass logged=True; if it is a level all the same, logged=False."
+        )
+
+    def difference(step: float) -> np.ndarray:
+        up, down = (values + move if logged else values * np.exp(move) for move in (step, -step))
+        return (rebuild({column: up}) - rebuild({column: down})) / (2 * step)
+
+    near, far = difference(STEP), difference(2 * STEP)
+    size = np.abs(design.matrix[:, positions]).max(axis=0)
+    jumps = np.abs(near - far).max(axis=0) > 20 * size
+    if jumps.any():
+        raise IdentificationError(
+            f"{listed(np.array(design.terms)[positions][jumps])} jumps as {column} moves, so there "
+            "is no elasticity. Use hx.Contrast for a change of a stated size."
+        )
+    role = meaning.require_role(design, column, effect.role) if "share" in kind else "other"
+    offset = {"own_price": -1.0, "expenditure": 1.0, "other": 0.0}[role]
+    description = (
+        f"Elasticity of quantity with respect to {column} ({'a logarithm' if logged else 'a level'}"
+        f"), reading {design.outcome.labels[0]} as a {kind.replace('_', ' ')}: its average slope"
+        + ("" if "log" in kind else " over its mean")
+        + {-1.0: ", less one.", 1.0: ", plus one.", 0.0: "."}[offset]
+    )
+    scale = 1.0 if "log" in kind else design.outcome.evaluate()[:, 0]
+    derivative = (4 * near - far) / 3
+    return Measure(
+        np.zeros((1, len(near))), positions, derivative[None], description, scale, offset
+    )
+
+
+def _contrast(effect: Contrast, design: Design) -> Measure:
+    positions, rebuild = design.regressors.involving(*effect.each("variable"))
+    before: dict[str, np.ndarray] = {}
+    after: dict[str, np.ndarray] = {}
+    moves = []
+    for column, base, to, change, rise in zip(
+        *map(effect.each, ("variable", "base", "to", "change", "rise")), strict=True
+    ):
+        before[column] = _setting(design, column, base)
+        if change is None and rise is None:
+            after[column], end = _setting(design, column, to), f"to {to}"
+        else:
+            design.rows.numbers(column)
+            after[column] = before[column] * (1 + (rise or 0.0)) + (change or 0.0)
+            end = f"by {change:+g}" if rise is None else f"by {100 * rise:+g}%"
+        moves.append(f"{column} moves from {'its observed value' if base is None else base} {end}")
+    shift = rebuild(after) - rebuild(before)
+    description = f"Average change in {design.outcome.labels[0]} when {' and '.join(moves)}."
+    notes = _extrapolation(design, {k: v for k, v in after.items() if v.dtype.kind == "f"})
+    return Measure(np.zeros((1, len(shift))), positions, shift[None], description, notes=notes)
+
+
+def _setting(design: Design, column: str, value: Any) -> np.ndarray:
+    observed = design.rows.columns[column].values
+    if value is None:
+        return observed
+    if observed.dtype.kind not in "biuf":
+        return np.full(
+            observed.shape, value, dtype=object if observed.dtype.kind == "U" else observed.dtype
+        )
+    values = meaning.whole_column(design, value) if isinstance(value, str) else value
+    values = np.broadcast_to(np.asarray(values, dtype=float), observed.shape)
+    # Keeping the type where it fits lets C(x) and ~x see the levels that they know.
+    fits = observed.dtype.kind != "f" and np.isin(values, observed).all()
+    return values.astype(observed.dtype) if fits else values
+
+
+def _extrapolation(design: Design, changed: Changes) -> tuple[Note, ...]:
+    notes = []
+    for column, values in changed.items():
+        seen, new = design.rows.numbers(column), values[design.rows.positions]
+        outside = np.mean((new < seen.min()) | (new > seen.max()))
+        if outside > 0.5:
+            message = (
+                f"The new {column} lies outside the observed range ({seen.min():.3g} to "
+                f"{seen.max():.3g}) in {outside:.0%} of rows, so the effect rests on the formula."
+            )
+            notes.append(Note(message, IdentificationWarning))
+    return tuple(notes)
+
+
+def _welfare(effect: PriceChange, design: Design) -> Measure:
+    """Hausman and Newey (2016): integrate demand, discounted by the income effect.
+
+    ``EV = integral of q(p) exp(-income_effect * (p - P)) dp`` from P to the new price. It is taken
+    over log p, in which a share equation is a polynomial, by Gauss-Legendre nodes.
+    """
+    column = meaning.column_behind(design, effect.price)
+    positions, rebuild = design.regressors.involving(column)
+    kind = _welfare_outcome(effect, design, column)
+    used = design.rows.positions
+    price = design.rows.numbers(column, positive=True)
+    old = meaning.whole_column(design, column)
+    new = old * (1 + (effect.rise or 0.0)) + (effect.change or 0.0)
+    if np.any(new[used] <= 0):
+        raise DataError(
+            f"The new {column} is not positive in {design.rows.describe(new[used] <= 0)}."
+        )
+    budget = design.rows.numbers(effect.expenditure, positive=True) if kind == "share" else None
+    bounds, assumed = _income_effects(effect, design, price, new[used], budget)
+
+    def quantity_per_outcome(at: np.ndarray) -> np.ndarray | float:
+        return 1.0 if budget is None else budget / at
+
+    points: list[tuple[np.ndarray, np.ndarray]] = []
+    if not isinstance(effect, TaxRevenue):
+        span = np.log(new[used] / price)
+        bend = np.abs(bounds * (new[used] - price)).max() + 2 * np.abs(span).max()
+        nodes, weights = np.polynomial.legendre.leggauss(min(8 + int(bend), 128))
+        for node, weight in zip((nodes + 1) / 2, weights / 2, strict=True):
+            with np.errstate(all="ignore"):  # rows that are not used may hold anything
+                between = old * (new / old) ** node
+            at = between[used]
+            discount = np.exp(-bounds * (at - price))
+            points.append((between, weight * span * at * quantity_per_outcome(at) * discount))
+    if isinstance(effect, TaxRevenue | DeadweightLoss):
+        revenue = (new[used] - price) * quantity_per_outcome(new[used]) * np.ones_like(bounds)
+        points.append((new, revenue if isinstance(effect, TaxRevenue) else -revenue))
+
+    observed = design.matrix[:, positions]
+    level = np.sum([weight for _, weight in points], axis=0)
+    shift: Any = sum(w[..., None] * (rebuild({column: at}) - observed) for at, w in points)
+    name = {TaxRevenue: "Tax revenue", DeadweightLoss: "Deadweight loss"}.get(
+        type(effect), "Equivalent variation"
+    )
+    size = f"{effect.change:+g}" if effect.rise is None else f"{100 * effect.rise:+g}%"
+    attrs = design.rows.data.attrs
+    currency = attrs.get(
+        "currency", f"the currency of {effect.expenditure if kind == 'share' else column}"
+    )
+    description = (
+        f"{name} from a change of {size} in {column}, in {currency} per "
+        f"{attrs.get('unit_name', 'unit')} and {attrs.get('time_name', 'period')}, reading "
+        f"{design.outcome.labels[0]} as a {kind}"
+        + ("." if isinstance(effect, TaxRevenue) else f"; income effect {assumed}.")
+    )
+    notes = _extrapolation(design, {column: new})
+    return Measure(level, positions, shift, description, notes=notes)
+
+
+def _welfare_outcome(effect: PriceChange, design: Design, column: str) -> str:
+    kind, outcome = meaning.outcome_kind(design, effect.outcome), design.outcome.labels[0]
+    if "log" in kind:
+        raise IdentificationError(
+            f"Average welfare needs average demand, which the average of {outcome} does not give. "
+            "Fit the share or the quantity itself."
+        )
+    if meaning.without_log(column) is not None:
+        raise OptionError(
+            f"Welfare needs the price in levels, and {column} is named like a logarithm. "
+            "Put the price itself in the data, and log(price) in the formula."
+        )
+    if meaning.role_of(design, column) in ("other", "expenditure"):
+        raise IdentificationError(
+            f"The cost of a change in a price comes from the demand for that same good, but "
+            f"{column} is not the price that goes with {outcome}."
+        )
+    return kind
+
+
+def _income_effects(
+    effect: PriceChange, design: Design, old: np.ndarray, new: np.ndarray, budget: np.ndarray | None
+) -> tuple[np.ndarray, str]:
+    """(bounds, rows). The largest income effect comes first, as it gives the lower bound."""
+    assumed, ones = effect.income_effect, np.ones(len(old))
+    if isinstance(assumed, tuple):
+        return np.outer(assumed[::-1], ones), f"between {assumed[0]:g} and {assumed[1]:g}"
+    if not isinstance(assumed, str):
+        return assumed * ones[None], f"{assumed:g}"
+    # If every good is normal, no more than all of an extra dollar goes to this one.
+    most, words = 1 / np.minimum(old, new), "between 0 and 1/price (all goods normal)"
+    if assumed == "quantile":
+        outcome = design.outcome.evaluate()[:, 0]
+        quantity = outcome if budget is None else outcome * budget / old
+        bound = quantile_bound(quantity, old, design.rows.numbers(effect.expenditure))
+        words = (
+            f"between 0 and the smaller of {bound:.3g} (from quantile regressions) and 1/price, "
+            f"which binds in {np.mean(most < bound):.0%} of rows"
+        )
+        most = np.minimum(most, bound)
+    return np.stack([most, 0 * ones]), words

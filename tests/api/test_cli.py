@@ -1,0 +1,76 @@
+import re
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import hicksian as hx
+from hicksian.cli import app
+
+GOOD = "<i>[red]$pop$"
+
+
+def run(*arguments):
+    return CliRunner().invoke(app, [str(argument) for argument in arguments])
+
+
+def test_welfare_on_a_users_file(frame, model, tmp_path):
+    frame.rename(columns=lambda name: name.replace("soda", GOOD)).to_csv(
+        tmp_path / "a.csv", index=False
+    )
+    options = ["--unit", "household", "--time", "month", "--good", GOOD, "--rise", "0.2"]
+    done = run(
+        "welfare", tmp_path / "a.csv", *options, "--output", tmp_path / "out", "--draws", 100
+    )
+    assert done.exit_code == 0, done.output
+    assert f"20% rise in the price of {GOOD}" in done.output
+
+    effect = hx.DeadweightLoss("price_soda", 0.2, by=hx.Quantiles("expenditure"))
+    expected = float(model.fit("fixed_effects").effect(effect).estimate.effect.sel(group="Q4"))
+    table = pd.read_csv(tmp_path / "out" / "welfare.csv", index_col=[0, 1, 2])
+    assert len(table) == 5 * 3 * 5
+    key = ("Deadweight loss, upper bound", "highest quartile", "Fixed effects")
+    assert table.estimate.to_dict()[key] == pytest.approx(expected)
+    assert any(abs(float(shown) - expected) < 5e-4 for shown in re.findall(r"\d\.\d+", done.output))
+
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert "<i>" not in page
+    assert page.count('src="data:image/png') == page.count("src=") == 6
+    assert "href=" not in page
+    assert (
+        hx.load(tmp_path / "out" / "posterior.nc").effect(hx.Elasticity(f"price_{GOOD}")).kind
+        == "posterior"
+    )
+
+
+def test_demo(tmp_path):
+    done = run("demo", "--output", tmp_path, "--draws", 50, "--no-data")
+    assert done.exit_code == 0, done.output
+    for words in ("84.51°", "1,069 lines", "0.720 to 0.756", "lowest quartile"):
+        assert words in " ".join(done.output.split())
+    with pytest.raises(hx.StorageError):
+        hx.load(tmp_path / "ridge.nc").bootstrap()
+
+
+def test_a_mistake_gets_one_line_and_writes_nothing(frame, tmp_path):
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    done = run("welfare", tmp_path / "a.csv", "--good", "tea", "--output", tmp_path / "out")
+    assert done.exit_code == 1
+    assert done.output.strip() == "Error: The data have no price_tea. The goods are: soda, milk."
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_frequentist_fit_loads_neither_pymc_nor_matplotlib(frame, tmp_path):
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    script = (
+        "import sys, hicksian as hx; p = hx.panel('a.csv', 'household', 'month');"
+        "r = hx.RandomSlopes(hx.share_formula(p, 'soda'), p).fit().bootstrap();"
+        "repr(r.effect(hx.Elasticity('price_soda')));"
+        "print(sorted({'pymc', 'pytensor', 'arviz', 'matplotlib', 'numba'} & set(sys.modules)))"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.stdout.strip() == "[]", done.stderr

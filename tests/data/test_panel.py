@@ -1,0 +1,121 @@
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import xarray as xr
+from households import FORMULA, model_of, numbers
+from numpy.testing import assert_allclose, assert_array_equal
+
+import hicksian as hx
+
+WRITERS = {
+    "a.csv": lambda f, p: f.to_csv(p, index=False),
+    "a.csv.gz": lambda f, p: f.to_csv(p, index=False),
+    "a.tsv": lambda f, p: f.to_csv(p, index=False, sep="\t"),
+    "a.parquet": lambda f, p: f.to_parquet(p),
+    "a.xlsx": lambda f, p: f.to_excel(p, index=False),
+    "a.dta": lambda f, p: f.to_stata(p, write_index=False),
+    "a.nc": lambda f, p: hx.panel(f, "household", "month").to_netcdf(p),
+}
+FORMS = {
+    "polars": pl.from_pandas,
+    "indexed": lambda f: f.set_index(["household", "month"]),
+    "gridded": lambda f: f.set_index(["household", "month"]).to_xarray(),
+    "long": lambda f: f.to_xarray(),
+    "nullable": lambda f: f.convert_dtypes(),
+    "categorical": lambda f: f.astype({"household": pd.CategoricalDtype(range(200))}),
+    "periods": lambda f: f.assign(month=pd.PeriodIndex.from_ordinals(f.month + 600, freq="M")),
+    "panel": lambda f: hx.panel(f, "household", "month"),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_every_file_gives_the_same_result(frame, model, tmp_path, name):
+    WRITERS[name](frame, tmp_path / name)
+    assert_allclose(numbers(model_of(tmp_path / name).fit()), numbers(model.fit()), rtol=1e-11)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_frame_gives_the_same_result(frame, model, form):
+    assert_allclose(numbers(model_of(FORMS[form](frame)).fit()), numbers(model.fit()), rtol=1e-11)
+
+
+def test_shape_and_filtering(frame):
+    panel = hx.panel(frame, "household", "month")
+    assert (dict(panel.sizes), set(panel.coords)) == ({"obs": len(frame)}, {"unit", "time"})
+    north = hx.RandomSlopes(FORMULA, panel.where(panel.region == "north", drop=True)).fit()
+    assert_allclose(numbers(north), numbers(model_of(frame[frame.region == "north"]).fit()))
+    assert not hx.panel(frame).coords
+
+
+def test_a_good_dimension_and_wide_columns_are_the_same(groceries):
+    gridded = groceries[["share", "price", "expenditure"]].set_index(obs=["unit", "time"]).unstack()
+    wide = pd.DataFrame({"household": groceries.unit, "month": groceries.time})
+    for good in groceries.good.values:
+        wide[f"price_{good}"] = groceries.price.sel(good=good)
+    wide = wide.assign(
+        share_milk=groceries.share.sel(good="milk"), expenditure=groceries.expenditure
+    )
+    fits = [
+        numbers(hx.RandomSlopes(hx.share_formula(panel, "milk"), panel).fit())
+        for panel in (
+            groceries,
+            hx.panel(wide, "household", "month"),
+            hx.panel(gridded, "unit", "time"),
+        )
+    ]
+    assert_array_equal(fits[1], fits[0])
+    assert_array_equal(fits[2], fits[0])
+
+
+def test_identifiers_in_a_text_file_stay_distinct(tmp_path):
+    (tmp_path / "a.csv").write_text("id,t,x\n007,1,1\n7,1,2\nNA,1,3\nZA,10,4\n")
+    panel = hx.panel(tmp_path / "a.csv", "id", "t")
+    assert (list(panel.unit.values), list(panel.time.values)) == (
+        ["007", "7", "NA", "ZA"],
+        [1, 1, 1, 10],
+    )
+    (tmp_path / "a.csv").write_text(f"id,t,x\n{2**53},1,1\n{2**53 + 1},1,2\n")
+    assert list(hx.panel(tmp_path / "a.csv", "id", "t").unit.values) == [2**53, 2**53 + 1]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda f: pd.concat([f, f.iloc[[2, 20]]]), r"Duplicate household and month in 2 rows \(first: household 1, month 3\)"),
+        (lambda f: f.assign(household=f.household.where(f.index != 4)), r"household is missing in 1 row \(first: row 5"),
+        (lambda f: f.rename(columns={"month": "Month"}), r"no column 'month' \(did you mean 'Month'\?\)"),
+        (lambda f: f.assign(unit="kg"), "another column is named 'unit'"),
+        (lambda f: f.rename(columns={"cost": "freight"}), "More than one column is named freight"),
+        (lambda f: f.iloc[:0], "no rows"),
+        (lambda f: f.to_numpy(), "Cannot read data from a ndarray"),
+        (lambda f: "nowhere.csv", "There is no file nowhere.csv"),
+    ],
+)  # fmt: skip
+def test_faults_are_named(frame, change, message):
+    with pytest.raises(hx.DataError, match=message):
+        hx.panel(change(frame), "household", "month")
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.csv", b"id;x\n1;2,5\n", "separated by ';'"),
+        ("a.csv", b"id,x,x\n1,2,3\n", "More than one column is named x"),
+        ("a.csv", b"id,x\n1,2,3\n2,3,4\n", "more fields than its header"),
+        ("a.csv", "id,é\n1,2\n".encode("cp1252"), "not UTF-8"),
+        ("a.parquet", b"not parquet", "Cannot read a.parquet"),
+        ("a.sav", b"", "Cannot tell the format"),
+    ],
+)
+def test_bad_files_are_named(tmp_path, name, content, message):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(hx.DataError, match=message):
+        hx.panel(tmp_path / name, "id")
+
+
+def test_duplicates_made_after_the_panel_are_caught_by_the_model(frame):
+    panel = hx.panel(frame, "household", "month")
+    with pytest.raises(hx.DataError, match="Duplicate"):
+        hx.RandomSlopes(FORMULA, xr.concat([panel, panel.isel(obs=[0])], "obs"))
+    assert np.shares_memory(panel.cost.values, frame.cost.to_numpy()) is False

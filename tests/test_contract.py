@@ -1,0 +1,92 @@
+"""What every family owes its users. A new family adds one line to FAMILIES."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from households import households, model_of, numbers
+from numpy.testing import assert_array_equal
+
+import hicksian as hx
+from hicksian.inference.model import Model
+
+FAMILIES = {
+    "RandomSlopes": (lambda: model_of(households()), hx.EquivalentVariation("price_soda", 0.1)),
+}
+pytestmark = pytest.mark.bayesian
+
+
+@pytest.fixture(params=FAMILIES)
+def family(request):
+    build, effect = FAMILIES[request.param]
+    return build(), effect
+
+
+@pytest.fixture(params=["frequentist", "bootstrap", "posterior"])
+def result(request, family):
+    model = family[0]
+    if request.param == "posterior":
+        return model.sample(200, chains=2, seed=1)
+    return model.fit().bootstrap(99, seed=1) if request.param == "bootstrap" else model.fit()
+
+
+def test_every_public_family_is_under_contract():
+    public = {name for name in hx.__all__ if getattr(hx, name) in Model.families.values()}
+    assert public == set(FAMILIES)
+
+
+def test_a_result_and_its_effect_show_themselves(family, result):
+    for each in (result, result.effect(family[1])):
+        table = each.summary()
+        assert each.kind == result.kind
+        assert (each.draws is None) == (each.kind == "frequentist")
+        assert np.all((table.lower < table.estimate) & (table.estimate < table.upper))
+        assert table.index[0] in repr(each)
+        assert table.index[0] in each._repr_html_()
+        assert each.to_latex().count(r"\\") == len(table) + 1
+        assert each.plot().axes
+
+
+def test_a_saved_result_is_the_same_result(family, result, tmp_path):
+    for each in (result.effect(family[1]), result):
+        each.save(tmp_path / "a.nc")
+        loaded = hx.load(tmp_path / "a.nc")
+        xr.testing.assert_identical(loaded.to_datatree(), each.to_datatree())
+        xr.testing.assert_identical(loaded.details, each.details)
+        assert loaded.record == each.record
+    assert_array_equal(numbers(loaded.effect(family[1])), numbers(result.effect(family[1])))
+
+
+def test_arviz_reads_the_draws(family):
+    import arviz as az
+
+    posterior = family[0].sample(200, chains=2, seed=1)
+    table = az.summary(posterior.to_arviz(), round_to="none")
+    assert sorted(table.index) == sorted(posterior.summary().index)
+    assert np.allclose(
+        table["sd"].astype(float), posterior.summary()["std_error"][table.index], rtol=0.01
+    )
+
+
+def test_a_seed_fixes_everything(family):
+    model = family[0]
+    for run in (
+        lambda seed: model.sample(50, seed=seed).draws,
+        lambda seed: model.fit().bootstrap(50, seed=seed).draws,
+        lambda seed: model.simulate(seed=seed).data,
+    ):
+        assert run(1).identical(run(1))
+        assert not run(1).equals(run(2))
+
+
+def test_story_sampler_and_simulation_name_the_same_parameters(family):
+    model = family[0]
+    draws, pymc_model = model.sample(10, seed=1).draws, model.to_pymc()
+    truth = model.simulate(seed=1).truth
+    assert {variable.name for variable in pymc_model.free_RVs} == set(draws) == set(model.priors)
+    for name in draws:
+        assert (
+            tuple(pymc_model.named_vars_to_dims.get(name, ()))
+            == draws[name].dims[2:]
+            == truth[name].dims
+        )
+        assert f"{name} ~" in repr(model)

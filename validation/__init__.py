@@ -1,0 +1,1 @@
+"""Tools that check and compare results of any family."""

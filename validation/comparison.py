@@ -1,0 +1,153 @@
+"""Several results side by side."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from ..data.errors import OptionError, listed, require_choice
+from ..inference import tables
+from ..inference.record import Effect
+from ..inference.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LEVELS = (np.arange(1000) + 0.5) / 1000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """Results by name. ``quantities`` are the rows that two or more of them share."""
+
+    results: dict[str, Result]
+    quantities: list[str]
+    reference: str
+    level: float
+
+    def summary(self, level: float | None = None) -> pd.DataFrame:
+        """A row for each quantity and result. After the usual columns, against the reference:
+
+        difference
+            Between the estimates, in the reference's standard errors. It is a size, not a test:
+            estimates from the same data are correlated.
+        width_ratio
+            The interval's width over the reference's.
+        overlap
+            The length that the intervals share, over the length that either covers.
+        distance
+            The Wasserstein distance between the draws (or the normal approximation of a result
+            without any), in the reference's standard errors.
+        """
+        level = self.level if level is None else level
+        summaries = {name: result.summary(level) for name, result in self.results.items()}
+        base = summaries[self.reference].reindex(self.quantities)
+        base_quantiles = _quantiles(self.results[self.reference], base)
+        scale = base["std_error"].where(base["std_error"] > 0)
+        pieces = {}
+        for name, summary in summaries.items():
+            own = summary.reindex(self.quantities)
+            widths = [(each["upper"] - each["lower"]) for each in (own, base)]
+            shared = np.minimum(own["upper"], base["upper"]) - np.maximum(
+                own["lower"], base["lower"]
+            )
+            shared = shared.clip(lower=0)
+            apart = np.abs(_quantiles(self.results[name], own) - base_quantiles).mean(axis=0)
+            pieces[name] = own.assign(
+                difference=(own["estimate"] - base["estimate"]) / scale,
+                width_ratio=widths[0] / widths[1].where(widths[1] > 0),
+                overlap=shared / (widths[0] + widths[1] - shared),
+                distance=apart / scale,
+            )
+        table = pd.concat(pieces, names=["result", "quantity"]).swaplevel()
+        return table.loc[
+            [(q, n) for q in self.quantities for n in pieces if q in summaries[n].index]
+        ]
+
+    def plot(self, level: float | None = None) -> "Figure":
+        """Overlaid densities for up to four quantities, and intervals for more."""
+        from ..inference import plots
+
+        level = self.level if level is None else level
+        return plots.overlay(self.results, self.quantities, level, self._description())
+
+    def to_latex(
+        self, level: float | None = None, digits: int = 3, caption: str | None = None
+    ) -> str:
+        return tables.to_latex(self.summary(level), digits, caption)
+
+    def _description(self) -> str:
+        descriptions = {result.record.description for result in self.results.values()}
+        return descriptions.pop() if len(descriptions) == 1 else ""
+
+    def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        above = [self._description(), f"{100 * self.level:g}% intervals, against {self.reference}"]
+        below = []
+        for name, result in self.results.items():
+            if not self._description():
+                above.append(f"{name}: {result.record.description}")
+            if alone := [q for q in tables.labels(result.estimate) if q not in self.quantities]:
+                below.append(f"Only in {name}: {listed(alone)}.")
+        for note in dict.fromkeys(
+            note for result in self.results.values() for note in result.notes
+        ):
+            owners = [name for name, result in self.results.items() if note in result.notes]
+            below.append(
+                f"Note{'' if len(owners) == len(self.results) else f' ({listed(owners)})'}: {note}"
+            )
+        return above, self.summary(), below
+
+    def __repr__(self) -> str:
+        return tables.to_text(*self._display())
+
+    def _repr_html_(self) -> str:
+        return tables.to_html(*self._display())
+
+
+def _quantiles(result: Result, summary: pd.DataFrame) -> np.ndarray:
+    """(levels, the summary's rows); NaN for a row that the result lacks."""
+    draws = result._draws_table()
+    if draws is None:
+        return summary["estimate"].to_numpy() + np.outer(ndtri(_LEVELS), summary["std_error"])
+    return draws.quantile(_LEVELS).reindex(columns=summary.index).to_numpy()
+
+
+def compare(
+    results: dict[str, Result] | None = None,
+    /,
+    *,
+    effect: Effect | None = None,
+    level: float = 0.95,
+    reference: str | None = None,
+    **named: Result,
+) -> Comparison:
+    """Set results side by side: ``compare(ridge=ridge, posterior=posterior, effect=tax)``.
+
+    A dictionary gives them names that are not identifiers. With ``effect``, each result's effect
+    is compared; without, their estimates are. ``reference`` is by default the first.
+    """
+    if results is not None and not isinstance(results, dict):
+        raise OptionError("Name each result: compare(ridge=ridge, posterior=posterior).")
+    if twice := (results or {}).keys() & named.keys():
+        raise OptionError(f"Two results are named {listed(twice)}.")
+    results = (results or {}) | named
+    if len(results) < 2:
+        raise OptionError("compare needs two or more results: compare(ridge=..., posterior=...).")
+    for name, result in results.items():
+        if not isinstance(result, Result):
+            raise OptionError(f"{name} is a {type(result).__name__}, not a Result.")
+    reference = next(iter(results)) if reference is None else reference
+    require_choice("reference", reference, results)
+    results[reference].interval(level)
+    if effect is not None:
+        results = {
+            name: result if result.record.effect == effect else result.effect(effect)
+            for name, result in results.items()
+        }
+    every = pd.Index([q for result in results.values() for q in tables.labels(result.estimate)])
+    shared = list(every[every.duplicated(keep=False)].unique())
+    if not shared:
+        raise OptionError("These results have no quantity in common. Compare them on an effect=.")
+    return Comparison(results, shared, reference, level)
