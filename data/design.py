@@ -1,6 +1,7 @@
 """A formula evaluated on a panel, at the observed values or at counterfactual ones."""
 
 import re
+import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from formulaic import SimpleFormula
-from formulaic.errors import FormulaicError
+from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Term
 
 from .errors import DataError, FormulaError, listed
@@ -74,7 +75,14 @@ class Terms:
         def rebuild(changed: Changes) -> np.ndarray:
             frame = self._frame(uses, EVERY_ROW, changed)
             try:
-                matrix = np.asarray(self._run(spec, frame), dtype=float)
+                with warnings.catch_warnings():
+                    # formulaic would count a level that C() has not seen as the base level.
+                    warnings.simplefilter("error", DataMismatchWarning)
+                    matrix = np.asarray(self._run(spec, frame), dtype=float)
+            except DataMismatchWarning as error:
+                raise DataError(
+                    f"The counterfactual {listed(columns)} gives a category that the data lack."
+                ) from error
             except FormulaError as error:
                 raise FormulaError(f"At the counterfactual {listed(columns)}: {error}") from error
             bad = ~np.isfinite(matrix)
@@ -223,11 +231,6 @@ class Design:
 
 def _instrument_terms(regressors: SimpleFormula, instruments: str) -> list[Term]:
     """The exogenous regressors, followed by the outside instruments."""
-    if not isinstance(instruments, str) or "~" not in instruments:
-        raise FormulaError(
-            "Write instruments as 'endogenous terms ~ instruments', such as "
-            f"'log(price) ~ lag(log(price), 4)', not {instruments!r}."
-        )
     endogenous, outside = (list(side) for side in split(instruments))
     unknown = [term for term in endogenous if term not in list(regressors)]
     if unknown:

@@ -29,9 +29,16 @@ def as_dates(values: pd.Series | pd.Index, name: str) -> pd.DatetimeIndex:
     return dates.take(codes, allow_fill=True, fill_value=pd.NaT)
 
 
+def spells_dates(numbers: np.ndarray | pd.Series) -> bool:
+    """Small numbers could be weeks, days or years; 20170331 can only be a date."""
+    return bool(np.all((numbers >= 18000101) & (numbers <= 22001231)))
+
+
 def period_numbers(time: np.ndarray, name: str) -> np.ndarray:
     """Number the periods so that neighbours differ by one, and a gap by more."""
     codes, levels = pd.factorize(time)
+    if levels.dtype.kind in "iuf" and spells_dates(levels):
+        levels = levels.astype(np.int64).astype(str)
     if levels.dtype.kind in "iuf":
         if np.any(levels != np.round(levels)):
             raise DataError(f"A lag needs {name} in whole numbers or dates, not fractions.")

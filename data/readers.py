@@ -2,6 +2,7 @@
 
 import csv
 import os
+import warnings
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -72,9 +73,7 @@ def _read_table(path: Path, separator: str | None, identifiers: Collection[str])
     def load(**options: Any) -> pd.DataFrame:
         if separator is None:
             return pd.read_excel(path, **options)
-        return pd.read_csv(
-            path, sep=separator, float_precision="round_trip", low_memory=False, **options
-        )
+        return pd.read_csv(path, sep=separator, index_col=False, low_memory=False, **options)
 
     # pandas would rename a repeated header to "price.1", and carry on.
     header = pd.Index(load(header=None, nrows=1, dtype=str).iloc[0].dropna())
@@ -85,12 +84,16 @@ def _read_table(path: Path, separator: str | None, identifiers: Collection[str])
             f"The columns of {path.name} are separated by {found!r}, not {separator!r}. "
             "Read it with pandas.read_csv(sep=..., decimal=...) or save it again with commas."
         )
-    # A converter, unlike a dtype, keeps an identifier such as "NA" (Namibia) as it is.
-    frame = load(converters={name: str for name in identifiers if name in header})
-    if not isinstance(frame.index, pd.RangeIndex):
-        raise DataError(f"The rows of {path.name} have more fields than its header has names.")
-    for name in set(identifiers) & set(header):
-        frame[name] = _identifier(frame[name])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", pd.errors.ParserWarning)
+        try:
+            frame = load()
+        except pd.errors.ParserWarning as error:
+            raise DataError(f"The rows of {path.name} have more fields than its header.") from error
+    if names := list(set(identifiers) & set(header)):
+        # Read again as typed: "007" is not 7, and "NA" may be Namibia.
+        for name, column in load(usecols=names, dtype=str, keep_default_na=False).items():
+            frame[name] = _identifier(column)
     return frame
 
 

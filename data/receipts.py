@@ -17,7 +17,7 @@ from .errors import (
     warn,
 )
 from .panel import panel
-from .periods import as_dates, label
+from .periods import as_dates, label, spells_dates
 from .prices import IMPUTATIONS, INDICES, impute_log_prices, log_price_index
 from .readers import Source, read
 
@@ -148,9 +148,8 @@ def _usable_lines(source: Source, names: dict[str, str]) -> tuple[pd.DataFrame, 
 
 
 def _periods(dates: pd.Series, name: str, period: str) -> pd.DatetimeIndex:
-    # Small numbers could be weeks, days or years; 20170331 can only be a date.
     if pd.api.types.is_numeric_dtype(dates):
-        if not dates.between(18000101, 22001231).all():
+        if not spells_dates(dates):
             raise OptionError(
                 f"{name} holds numbers, not dates. Pass period=None if they number the periods."
             )

@@ -38,6 +38,7 @@ def without_irrelevant_notices() -> Iterator[None]:
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         # About PyTensor's C back end; nutpie compiles with Numba, which brings its own BLAS.
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS", UserWarning)
+        warnings.filterwarnings("ignore", ".*(Cannot cache compiled|is faster on contiguous)")
         yield
 
 

@@ -66,10 +66,13 @@ def checked_tuning(method: str, given: dict[str, Any], noise: str) -> dict[str, 
         raise OptionError(
             f"trim is a share of the units, from 0 to below 1, not {given['trim']!r}."
         )
-    for name in ("weights", "instruments"):
-        if not isinstance(given.get(name, ""), str):
-            example = "'weight'" if name == "weights" else "'log(price) ~ lag(log(price), 4)'"
-            raise OptionError(f"{name} must be text that names columns, such as {example}.")
+    if not isinstance(given.get("weights", ""), str):
+        raise OptionError("weights must be the name of a column.")
+    if not isinstance(instruments := given.get("instruments", "~"), str) or "~" not in instruments:
+        raise OptionError(
+            "Write instruments as 'endogenous terms ~ instruments', such as "
+            f"'log(price) ~ lag(log(price), 4)', not {instruments!r}."
+        )
     return tuning | given
 
 

@@ -104,8 +104,10 @@ def eigen(gram: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     values[values < np.maximum(COLLINEAR / 100 * values[:, -1:], 1e-20)] = 0.0
     if not uneven:
         return values * unit**2, vectors
-    vectors, roots, _ = np.linalg.svd(unit[:, None] * vectors * np.sqrt(values)[:, None, :])
-    return roots[:, ::-1] ** 2 * (values > 0), vectors[:, :, ::-1]
+    order = np.argsort(-unit)  # the SVD keeps small values accurate when large columns come first
+    root = unit[:, None] * vectors * np.sqrt(values)[:, None, :]
+    _, roots, rows = np.linalg.svd(root[:, order, ::-1].mT)
+    return roots[:, ::-1] ** 2 * (values > 0), rows.mT[:, np.argsort(order), ::-1]
 
 
 def unit_moments(design: Design) -> UnitMoments:

@@ -90,7 +90,7 @@ def test_terms_that_units_absorb_are_named(frame, method):
         ({"penalty": "auto"}, "empirical_bayes"),
         ({"method": "pooled", "penalty": 1}, "but not penalty"),
         ({"method": "trimmed", "trim": 10}, "share of the units"),
-        ({"weights": np.ones(3)}, "text that names columns"),
+        ({"weights": np.ones(3)}, "name of a column"),
         ({"weights": "cost"}, "weight cost is negative"),
         ({"weights": "month"}, "changes within a household"),
         ({"instruments": "cost"}, "endogenous terms ~ instruments"),

@@ -94,7 +94,7 @@ def test_pooled_and_fixed_effects_match_linearmodels(frame, model, method, small
     result = model.fit(method, small_sample=small_sample, weights=weights)
     assert_allclose(result.estimate.coef, peer.params, rtol=1e-10)
     # linearmodels' constant under fixed effects ignores the sampling of the units' constants.
-    shared = slice(method == "fixed_effects", None)
+    shared = slice(int(method == "fixed_effects"), None)
     assert_allclose(result.std_error.coef[shared], peer.std_errors.iloc[shared], rtol=1e-9)
 
 

@@ -294,8 +294,9 @@ EV = hx.EquivalentVariation
         ("share_soda ~ cost", lambda: hx.Elasticity("cost"), "pass logged=True"),
         ("share_percent ~ log(price_soda)", lambda: EV("price_soda", 0.1), "Divide percentages"),
         ("share_soda ~ I(month > 3)", lambda: hx.Elasticity("month", role="other"), "jumps"),
-        ("share_soda ~ C(month)", lambda: hx.Contrast("month", to=99), "month is never 99"),
-        ("share_soda ~ C(month)", lambda: hx.Contrast("month", change=1), "month is never 11"),
+        ("share_soda ~ C(month)", lambda: hx.Contrast("month", to=99), "category that the data lack"),
+        ("share_soda ~ C(month)", lambda: hx.Contrast("month", change=1), "category that the data lack"),
+        ("share_soda ~ cost:region", lambda: hx.Contrast("region", to="east"), "region is never 'east'"),
     ],
 )  # fmt: skip
 @pytest.mark.filterwarnings("ignore:.*fewer than 20 units")
