@@ -27,7 +27,7 @@ benchmarks: install
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
 notebooks: install
-	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
+	$(BIN)/python notebooks/run.py $(ARGS)
 
 install: $(VENV)/.dev $(VENV)/.linked
 

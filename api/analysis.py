@@ -60,7 +60,8 @@ class WelfareAnalysis:
         """How to read the table."""
         return (
             f"Standard errors are in brackets. Money is in {self.money}. The bounds hold if all "
-            f"goods are normal. Quartiles are of each {self.unit}'s mean expenditure."
+            f"goods are normal. Quartiles are of each {self.unit}'s mean expenditure. Only the "
+            "ridge and its bootstrap give each quartile slopes of its own."
         )
 
     @property
@@ -103,6 +104,7 @@ def analyse(
     *,
     penalty: float | str = 0.05,
     degree: int = 1,
+    others: list[str] | None = None,
     seed: int = 1,
     draws: int = 1000,
     announce: Callable[[str], object] = lambda step: None,
@@ -119,7 +121,7 @@ def analyse(
 
     questions = effects(None), effects(Quantiles("expenditure", 4))
     announce("Fitting")
-    model = RandomSlopes(share_formula(panel, good, degree), panel)
+    model = RandomSlopes(share_formula(panel, good, degree, others), panel)
     results = {method: model.fit(method) for method in ("pooled", "fixed_effects")}
     results["ridge"] = model.fit(penalty=penalty)
     results["bootstrap"] = results["ridge"].bootstrap(draws, seed=seed)

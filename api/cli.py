@@ -59,6 +59,10 @@ def welfare(
     ] = "household",
     time: Annotated[str, typer.Option(help="The column that identifies a period.")] = "month",
     rise: Rise = 0.10,
+    other: Annotated[
+        list[str] | None,
+        typer.Option(help="A good whose price is held fixed; repeat it. By default, all."),
+    ] = None,
     output: Output = Path("hicksian-welfare"),
     penalty: Penalty = "0.05",
     degree: Degree = 1,
@@ -71,7 +75,7 @@ def welfare(
     It needs a row for each household and period, with share_GOOD, expenditure, and a column
     price_... for that good and for every other price that should be held fixed.
     """
-    settings = {"degree": degree, "draws": draws, "seed": seed}
+    settings = {"degree": degree, "draws": draws, "seed": seed, "others": other or None}
     _run(lambda: hx.panel(file, unit, time), good, rise, output, penalty, data, settings)
 
 
@@ -109,6 +113,10 @@ def _run(
     out.print(_table(analysis))
     out.print(analysis.key, style="dim")
     out.print(f"\n{report.answer(analysis)}\n")
+    record = analysis.results["ridge"].record
+    out.print(
+        f"Fitted to {record.rows_used:,} rows of {record.units_used:,} units: {record.description}"
+    )
     if "source" in analysis.model.data.attrs:
         out.print(f"Data: {analysis.model.data.attrs['source']}.")
     for message in dict.fromkeys(str(warning.message) for warning in caught):

@@ -47,9 +47,9 @@ def write(analysis: WelfareAnalysis, path: Path) -> None:
         _section(
             "Do the methods agree?",
             f"Pooled OLS compares one {analysis.unit} with another. Fixed effects compares each "
-            "with itself, but gives all the same slopes. The ridge and the posterior let slopes differ. "
-            "The bootstrap resamples the ridge; a posterior that is narrower owes the difference "
-            "to its assumptions, such as equal noise.",
+            "with itself, but gives all the same slopes. The ridge and the posterior let slopes "
+            "differ. The bootstrap resamples the ridge; a posterior that is narrower owes the "
+            "difference to its assumptions, such as equal noise.",
             *(comparison.plot() for comparison in analysis.overall.values()),
         ),
         _section(

@@ -3,7 +3,8 @@
 import re
 import warnings
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -42,17 +43,36 @@ class Terms:
         self.rows = rows
         self._levels = {use: self._levels_of(use) for use in self.uses}
         learns = any(part.calls & {*STATEFUL} for part in self.expressions) or not self.row_by_row
+        self._arithmetic = not learns and all(levels is None for levels in self._levels.values())
         formula = SimpleFormula(list(self._parts), _ordering="none")
-        frame = self._frame(self.uses, EVERY_ROW if learns else slice(2), None)
+        part = EVERY_ROW if learns else slice(2)
+        frame = pd.DataFrame(self._table(self.uses, part, None), range(len(rows.positions[part])))
         self._spec = self._run(formula, frame, na_action="ignore", output="numpy").model_spec
         self.labels = [self._as_written(name) for name in self._spec.column_names]
+        self._arithmetic &= len(self.labels) == len(self._parts)
 
-    def evaluate(self, part: slice = EVERY_ROW) -> np.ndarray:
-        """The matrix of these terms on some rows."""
-        matrix = np.asarray(self._run(self._spec, self._frame(self.uses, part, None)), dtype=float)
-        if not np.isfinite(matrix.sum()):
+    def columns(self, part: slice = EVERY_ROW) -> list[np.ndarray]:
+        """These terms on some rows."""
+        columns = self._columns(list(self._parts), part, None)
+        if not np.isfinite(sum(column.sum() for column in columns)):
             raise self._undefined()
-        return matrix
+        return columns
+
+    def evaluate(self) -> np.ndarray:
+        return np.column_stack(self.columns())
+
+    def _columns(self, terms: list[Term], part: slice, changed: Changes | None) -> list[np.ndarray]:
+        uses = {use: None for term in terms for each in self._parts[term] for use in each.uses}
+        table, size = self._table(list(uses), part, changed), len(self.rows.positions[part])
+        if not self._arithmetic:
+            spec = self._spec.subset(SimpleFormula(terms, _ordering="none"))
+            frame = pd.DataFrame(table, index=range(size), copy=False)
+            return list(np.asarray(self._run(spec, frame), dtype=float).T)
+        # With nothing to encode, formulaic would only add its overhead and three copies.
+        scope = {"__builtins__": {}, "np": np, "I": np.asarray, **FUNCTIONS, **table}
+        with np.errstate(all="ignore"):
+            factors = ([eval(factor.expr, scope) for factor in term.factors] for term in terms)
+            return [np.broadcast_to(np.asarray(reduce(mul, f), dtype=float), size) for f in factors]
 
     def involving(self, *columns: str) -> tuple[list[int], Callable[[Changes], np.ndarray]]:
         """The positions of the terms that read these columns, and how to rebuild them.
@@ -63,22 +83,19 @@ class Terms:
         for column in columns:
             if column not in read:
                 raise FormulaError(f"No regressor uses {column!r}. They use: {listed(read, 40)}.")
-        chosen = {
-            term: [use for part in parts for use in part.uses]
+        chosen = [
+            term
             for term, parts in self._parts.items()
             if any(use.column in columns for part in parts for use in part.uses)
-        }
+        ]
         positions = [index for term in chosen for index in self._spec.term_indices[term]]
-        spec = self._spec.subset(SimpleFormula(list(chosen), _ordering="none"))
-        uses = list(dict.fromkeys(use for uses in chosen.values() for use in uses))
 
         def rebuild(changed: Changes) -> np.ndarray:
-            frame = self._frame(uses, EVERY_ROW, changed)
             try:
                 with warnings.catch_warnings():
                     # formulaic would count a level that C() has not seen as the base level.
                     warnings.simplefilter("error", DataMismatchWarning)
-                    matrix = np.asarray(self._run(spec, frame), dtype=float)
+                    matrix = np.column_stack(self._columns(chosen, EVERY_ROW, changed))
             except DataMismatchWarning as error:
                 raise DataError(
                     f"The counterfactual {listed(columns)} gives a category that the data lack."
@@ -141,7 +158,7 @@ class Terms:
     def _only_in_categories(self, use: Use) -> bool:
         return all("C" in part.calls for part in self.expressions if use in part.uses)
 
-    def _frame(self, uses: list[Use], part: slice, changed: Changes | None) -> pd.DataFrame:
+    def _table(self, uses: list[Use], part: slice, changed: Changes | None) -> dict[str, Any]:
         table = {}
         for use in uses:
             values, levels = self.rows.values(use, part, changed), self._levels[use]
@@ -154,7 +171,7 @@ class Terms:
             elif values.dtype.kind != "b" and not self._only_in_categories(use):
                 values = values.astype(float, copy=False)  # powers of small integers overflow
             table[self._aliases[use]] = values
-        return pd.DataFrame(table, index=range(len(self.rows.positions[part])), copy=False)
+        return table
 
     def _run(self, spec: Any, frame: pd.DataFrame, **options: str) -> Any:
         try:
@@ -181,8 +198,7 @@ class Terms:
                         f"{part.text} is undefined in {self.rows.describe(bad)} where {use} <= 0. "
                         "Correct or drop these rows; hx.from_receipts imputes unobserved prices."
                     )
-        frame = self._frame(self.uses, EVERY_ROW, None)
-        bad = ~np.isfinite(np.asarray(self._run(self._spec, frame), dtype=float))
+        bad = ~np.isfinite(np.column_stack(self._columns(list(self._parts), EVERY_ROW, None)))
         terms = listed(np.array(self.labels)[bad.any(axis=0)])
         where = self.rows.describe(bad.any(axis=1)) if bad.any() else "sum"
         return DataError(f"{terms} is infinite or undefined in {where}. Mend or drop these rows.")

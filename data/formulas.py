@@ -4,7 +4,7 @@ import ast
 import inspect
 import keyword
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term, Token
-from formulaic.transforms import TRANSFORMS
+from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from .errors import DataError, FormulaError, listed, require_columns, require_count
 from .panel import columns, goods
@@ -24,6 +24,15 @@ _ELEMENTWISE: tuple[str, ...]
 _ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "square", "power")
 _ELEMENTWISE += ("minimum", "maximum", "where", "sin", "cos", "arcsinh")
 FUNCTIONS: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _ELEMENTWISE}
+
+
+@stateful_transform
+def _spline(x: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
+    """formulaic's ``bs``, continued past the last knot, where a counterfactual price goes."""
+    return TRANSFORMS["bs"](x, *arguments, _state=_state, **{"extrapolation": "extend", **options})
+
+
+FUNCTIONS["bs"] = _spline
 STATEFUL = ("C", "center", "scale", "standardize", "poly", "bs", "cr", "cc")
 LISTED_TRANSFORMS = (*_ELEMENTWISE, "I", "lag", *STATEFUL)
 """All that the formula of a loaded result may call."""
@@ -34,10 +43,13 @@ _NAMESPACES = ("np", "contr", "Treatment", "Sum", "Diff", "Helmert", "Poly")
 _QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
 
 
-def share_formula(panel: xr.Dataset, good: str, degree: int = 1) -> str:
+def share_formula(
+    panel: xr.Dataset, good: str, degree: int = 1, others: Sequence[str] | None = None
+) -> str:
     """The share of one good on every log price and on log expenditure.
 
     With ``degree`` above 1, the good's own log price and log expenditure enter as polynomials.
+    ``others`` names the other goods whose prices enter; by default every ``price_...`` does.
 
     Examples
     --------
@@ -50,7 +62,9 @@ def share_formula(panel: xr.Dataset, good: str, degree: int = 1) -> str:
     if good not in priced and priced:
         raise DataError(f"The data have no price_{good}. The goods are: {listed(priced, 40)}.")
     require_columns([f"share_{good}", f"price_{good}", "expenditure"], columns(panel))
-    prices = [f"price_{name}" for name in (good, *(other for other in priced if other != good))]
+    others = priced if others is None else [others] if isinstance(others, str) else others
+    prices = [f"price_{name}" for name in dict.fromkeys([good, *others])]
+    require_columns(prices, columns(panel))
     terms = [f"log({quoted(name)})" for name in (*prices, "expenditure")]
     powers = [f"I({term} ** {n})" for term in (terms[0], terms[-1]) for n in range(2, degree + 1)]
     return f"{quoted(f'share_{good}')} ~ {' + '.join(terms + powers)}"
@@ -63,13 +77,24 @@ def quoted(name: str) -> str:
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
+def _refuse_vanishing_powers(tokens: list[Token]) -> None:
+    """In a formula ``x ** 2`` and ``x:x`` mean x interacted with itself, which is just x."""
+    for left, operator, right in zip(tokens, tokens[1:], tokens[2:], strict=False):
+        is_power = operator.token in ("**", "^") and left.kind is not Token.Kind.CONTEXT
+        if is_power or (operator.token in (":", "*") and left.token == right.token):
+            power = right.token if is_power else 2
+            raise FormulaError(f"For a power of {left.token}, write I({left.token} ** {power}).")
+
+
 def split(formula: str) -> tuple[SimpleFormula, SimpleFormula]:
     """The two sides of ``left ~ right``."""
     if not isinstance(formula, str):
         raise FormulaError(f"A formula is text such as 'y ~ x', not a {type(formula).__name__}.")
     shape = FormulaError(f"The formula {formula!r} must have the form 'left ~ right'.")
     try:
-        operators = [token for token in tokenize(formula) if token.kind is Token.Kind.OPERATOR]
+        tokens = list(tokenize(formula))
+        _refuse_vanishing_powers(tokens)
+        operators = [token for token in tokens if token.kind is Token.Kind.OPERATOR]
         tildes = [token for token in operators for _ in range(token.token.count("~"))]
         if len(tildes) != 1:
             raise shape

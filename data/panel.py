@@ -1,5 +1,6 @@
 """The one shape of data: an ``xarray.Dataset`` along ``obs``."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from .periods import as_dates, label
 from .readers import Source, read
 
 ROLES = ("unit", "time")
+LARGE = 500_000
+"""Rows. The numbers of a larger frame are shared instead of copied."""
 
 
 def panel(source: Source, unit: str | None = None, time: str | None = None) -> xr.Dataset:
@@ -20,12 +23,16 @@ def panel(source: Source, unit: str | None = None, time: str | None = None) -> x
     ----------
     source
         A pandas or polars frame, a Dataset (long, or gridded by unit and time), or the path of a
-        CSV, Parquet, Excel, Stata or netCDF file. It is copied, never changed.
+        CSV, Parquet, Excel, Stata or netCDF file. It is never changed, and changing it later
+        does not change the panel.
     unit, time
         The columns that identify a row. They become the coordinates ``unit`` and ``time``, and
         formulas can still use their own names. With neither, the data are a cross-section.
     """
     names = {role: name for role, name in zip(ROLES, (unit, time), strict=True) if name is not None}
+    for role, name in names.items():
+        if not isinstance(name, str):
+            raise DataError(f"{role}= takes the name of one column. Join several into one first.")
     if unit is not None and unit == time:
         raise DataError(f"{unit!r} cannot be both the unit and the time.")
     table = read(source, identifiers=names.values())
@@ -47,6 +54,11 @@ def _assign_role(data: xr.Dataset, role: str, name: str) -> xr.Dataset:
             f"The {role} is {name!r}, but another column is named {role!r}. Rename that column."
         )
     data = data.set_coords(name).rename({name: role} if name != role else {})
+    if role == "time" and data[role].dtype.kind in "OU":
+        # Periods such as "01" to "12" are numbers, whatever they were stored as.
+        codes, levels = pd.factorize(data[role].values)
+        if codes.min(initial=0) >= 0 and all(re.fullmatch(r"\d{1,18}", str(x)) for x in levels):
+            data = data.assign_coords(time=("obs", levels.astype(np.int64)[codes]))
     data.attrs.setdefault(f"{role}_name", name)
     return data
 
@@ -78,11 +90,20 @@ def _from_dataset(data: xr.Dataset, names: dict[str, str]) -> xr.Dataset:
     return data
 
 
+class _Lent:
+    """A column's own memory, read-only. While the Series lives, pandas copies before it writes."""
+
+    def __init__(self, column: pd.Series) -> None:
+        self._column = column
+        self.__array_interface__ = column.to_numpy().__array_interface__
+
+
 def _variable(column: pd.Series) -> xr.Variable:
-    """A copy of the column as plain NumPy, which every xarray operation supports."""
+    """The column as plain NumPy, which every xarray operation supports."""
     dtype = column.dtype
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
-        return xr.Variable("obs", column.to_numpy(copy=True))
+        lend = len(column) > LARGE and int(pd.__version__.partition(".")[0]) >= 3
+        return xr.Variable("obs", np.asarray(_Lent(column)) if lend else column.to_numpy(copy=True))
     if isinstance(dtype, pd.CategoricalDtype):
         levels = [label(level) for level in dtype.categories]
         text = column.cat.rename_categories(levels).to_numpy(dtype=object, na_value=np.nan)
@@ -112,6 +133,12 @@ def role_name(data: xr.Dataset, role: str) -> str:
 def columns(data: xr.Dataset) -> dict[str, xr.Variable]:
     """Every name that a formula may use. ``price(obs, good)`` gives ``price_soda`` and so on."""
     found: dict[str, xr.Variable] = {}
+    if "expenditure" in data and "good" in data["expenditure"].dims and "share" in data:
+        raise DataError(
+            "expenditure has a good dimension, as after where() with a condition on every good. "
+            "Pick one good in the condition: panel.where(~panel.imputed.sel(good=..., drop=True), "
+            "drop=True)."
+        )
     if "good" in data.dims:
         for name, variable in data.data_vars.variables.items():
             if set(variable.dims) == {"obs", "good"}:
@@ -172,6 +199,8 @@ def sorted_rows(data: xr.Dataset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if "time" in data.coords:
         time, periods = _codes(data, "time")
         key = unit * len(periods) + time
+    if np.all(key[1:] > key[:-1]):
+        return np.arange(len(key)), unit, labels
     order = np.argsort(key, kind="stable")
     repeats = order[1:][np.diff(key[order]) == 0] if "time" in data.coords else order[:0]
     if len(repeats):
@@ -184,7 +213,22 @@ def sorted_rows(data: xr.Dataset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _codes(data: xr.Dataset, role: str) -> tuple[np.ndarray, np.ndarray]:
-    codes, labels = pd.factorize(data[role].values, sort=True)
+    values = data[role].values
+    if values.dtype.kind == "i" and int(values.max()) - int(values.min()) < len(values):
+        # Dense whole numbers need no hashing.
+        offsets = np.subtract(values, values.min(), dtype=np.int64)
+        present = np.bincount(offsets) > 0
+        codes = offsets if present.all() else (np.cumsum(present) - 1)[offsets]
+        return codes, (np.flatnonzero(present) + values.min()).astype(values.dtype)
+    codes, labels = pd.factorize(values, sort=True)
+    if labels.dtype.kind in "OU":
+        typed = pd.Index([label(each).strip() for each in labels])
+        if typed.has_duplicates:
+            alike = labels[typed == typed[typed.duplicated()][0]]
+            raise DataError(
+                f"{role_name(data, role)} has both {alike[0]!r} and {alike[1]!r}. If they are the "
+                "same, tidy the column with .astype(str).str.strip()."
+            )
     missing = np.flatnonzero(codes < 0)
     if len(missing):
         raise DataError(

@@ -107,13 +107,17 @@ def from_receipts(
     for note in notes:
         warn(note)
 
+    imputed = paid.isna().to_numpy()[keep]
+    notes.append(
+        f"{imputed.mean():.0%} of prices are imputed ({impute}), as the good was not bought."
+    )
     time = period or "period"
     table = rows.loc[keep, ["household", "period", "expenditure"]].rename(columns={"period": time})
     by_good = ("obs", "good")
     data = panel(table, unit="household", time=time).assign(
         share=(by_good, spent.div(rows["expenditure"], axis="index").to_numpy()[keep]),
         price=(by_good, np.exp(log_price.to_numpy()[keep])),
-        imputed=(by_good, paid.isna().to_numpy()[keep]),
+        imputed=(by_good, imputed),
     )
     data = data.assign_coords(good=[label(name) for name in goods])
     return data.assign_attrs(price_index=price, imputation=impute, notes=" ".join(notes))

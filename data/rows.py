@@ -32,12 +32,13 @@ class Rows:
         uses = list(dict.fromkeys([*uses, *([Use(weights)] if weights else [])]))
         require_columns((use.column for use in uses), self.columns)
         self.positions, self._code, self._labels = sorted_rows(data)
+        self._in_order = bool(np.all(self.positions[1:] > self.positions[:-1]))
         for use in uses:
             self._drop(self._missing(use), f"{use} is missing")
             self._fingerprints[use.column] = _fingerprint(self.columns[use.column].values)
         if weights:
             self._drop(self._survey_weights(weights) == 0, f"{weights} is zero")
-        self.starts = np.flatnonzero(np.diff(self._code, prepend=-1))
+        self.starts = np.flatnonzero(np.append(True, self._code[1:] != self._code[:-1]))
         self.counts = np.diff(self.starts, append=len(self.positions))
         self.units = self._labels[self._code[self.starts]]
         self.weights = self._unit_weights(weights) if weights else np.ones(len(self.units))
@@ -58,8 +59,13 @@ class Rows:
         """A column on these rows. ``changed`` replaces whole columns of the panel."""
         column = (changed or {}).get(use.column)
         column = self.columns[use.column].values if column is None else column
-        positions = self.positions[part]
-        return column[self._rows_back(use.lag)[positions] if use.lag else positions]
+        if use.lag:
+            return column[self._rows_back(use.lag)[self.positions[part]]]
+        if not self._in_order:
+            return column[self.positions[part]]
+        view = column[part]
+        view.flags.writeable = False
+        return view
 
     def numbers(self, name: str, positive: bool = False) -> np.ndarray:
         """A numeric column that must be known, and perhaps positive, on all these rows."""
@@ -114,6 +120,7 @@ class Rows:
         self.dropped[reason] = int(chosen.sum())
         self.notes.append(f"Dropped {counted(self.dropped[reason], 'row')} where {reason}.")
         self.positions, self._code = self.positions[~chosen], self._code[~chosen]
+        self._in_order = False
 
     def _rows_back(self, lag: int) -> np.ndarray:
         """For each row of the panel, its unit's row ``lag`` periods before, or -1 across a gap."""

@@ -34,9 +34,12 @@ class LinearEquations:
         return np.linalg.solve(self.mean_jacobian, self.weights @ self.score / len(self.weights))
 
     @cached_property
+    def surprise(self) -> np.ndarray:
+        return self.score - self.jacobian @ self.solution
+
+    @cached_property
     def influence(self) -> np.ndarray:
-        surprise = (self.score - self.jacobian @ self.solution) * self.weights[:, None]
-        return surprise @ np.linalg.inv(self.mean_jacobian).T
+        return self.weights[:, None] * self.surprise @ np.linalg.inv(self.mean_jacobian).T
 
     def reweighted(self, weights: np.ndarray) -> np.ndarray:
         """The solution under each row of ``weights``; NaN where the equations have none."""

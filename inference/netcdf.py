@@ -23,6 +23,8 @@ FORMAT_VERSION = 1
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A temporary name to write to, which takes the place of ``path`` only on success."""
     target = Path(path).expanduser()
+    if target.is_dir():
+        raise StorageError(f"{target} is a folder. Name a file in it.")
     temporary = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
     if not target.parent.is_dir():
         raise StorageError(f"Cannot write {target}: there is no folder {target.parent}.")

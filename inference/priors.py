@@ -5,6 +5,8 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from ..data.errors import OptionError, is_number, listed, require_choice
 from .values import Value
@@ -19,6 +21,12 @@ class Prior(Value):
     """Fields are named as in the PyMC distribution of the same name."""
 
     def __post_init__(self) -> None:
+        for given in vars(self).values():
+            if isinstance(given, Mapping | pd.Series | pd.DataFrame | xr.DataArray):
+                raise OptionError(
+                    "A prior takes plain numbers in the order of the model's terms, and does not "
+                    "match labels. Put them in that order, and pass their .values."
+                )
         for name, value in self.parameters().items():
             if not np.all(np.isfinite(value)) or (name not in ("mu", "value") and value.min() <= 0):
                 wanted = "finite" if name in ("mu", "value") else "positive and finite"

@@ -26,7 +26,7 @@ class Record:
     """How many rows were left out, by reason."""
     diagnostics: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    """Every warning that the data, the model or the estimator gave."""
+    """Every warning and remark that the data, the model or the estimator gave."""
     description: str = ""
     """What the numbers are: the formula, or the effect in words."""
     effect: Effect | None = None

@@ -84,7 +84,7 @@ class Result:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Every warning that was given on the way to this result."""
+        """Every warning and remark on the way to this result."""
         return self.record.notes
 
     @property
@@ -237,5 +237,8 @@ class Result:
 
 def _with_notes(record: Record, notes: Iterable[Note]) -> Record:
     """Give the warnings that the record does not have yet, and keep them."""
-    new = [warn(note.message, note.category) for note in notes if note.message not in record.notes]
-    return replace(record, notes=(*record.notes, *new))
+    new = [note for note in dict.fromkeys(notes) if note.message not in record.notes]
+    for note in new:
+        if note.category is not None:
+            warn(note.message, note.category)
+    return replace(record, notes=(*record.notes, *(note.message for note in new)))

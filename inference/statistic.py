@@ -12,10 +12,10 @@ from ..data.errors import HicksianWarning
 
 @dataclass(frozen=True)
 class Note:
-    """A warning that is given once, when a user asks for a result, and then stays on it."""
+    """A remark that stays on a result. With a category, it is also given once as a warning."""
 
     message: str
-    category: type[HicksianWarning]
+    category: type[HicksianWarning] | None = None
 
 
 @dataclass(frozen=True)

@@ -21,11 +21,11 @@ class NotebookFigure(Figure):
     def _ipython_display_(self) -> None:
         from IPython.display import Image, display
 
-        if "inline" in mpl.get_backend() and plt.fignum_exists(self.number):
-            return  # the backend shows every open figure when the cell ends
         image = io.BytesIO()
         self.savefig(image, format="png")
         display(Image(image.getvalue()))
+        if "inline" in mpl.get_backend():
+            plt.close(self)  # or the backend would show it again when the cell ends
 
 
 def colour(position: int) -> str:

@@ -24,11 +24,11 @@ def debiased(coefs, shrinkages):
     return theta, psi.T @ psi / len(psi) ** 2
 
 
-def effect(coefs, shrinkages, loadings):
+def effect(coefs, shrinkages, loadings, member=1.0):
     """The estimate, its influence values, and each unit's |a^lambda| / |a|."""
     mean = loadings.mean(axis=0)
     row = 0 if mean[0] != 0 else np.abs(mean).argmax()
-    matrices = np.array([np.eye(len(mean))] * len(loadings))
+    matrices = np.array([m * np.eye(len(mean)) for m in np.broadcast_to(member, len(loadings))])
     matrices[:, row] = loadings
     undo = np.linalg.inv(np.mean(matrices @ shrinkages, axis=0))
     gamma = undo @ np.mean([m @ b for m, b in zip(matrices, coefs, strict=True)], axis=0)

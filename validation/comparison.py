@@ -115,9 +115,7 @@ def _quantiles(result: Result, summary: pd.DataFrame) -> np.ndarray:
 
 
 def compare(
-    results: dict[str, Result] | None = None,
-    /,
-    *,
+    *collected: dict[str, Result],
     effect: Effect | None = None,
     level: float = 0.95,
     reference: str | None = None,
@@ -128,11 +126,11 @@ def compare(
     A dictionary gives them names that are not identifiers. With ``effect``, each result's effect
     is compared; without, their estimates are. ``reference`` is by default the first.
     """
-    if results is not None and not isinstance(results, dict):
+    if not all(isinstance(each, dict) for each in collected):
         raise OptionError("Name each result: compare(ridge=ridge, posterior=posterior).")
-    if twice := (results or {}).keys() & named.keys():
-        raise OptionError(f"Two results are named {listed(twice)}.")
-    results = (results or {}) | named
+    results = {name: result for each in (*collected, named) for name, result in each.items()}
+    if len(results) < sum(map(len, (*collected, named))):
+        raise OptionError("Two results have the same name.")
     if len(results) < 2:
         raise OptionError("compare needs two or more results: compare(ridge=..., posterior=...).")
     for name, result in results.items():

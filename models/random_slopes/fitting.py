@@ -22,9 +22,9 @@ from ...inference.statistic import Note
 from ..welfare.functional import FEW_UNITS
 from .estimator import Estimator
 from .generative import relative_noise
-from .least_squares import least_squares, require_relevance, two_stage
+from .least_squares import WEAK_INSTRUMENTS, least_squares, require_relevance, two_stage
 from .likelihood import collapse, most_likely_scales
-from .moments import UnitMoments, eigen, require_variation, unit_moments
+from .moments import UnitMoments, require_variation, unit_moments
 from .ridge import debiased_average, plain_average, unit_ridge
 from .unit_regressions import mean_group, swamy
 
@@ -66,6 +66,9 @@ def checked_tuning(method: str, given: dict[str, Any], noise: str) -> dict[str, 
         raise OptionError(
             f"trim is a share of the units, from 0 to below 1, not {given['trim']!r}."
         )
+    for name in ("debias", "small_sample"):
+        if not isinstance(given.get(name, True), bool | np.bool_):
+            raise OptionError(f"{name} must be True or False, not {given[name]!r}.")
     if not isinstance(given.get("weights", ""), str):
         raise OptionError("weights must be the name of a column.")
     if not isinstance(instruments := given.get("instruments", "~"), str) or "~" not in instruments:
@@ -116,10 +119,27 @@ class Sample:
             require_variation(self.moments, self.weights, self.moments.z, self.instruments, between)
 
     @cached_property
+    def unit_first_stage(self) -> float:
+        """The F statistic of the outside instruments when every unit has its own first stage."""
+        moments, columns = self.moments, np.arange(len(self.instruments)) + self.moments.slopes
+        endogenous = [n for n, term in enumerate(self.slopes) if term not in self.instruments]
+        exogenous = columns[np.isin(self.instruments, self.slopes)]
+        (all_of, rank), (some, fewer) = (
+            moments.explained(c, endogenous) for c in (columns, exogenous)
+        )
+        total = moments.counts @ moments.within[:, endogenous, endogenous]
+        left = np.sum(moments.counts - 1 - rank)
+        if not left or not np.sum(rank - fewer):
+            return np.nan
+        with np.errstate(divide="ignore"):
+            noise = np.maximum(total - all_of, 0) / left
+            return float(np.min((all_of - some) / np.sum(rank - fewer) / noise))
+
+    @cached_property
     def for_ridge(self) -> tuple[UnitMoments, tuple[Note, ...]]:
         """The moments that unit regressions use, and what to say about them."""
         self.require_variation(between=False)
-        moments, x, z = self.moments, self.moments.x, self.moments.z
+        moments, x = self.moments, self.moments.x
         notes: list[Note] = []
         moves = np.einsum("ijj->ij", moments.gram) > 1e-20 * moments.spread[x] ** 2
         rare = moves.sum(axis=0) < min(FEW_UNITS, len(moves))
@@ -131,9 +151,15 @@ class Sample:
             notes.append(Note(message, IdentificationWarning))
         if not self.instruments:
             return moments, tuple(notes)
-        projected = moments.projected()
+        projected, rank = moments.projected()
         require_relevance(projected.pooled_within[x, x], moments.pooled_within[x, x], self.slopes)
-        rank = np.count_nonzero(eigen(moments.within[:, z, z], moments.spread[z])[0], axis=1)
+        if not self.unit_first_stage >= WEAK_INSTRUMENTS:
+            message = (
+                f"Within a unit the instruments are weak (F {self.unit_first_stage:.1f}): each "
+                "first stage fits noise, which pulls the estimate towards the uninstrumented one. "
+                "method='fixed_effects' pools the first stage."
+            )
+            notes.append(Note(message, IdentificationWarning))
         if saturated := int(np.sum((rank >= moments.counts - 1) & (moments.counts > 1))):
             message = (
                 f"{saturated:,} of {counted(len(rank), 'unit')} have no more rows than instruments "
@@ -186,15 +212,19 @@ def estimator(
             "little variation of their own. The estimate describes the others."
         )
         notes += (Note(message, DataWarning),)
-    if used.sum() < FEW_UNITS:
-        message = f"With only {counted(used.sum(), 'unit')}, the intervals are too narrow."
-        notes += (Note(message, IdentificationWarning),)
-    return replace(found, notes=notes)
+    return replace(found, notes=notes + few_units(int(used.sum())))
+
+
+def few_units(count: int) -> tuple[Note, ...]:
+    message = f"With only {counted(count, 'unit')}, the intervals are too narrow."
+    return (Note(message, IdentificationWarning),) if count < FEW_UNITS else ()
 
 
 def _ridge(sample: Sample, tuning: dict[str, Any], spectral: bool) -> Estimator:
     moments, notes = sample.for_ridge
     penalty, form, diagnostics = tuning["penalty"], tuning["penalty_form"], {}
+    if sample.instruments:
+        diagnostics = {"unit_first_stage_f": sample.unit_first_stage}
     if penalty == "empirical_bayes":
         noise = relative_noise(moments.counts, NOISE_OF_FORM[form])
         scales = most_likely_scales(collapse(moments, noise))

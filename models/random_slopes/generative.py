@@ -40,7 +40,7 @@ def averaged_terms(
     usable = [term for term, flag in zip(slopes, differ, strict=True) if flag]
     if mundlak is True and not usable:
         raise IdentificationError("mundlak needs a term whose mean differs between units.")
-    if isinstance(mundlak, bool):
+    if isinstance(mundlak, bool | None):
         return usable if mundlak else []
     chosen = [mundlak] if isinstance(mundlak, str) else list(dict.fromkeys(mundlak))
     for term in chosen:
@@ -176,6 +176,8 @@ def simulate(
 
 def _given_parameters(story: Story, given: Any) -> tuple[dict[str, np.ndarray], float | None]:
     """Arrays in the model's own order, matched by label where they have labels; any Intercept."""
+    if given is not None and not isinstance(given, Mapping):
+        raise OptionError(f"parameters must be a dictionary with keys among {listed(story.dims)}.")
     values, intercept = {}, None
     for name, value in ({} if given is None else given).items():
         if name in ("unit_coef", "unit_constant"):

@@ -166,6 +166,8 @@ class RandomSlopes(Model):
         Ratios near one mean that the estimate averages over everyone. ``options`` are those of
         :meth:`penalty_path`.
         """
+        for name in options:
+            require_choice("option", name, ("penalties", "penalty_form", "instruments", "weights"))
         tuning = fitting.checked_tuning("ridge", options, self._story.noise)
         sample = self._sample(tuning)
         asked = functional(effect, sample.design, sample.weights)
@@ -243,12 +245,13 @@ class RandomSlopes(Model):
     ) -> Simulation:
         """A new outcome on the same regressors, as ``(data, truth)``.
 
-        ``parameters`` is a dictionary or a result's ``estimate``; the rest come from the priors.
+        ``parameters`` is a dictionary, a Dataset or a result; the rest come from the priors.
         Each unit keeps the level of its observed outcome, unless ``coef`` has an Intercept, which
         then is the average constant. The truth includes ``unit_coef`` and ``unit_constant``.
         """
         self._story.design.rows.require_unchanged()
         rng = stream(resolve(seed), "simulate")
+        parameters = parameters.estimate if isinstance(parameters, Result) else parameters
         return generative.simulate(self._story, parameters, self._priors(priors), rng)
 
     def __repr__(self) -> str:
@@ -321,7 +324,8 @@ class RandomSlopes(Model):
             values.reshape(*(draws.sizes[dim] for dim in DRAWS), -1), asked.template, DRAWS
         )
         whom = "" if population else " For these units alone."
-        return EffectDraws(labelled, asked.description + whom, asked.notes)
+        pooled = (estimator.POOLED_GROUPS,) if "group" in labelled.dims else ()
+        return EffectDraws(labelled, asked.description + whom, asked.notes + pooled)
 
     def _by_unit(self, result: Result) -> xr.Dataset:
         record, dims = result.record, ("unit", "term")

@@ -55,13 +55,17 @@ class UnitMoments:
     def pooled(self, weights: np.ndarray, between: bool) -> np.ndarray:
         """The covariance over all rows: within units, and between them too if asked."""
         rows = weights * self.counts / (weights @ self.counts)
-        apart = self.mean - self.mean[0]  # first, so that a constant column gives exactly zero
-        apart = (apart - rows @ apart) * between
-        return np.tensordot(rows, self.within, 1) + (apart.T * rows) @ apart
+        equal = np.all(weights == 1)
+        covariance = self.pooled_within.copy() if equal else np.tensordot(rows, self.within, 1)
+        if between:
+            apart = self.mean - self.mean[0]  # first, so that a constant column gives exactly zero
+            apart -= rows @ apart
+            covariance += (apart.T * rows) @ apart
+        return covariance
 
     @cached_property
     def pooled_within(self) -> np.ndarray:
-        return self.pooled(np.ones(len(self.counts)), between=False)
+        return np.tensordot(self.counts / self.counts.sum(), self.within, 1)
 
     @cached_property
     def spread(self) -> np.ndarray:
@@ -80,13 +84,24 @@ class UnitMoments:
             values, vectors, np.einsum("ijk,ij->ik", vectors, self.cross) * (values > 0)
         )
 
-    def projected(self) -> "UnitMoments":
-        """Replace each unit's regressors by their projection on its own instruments."""
-        values, vectors = eigen(self.within[:, self.z, self.z], self.spread[self.z])
-        keep = [*range(self.slopes), -1]
+    def _coordinates(self, on: np.ndarray, of: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Some columns in an orthonormal basis of others, unit by unit, and that basis's rank."""
+        if not len(on):
+            return np.zeros((len(self.counts), 1, len(of))), np.zeros_like(self.counts)
+        values, vectors = eigen(self.within[:, on][:, :, on], self.spread[on])
         root = vectors * divide(1.0, np.sqrt(values))[:, None, :]
-        fitted = root.mT @ self.within[:, self.z][:, :, keep]
-        return replace(self, mean=self.mean[:, keep], within=fitted.mT @ fitted)
+        return root.mT @ self.within[:, on][:, :, of], np.count_nonzero(values, axis=1)
+
+    def explained(self, on: np.ndarray, of: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The sums of squares that units' own regressions explain, and each unit's rank."""
+        coordinates, rank = self._coordinates(on, of)
+        return self.counts @ np.sum(coordinates**2, axis=1), rank
+
+    def projected(self) -> tuple["UnitMoments", np.ndarray]:
+        """Regressors replaced by their projection on the unit's own instruments, and its rank."""
+        keep = [*range(self.slopes), -1]
+        fitted, rank = self._coordinates(np.arange(self.mean.shape[1])[self.z], keep)
+        return replace(self, mean=self.mean[:, keep], within=fitted.mT @ fitted), rank
 
 
 def divide(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
@@ -118,19 +133,28 @@ def unit_moments(design: Design) -> UnitMoments:
 
     def summarise(block: tuple[slice, slice]) -> None:
         units, part = block
-        table = np.hstack(
-            [*(s.evaluate(part)[:, 1:] for s in sides), design.outcome.evaluate(part)]
-        )
+        columns = [column for side in sides for column in side.columns(part)[1:]]
+        columns += design.outcome.columns(part)
         counts, starts = rows.counts[units], rows.starts[units] - part.start
         for count in np.unique(counts):
             alike = np.flatnonzero(counts == count)
-            values = table[starts[alike, None] + np.arange(count)]
-            first = values[:, 0].copy()
-            values -= first[:, None]  # so that a price that never moves has no variance at all
-            shift = np.full(count, 1 / count) @ values
-            values -= shift[:, None]
-            mean[units.start + alike] = first + shift
-            within[units.start + alike] = values.mT @ values / count
+            picked = (
+                slice(None) if len(alike) == len(counts) else starts[alike, None] + np.arange(count)
+            )
+            values, first = np.empty((len(alike), width + 1, count)), np.empty((len(alike), width))
+            values[:, width] = 1.0
+            # Measured from the unit's first row, a price that never moves has no variance at all,
+            # and large means cost no precision.
+            for number, column in enumerate(columns):
+                table = column[picked].reshape(-1, count)
+                first[:, number] = table[:, 0]
+                np.subtract(table, table[:, :1], out=values[:, number])
+            products = values @ values[:, :width].mT
+            products *= 1 / count
+            shift = products[:, width]
+            covariance = np.einsum("ij,ik->ijk", shift, -shift)
+            covariance += products[:, :width]
+            mean[units.start + alike], within[units.start + alike] = first + shift, covariance
 
     parallel_map(summarise, design.blocks)
     return UnitMoments(rows.counts, mean, within, slopes)

@@ -1,6 +1,5 @@
 """The ridge at many penalties at once, from one eigendecomposition a unit."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from ...inference.statistic import Statistic, flatten
 from ..welfare.functional import Functional
 from . import estimator, fitting
 from .fitting import Sample
-from .moments import UnitMoments, divide
+from .moments import UnitMoments
 
 UNITS_A_TASK = 256
 
@@ -22,53 +21,31 @@ def coefficient_path(
     """Estimates and standard errors (2, penalties, terms): debiased first, then undebiased.
 
     Unit i has the penalty ``penalties * per_unit[i]``. This is ``ridge.debiased_average`` for each
-    penalty, arranged as matrix products that never hold a matrix for every unit and penalty.
+    penalty, in loops that never hold a matrix for every unit and penalty.
     """
-    spectrum, slopes = moments.spectrum, moments.slopes
-    x_mean, y_mean, share = moments.mean[:, moments.x], moments.mean[:, -1], weights / weights.sum()
-    upper = np.triu_indices(slopes)
+    from .compiled import path_errors, path_sums
 
-    def inverse(part: slice) -> np.ndarray:
-        unit_penalties = np.multiply.outer(per_unit[part], penalties)
-        return divide(1.0, spectrum.values[part, None, :] + unit_penalties[..., None])
+    spectrum, share = moments.spectrum, weights / weights.sum()
+    parts = slices(len(share), UNITS_A_TASK)
 
-    def with_constant(part: slice, slope: np.ndarray) -> np.ndarray:
-        constant = y_mean[part, None, None] - slope @ x_mean[part, :, None]
-        return np.concatenate([constant, slope], axis=-1)
+    def arrays(part: slice) -> list[np.ndarray]:
+        by_unit = [spectrum.values[part], spectrum.vectors[part], spectrum.score[part]]
+        by_unit += [moments.mean[part], np.outer(per_unit[part], penalties), share[part]]
+        return [np.ascontiguousarray(array) for array in by_unit]
 
-    def means(part: slice) -> np.ndarray:
-        rows, values = spectrum.vectors[part].mT, spectrum.values[part, :, None]
-        along = rows @ x_mean[part, :, None]
-        score = spectrum.score[part, :, None]
-        terms = [-along * score, rows * score, along * values * rows]
-        terms.append(values * rows[..., upper[0]] * rows[..., upper[1]])
-        return np.tensordot(
-            share[part, None, None] * inverse(part), np.concatenate(terms, -1), ([0, 2], [0, 1])
-        )
-
-    totals = _sum_over_units(means, len(share))
-    plain, absorbed, packed = np.split(totals, [slopes + 1, 2 * slopes + 1], axis=1)
-    plain[:, 0] += share @ y_mean
-    shrinkage = np.zeros((len(penalties), slopes + 1, slopes + 1))
-    shrinkage[:, 0, 0], shrinkage[:, 0, 1:] = 1.0, share @ x_mean - absorbed
-    shrinkage[:, upper[0] + 1, upper[1] + 1] = shrinkage[:, upper[1] + 1, upper[0] + 1] = packed
-    undo = np.linalg.inv(shrinkage)
-    debiased = np.einsum("ljk,lk->lj", undo, plain)
+    sums = np.sum(parallel_map(lambda part: path_sums(*arrays(part)), parts), axis=0)
+    sums[:, 0] += share @ moments.mean
+    constant = np.broadcast_to(np.eye(moments.slopes + 1, 1), (*sums.shape[:2], 1))
+    undo = np.linalg.inv(np.concatenate([constant, sums[..., :-1]], axis=-1))
+    plain = sums[..., -1]
+    debiased = np.einsum("pjk,pk->pj", undo, plain)
 
     def variances(part: slice) -> np.ndarray:
-        vectors, scaled = spectrum.vectors[part], inverse(part)
-        own = (scaled * spectrum.score[part, None]) @ vectors.mT
-        kept = (scaled * spectrum.values[part, None] * (debiased[:, 1:] @ vectors)) @ vectors.mT
-        surprise = with_constant(part, own - kept + debiased[:, 1:]) - debiased
-        influence = (surprise.swapaxes(0, 1) @ undo.mT).swapaxes(0, 1)
-        errors = (influence, with_constant(part, own) - plain)
-        return np.stack([np.tensordot(share[part] ** 2, error**2, 1) for error in errors])
+        surprise, squares = path_errors(*arrays(part), debiased.T.copy(), plain.T.copy())
+        return np.stack([np.sum(undo @ (surprise.mT @ surprise) * undo, axis=-1), squares.T])
 
-    return np.stack([debiased, plain]), np.sqrt(_sum_over_units(variances, len(share)))
-
-
-def _sum_over_units(term: Callable[[slice], np.ndarray], units: int) -> np.ndarray:
-    return np.sum(parallel_map(term, slices(units, UNITS_A_TASK)), axis=0)
+    total = np.sum(parallel_map(variances, parts), axis=0)
+    return np.stack([debiased, plain]), np.sqrt(total.clip(min=0))
 
 
 def statistic(sample: Sample, tuning: dict[str, Any], effect: Functional | None) -> Statistic:
@@ -82,15 +59,22 @@ def statistic(sample: Sample, tuning: dict[str, Any], effect: Functional | None)
             return estimator.coefficients(found, sample.design.terms)
         return estimator.effect(found, effect)
 
-    first = at(points[0])
-    [(name, template)] = first.estimate.items()
     if effect is None:
-        moments = sample.for_ridge[0]
+        moments, notes = sample.for_ridge
         per_unit = fitting.penalty_factors(moments.counts, tuning["penalty_form"])
         values, errors = coefficient_path(moments, penalties, per_unit, sample.weights)
+        terms = sample.design.terms
+        template = xr.DataArray(values[0, 0], {"term": terms}, "term", name="coef")
+        description, notes = "", notes + fitting.few_units(len(per_unit))
     else:
         pairs = [(flatten(each.estimate), each.std_error) for each in map(at, points)]
         values, errors = np.swapaxes(pairs, 0, 1)
+        template, description, notes = (
+            effect.template["effect"],
+            effect.description,
+            at(points[0]).notes,
+        )
+    name = str(template.name)
     debiased, plain = values.reshape(2, len(penalties), *template.shape)
     dims = ("penalty", *template.dims)
     estimate = xr.Dataset(
@@ -100,9 +84,9 @@ def statistic(sample: Sample, tuning: dict[str, Any], effect: Functional | None)
     return Statistic(
         estimate,
         errors.ravel(),
-        first.units,
+        len(sample.weights),
         lambda: np.hstack([at(point).influence() for point in points]),
         lambda weights: np.hstack([at(point).reweighted(weights) for point in points]),
-        first.description,
-        first.notes,
+        description,
+        notes,
     )

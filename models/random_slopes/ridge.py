@@ -1,11 +1,22 @@
 """The debiased average ridge of Chernozhukov, Hausman and Newey (2019)."""
 
+from typing import Any
+
 import numpy as np
 
 from ...inference.equations import LinearEquations
 from ...inference.parallel import parallel_map, slices
 from .estimator import Estimator, UnitFits
 from .moments import UNITS_A_TASK, UnitMoments, divide
+
+WORTH_COMPILING = 10_000
+"""Units. With fewer, loading Numba takes longer than it saves."""
+
+
+def _solve_ridges(within: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+    """``(G + penalty I)^-1 [G, g]`` for each unit."""
+    identity = np.eye(within.shape[1] - 1)
+    return np.linalg.solve(within[:, :-1, :-1] + penalty[:, None, None] * identity, within[:, :-1])
 
 
 def unit_ridge(moments: UnitMoments, penalty: np.ndarray, spectral: bool = False) -> UnitFits:
@@ -19,6 +30,11 @@ def unit_ridge(moments: UnitMoments, penalty: np.ndarray, spectral: bool = False
     # Solving is three times as quick, but lets rounding error through when the penalty is tiny.
     spectral = spectral or penalty.min() < 1e-5 * np.sum(moments.spread[moments.x] ** 2)
     spectrum = moments.spectrum if spectral else None
+    solve_ridges: Any = _solve_ridges
+    if units > WORTH_COMPILING and not spectral:
+        from . import compiled
+
+        solve_ridges = compiled.solve_ridges
 
     def fit(part: slice) -> None:
         coef, shrinkage = fits.coef[part, 1:], fits.shrinkage[part, 1:, 1:]
@@ -28,10 +44,7 @@ def unit_ridge(moments: UnitMoments, penalty: np.ndarray, spectral: bool = False
             coef[:] = np.einsum("ijk,ik->ij", vectors, inverse * spectrum.score[part])
             shrinkage[:] = (vectors * (inverse * values)[:, None, :]) @ vectors.mT
         elif np.isfinite(penalty).all():
-            penalised = moments.gram[part] + penalty[part, None, None] * np.eye(slopes)
-            solved = np.linalg.solve(
-                penalised, moments.within[part, :slopes][..., [*range(slopes), -1]]
-            )
+            solved = solve_ridges(moments.within[part], penalty[part])
             shrinkage[:], coef[:] = solved[..., :-1], solved[..., -1]
         x_mean = moments.mean[part, moments.x]
         fits.coef[part, 0] = moments.mean[part, -1] - np.einsum("ij,ij->i", x_mean, coef)
@@ -47,10 +60,12 @@ def debiased_average(units: UnitFits, weights: np.ndarray) -> Estimator:
 
     Solves ``mean(W_i) theta = mean(beta_i)``; Chernozhukov, Hausman and Newey (2019), eq. 4.1.
     """
-    return Estimator(LinearEquations(units.coef, units.shrinkage, weights), units, debiased=True)
+    equations = LinearEquations(units.coef, units.shrinkage, weights)
+    return Estimator(equations, units, debiased=True, pools_groups=False)
 
 
 def plain_average(coef: np.ndarray, weights: np.ndarray) -> Estimator:
     """Average the unit estimates as they are."""
     identity = np.broadcast_to(np.eye(coef.shape[1]), (*coef.shape, coef.shape[1]))
-    return Estimator(LinearEquations(coef, identity, weights), UnitFits(coef, identity))
+    equations = LinearEquations(coef, identity, weights)
+    return Estimator(equations, UnitFits(coef, identity), pools_groups=False)

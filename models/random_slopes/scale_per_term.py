@@ -6,17 +6,17 @@ a unit. One compiled loop gives the value and the gradient together.
 
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import grad_not_implemented
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch import numba_funcify
 
+from .compiled import compiled
 from .likelihood import Collapsed
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+@compiled
 def _value_and_gradient(
     mean: np.ndarray, slope_variance: np.ndarray, noise_variance: np.ndarray, table: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -85,7 +85,7 @@ class _Likelihood(Op):
 
 
 @numba_funcify.register(_Likelihood)
-def _compiled(op: _Likelihood, **options: Any) -> Any:
+def _for_numba(op: _Likelihood, **options: Any) -> Any:
     return _value_and_gradient
 
 

@@ -82,7 +82,7 @@ def effect_draws(
             *(x.mean(axis=0)[None] for x in (draws.mean, draws.slope_sd, draws.noise_sd))
         )
         typical = level + (conditional_slopes(collapsed, mean, slice(1), None) @ on_slopes.mT)[:, 0]
-        level = level + functional.moving_edges(typical, np.ones(units))
+        level = level + functional.moving_edges(functional.net(typical, np.ones(units)))
 
     def batch(part: slice) -> np.ndarray:
         rng, count = stream(seed, "unit slopes", part.start), part.stop - part.start

@@ -7,7 +7,8 @@ from ...data.errors import OptionError, is_number, require_choice, require_count
 from ...inference.record import Effect
 from ...inference.values import Value
 
-OUTCOMES = ("share", "quantity", "log_share", "log_quantity")
+LEVELS = ("share", "quantity", "spend")
+OUTCOMES = (*LEVELS, *(f"log_{name}" for name in LEVELS))
 ROLES = ("own_price", "expenditure", "other")
 INCOME_EFFECTS = ("normal_goods", "quantile")
 
@@ -42,9 +43,9 @@ class Elasticity(Effect):
     not tell, it asks for:
 
     outcome
-        "share", "quantity", "log_share" or "log_quantity".
+        "share", "quantity" or "spend" (on the good), or one of them after "log_".
     role
-        In a share equation, whether the variable is the "own_price", "expenditure" or "other".
+        For a share or spend, whether the variable is the "own_price", "expenditure" or "other".
     logged
         True if the column is a logarithm already. By default, if it is named like ``log_price``.
     """
@@ -127,9 +128,10 @@ class PriceChange(Effect):
     by
         A column of categories, or :class:`Quantiles`.
     expenditure
-        The column of total expenditure.
-    outcome
-        "share" or "quantity", if the outcome's name does not tell.
+        The column of the budget that shares are of; by default "expenditure".
+    outcome, role
+        Where the names do not tell: whether the outcome is a "share", "quantity" or "spend", and
+        ``role="own_price"`` to confirm that the price is that of the outcome's good.
     """
 
     price: str
@@ -138,8 +140,9 @@ class PriceChange(Effect):
     income_effect: float | tuple[float, float] | str = 0.0
     by: By = None
     _: KW_ONLY
-    expenditure: str = "expenditure"
+    expenditure: str | None = None
     outcome: str | None = None
+    role: str | None = None
 
     def __post_init__(self) -> None:
         _check_by(self.by)
@@ -149,7 +152,9 @@ class PriceChange(Effect):
         if self.rise is not None and self.rise <= -1:
             raise OptionError(f"rise={self.rise} leaves no price. A fall of 10% is rise=-0.10.")
         if self.outcome is not None:
-            require_choice("outcome", self.outcome, OUTCOMES[:2])
+            require_choice("outcome", self.outcome, LEVELS)
+        if self.role is not None:
+            require_choice("role", self.role, ROLES[:1])
         bounds = self.income_effect
         if isinstance(bounds, str):
             require_choice("income_effect", bounds, INCOME_EFFECTS)

@@ -25,8 +25,10 @@ class Functional:
 
     loading: np.ndarray
     """(units, values, terms)"""
+    member: np.ndarray
+    """(units, values): the part of a unit's periods that lie in the group."""
     scale: np.ndarray
-    """(units, values): the part of a unit's periods in the group, or its share in them."""
+    """The same, or for an elasticity the unit's mean outcome over those periods times that."""
     offset: float
     template: xr.Dataset
     """The labels of the values."""
@@ -44,14 +46,13 @@ class Functional:
         """Each unit's ``loading @ coef`` less its part of the average."""
         return values - self.scale * (weights @ values) / (weights @ self.scale)
 
-    def moving_edges(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def moving_edges(self, net: np.ndarray) -> np.ndarray:
         """What to add to each unit's value, so that reweighting also moves quantile cut points."""
-        groups = self.template.sizes.get("group", 1)
-        net = self.net(values, weights).reshape(len(values), groups, -1)
+        net = net.reshape(len(net), self.template.sizes.get("group", 1), -1)
         added = np.zeros_like(net)
         for edge in self.edges:
             added[:, edge.group] += np.outer(edge.inflow, edge.at_edge @ net[:, edge.group])
-        return added.reshape(values.shape)
+        return added.reshape(self.scale.shape)
 
 
 def functional(effect: Effect, design: Design, weights: np.ndarray) -> Functional:
@@ -60,10 +61,10 @@ def functional(effect: Effect, design: Design, weights: np.ndarray) -> Functiona
     groups = subgroups(rows, getattr(effect, "by", None), weights)
     names = groups.labels or ["all"]
     loading = np.empty((len(rows.units), len(names), len(by_row.level), len(design.terms)))
-    scale, sizes = np.empty(loading.shape[:-1]), np.empty(len(names))
+    part, scale = np.empty((2, *loading.shape[:-1]))
     for group in range(len(names)):
         member = groups.codes == group
-        sizes[group] = np.count_nonzero(rows.unit_mean(member) * weights)
+        part[:, group] = rows.unit_mean(member)[:, None]
         scale[:, group] = rows.unit_mean(member * by_row.scale)[:, None]
         for bound, (level, shift) in enumerate(zip(by_row.level, by_row.shift, strict=True)):
             loading[:, group, bound] = rows.unit_mean((member * level)[:, None] * design.matrix)
@@ -76,7 +77,7 @@ def functional(effect: Effect, design: Design, weights: np.ndarray) -> Functiona
             f"There is no effect to estimate{where}: no unit is left, or none has a positive "
             f"{design.outcome.labels[0]}."
         )
-    notes = by_row.notes
+    notes, sizes = by_row.notes, np.count_nonzero(weights * part[:, :, 0].T, axis=1)
     if groups.labels and np.any(sizes < FEW_UNITS):
         small = listed(np.array(names)[sizes < FEW_UNITS])
         message = f"Group {small} has fewer than {FEW_UNITS} units, so intervals are too narrow."
@@ -86,6 +87,7 @@ def functional(effect: Effect, design: Design, weights: np.ndarray) -> Functiona
     shape = [len(labels) for labels in coords.values()]
     return Functional(
         loading.reshape(len(loading), -1, len(design.terms)),
+        part.reshape(len(part), -1),
         scale.reshape(len(scale), -1),
         by_row.offset,
         xr.Dataset({"effect": (list(coords), np.zeros(shape))}, coords),

@@ -8,6 +8,7 @@ import numpy as np
 from ...data.design import Changes, Design
 from ...data.errors import (
     DataError,
+    DataWarning,
     IdentificationError,
     IdentificationWarning,
     OptionError,
@@ -54,7 +55,7 @@ def measure(effect: Effect, design: Design) -> Measure:
 def _elasticity(effect: Elasticity, design: Design) -> Measure:
     column = meaning.column_behind(design, effect.variable)
     positions, rebuild = design.regressors.involving(column)
-    kind = meaning.outcome_kind(design, effect.outcome)
+    kind, notes = meaning.outcome_kind(design, effect.outcome)
     values = meaning.whole_column(design, column)
     logged = effect.logged
     if logged is None:
@@ -78,23 +79,36 @@ def _elasticity(effect: Elasticity, design: Design) -> Measure:
             f"{listed(np.array(design.terms)[positions][jumps])} jumps as {column} moves, so there "
             "is no elasticity. Use hx.Contrast for a change of a stated size."
         )
-    role = meaning.require_role(design, column, effect.role) if "share" in kind else "other"
-    offset = {"own_price": -1.0, "expenditure": 1.0, "other": 0.0}[role]
+    role = "other" if "quantity" in kind else meaning.require_role(design, column, effect.role)
+    offset = -1.0 if role == "own_price" else float(role == "expenditure" and "share" in kind)
     description = (
-        f"Elasticity of quantity with respect to {column} ({'a logarithm' if logged else 'a level'}"
-        f"), reading {design.outcome.labels[0]} as a {kind.replace('_', ' ')}: its average slope"
+        f"{'Own-price elasticity' if role == 'own_price' else 'Elasticity'} of quantity with "
+        f"respect to {column}{' (a logarithm already)' if logged else ''}, reading "
+        f"{design.outcome.labels[0]} as a {kind.replace('_', ' ')}: its average slope"
         + ("" if "log" in kind else " over its mean")
         + {-1.0: ", less one.", 1.0: ", plus one.", 0.0: "."}[offset]
+        + _permanence(design, column)
     )
     scale = 1.0 if "log" in kind else design.outcome.evaluate()[:, 0]
     derivative = (4 * near - far) / 3
     return Measure(
-        np.zeros((1, len(near))), positions, derivative[None], description, scale, offset
+        np.zeros((1, len(near))), positions, derivative[None], description, scale, offset, notes
     )
 
 
+def _permanence(design: Design, *columns: str) -> str:
+    lagged = any(use.lag and use.column in columns for use in design.regressors.uses)
+    return " The change is permanent: the lags move too." if lagged else ""
+
+
 def _contrast(effect: Contrast, design: Design) -> Measure:
-    positions, rebuild = design.regressors.involving(*effect.each("variable"))
+    columns = effect.each("variable")
+    for name in columns:
+        if (column := meaning.column_behind(design, name)) != name:
+            raise OptionError(
+                f"A Contrast moves a column, not a term: Contrast({column!r}, rise=...)."
+            )
+    positions, rebuild = design.regressors.involving(*columns)
     before: dict[str, np.ndarray] = {}
     after: dict[str, np.ndarray] = {}
     moves = []
@@ -111,6 +125,7 @@ def _contrast(effect: Contrast, design: Design) -> Measure:
         moves.append(f"{column} moves from {'its observed value' if base is None else base} {end}")
     shift = rebuild(after) - rebuild(before)
     description = f"Average change in {design.outcome.labels[0]} when {' and '.join(moves)}."
+    description += _permanence(design, *columns)
     notes = _extrapolation(design, {k: v for k, v in after.items() if v.dtype.kind == "f"})
     return Measure(np.zeros((1, len(shift))), positions, shift[None], description, notes=notes)
 
@@ -152,7 +167,7 @@ def _welfare(effect: PriceChange, design: Design) -> Measure:
     """
     column = meaning.column_behind(design, effect.price)
     positions, rebuild = design.regressors.involving(column)
-    kind = _welfare_outcome(effect, design, column)
+    kind, notes = _welfare_outcome(effect, design, column)
     used = design.rows.positions
     price = design.rows.numbers(column, positive=True)
     old = meaning.whole_column(design, column)
@@ -161,12 +176,17 @@ def _welfare(effect: PriceChange, design: Design) -> Measure:
         raise DataError(
             f"The new {column} is not positive in {design.rows.describe(new[used] <= 0)}."
         )
-    budget = design.rows.numbers(effect.expenditure, positive=True) if kind == "share" else None
-    bounds, assumed = _income_effects(effect, design, price, new[used], budget)
+    money, spend = column, None
+    if kind == "share":
+        money = meaning.budget_column(design, effect.expenditure)
+        spend = design.rows.numbers(money, positive=True)
+    elif kind == "spend":
+        money, spend = design.outcome.labels[0], np.ones(len(price))
 
     def quantity_per_outcome(at: np.ndarray) -> np.ndarray | float:
-        return 1.0 if budget is None else budget / at
+        return 1.0 if spend is None else spend / at
 
+    bounds, assumed = _income_effects(effect, design, price, new[used], quantity_per_outcome(price))
     points: list[tuple[np.ndarray, np.ndarray]] = []
     if not isinstance(effect, TaxRevenue):
         span = np.log(new[used] / price)
@@ -190,21 +210,28 @@ def _welfare(effect: PriceChange, design: Design) -> Measure:
     )
     size = f"{effect.change:+g}" if effect.rise is None else f"{100 * effect.rise:+g}%"
     attrs = design.rows.data.attrs
-    currency = attrs.get(
-        "currency", f"the currency of {effect.expenditure if kind == 'share' else column}"
-    )
+    currency = attrs.get("currency", f"the currency of {money}")
     description = (
         f"{name} from a change of {size} in {column}, in {currency} per "
         f"{attrs.get('unit_name', 'unit')} and {attrs.get('time_name', 'period')}, reading "
-        f"{design.outcome.labels[0]} as a {kind}"
+        f"{design.outcome.labels[0]} as a {kind}{f' of {money}' * (kind == 'share')}"
         + ("." if isinstance(effect, TaxRevenue) else f"; income effect {assumed}.")
+        + _permanence(design, column)
     )
-    notes = _extrapolation(design, {column: new})
+    notes += _extrapolation(design, {column: new})
+    if effect.change is not None and attrs.get("price_index", "level") != "level":
+        message = (
+            f"{column} is an index near one, so change={effect.change:g} is in points of that "
+            "index, not in money. Use rise=, or build the panel with price='level'."
+        )
+        notes += (Note(message, DataWarning),)
     return Measure(level, positions, shift, description, notes=notes)
 
 
-def _welfare_outcome(effect: PriceChange, design: Design, column: str) -> str:
-    kind, outcome = meaning.outcome_kind(design, effect.outcome), design.outcome.labels[0]
+def _welfare_outcome(
+    effect: PriceChange, design: Design, column: str
+) -> tuple[str, tuple[Note, ...]]:
+    (kind, notes), outcome = meaning.outcome_kind(design, effect.outcome), design.outcome.labels[0]
     if "log" in kind:
         raise IdentificationError(
             f"Average welfare needs average demand, which the average of {outcome} does not give. "
@@ -215,16 +242,16 @@ def _welfare_outcome(effect: PriceChange, design: Design, column: str) -> str:
             f"Welfare needs the price in levels, and {column} is named like a logarithm. "
             "Put the price itself in the data, and log(price) in the formula."
         )
-    if meaning.role_of(design, column) in ("other", "expenditure"):
-        raise IdentificationError(
-            f"The cost of a change in a price comes from the demand for that same good, but "
-            f"{column} is not the price that goes with {outcome}."
-        )
-    return kind
+    meaning.require_own_price(design, column, effect.role)
+    return kind, notes
 
 
 def _income_effects(
-    effect: PriceChange, design: Design, old: np.ndarray, new: np.ndarray, budget: np.ndarray | None
+    effect: PriceChange,
+    design: Design,
+    old: np.ndarray,
+    new: np.ndarray,
+    per_outcome: np.ndarray | float,
 ) -> tuple[np.ndarray, str]:
     """(bounds, rows). The largest income effect comes first, as it gives the lower bound."""
     assumed, ones = effect.income_effect, np.ones(len(old))
@@ -235,9 +262,8 @@ def _income_effects(
     # If every good is normal, no more than all of an extra dollar goes to this one.
     most, words = 1 / np.minimum(old, new), "between 0 and 1/price (all goods normal)"
     if assumed == "quantile":
-        outcome = design.outcome.evaluate()[:, 0]
-        quantity = outcome if budget is None else outcome * budget / old
-        bound = quantile_bound(quantity, old, design.rows.numbers(effect.expenditure))
+        budget = design.rows.numbers(meaning.budget_column(design, effect.expenditure))
+        bound = quantile_bound(design.outcome.evaluate()[:, 0] * per_outcome, old, budget)
         words = (
             f"between 0 and the smaller of {bound:.3g} (from quantile regressions) and 1/price, "
             f"which binds in {np.mean(most < bound):.0%} of rows"

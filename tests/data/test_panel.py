@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -25,6 +27,7 @@ FORMS = {
     "nullable": lambda f: f.convert_dtypes(),
     "categorical": lambda f: f.astype({"household": pd.CategoricalDtype(range(200))}),
     "periods": lambda f: f.assign(month=pd.PeriodIndex.from_ordinals(f.month + 600, freq="M")),
+    "padded": lambda f: f.assign(month=f.month.map("{:02}".format)),
     "panel": lambda f: hx.panel(f, "household", "month"),
 }
 
@@ -46,6 +49,15 @@ def test_shape_and_filtering(frame):
     north = hx.RandomSlopes(FORMULA, panel.where(panel.region == "north", drop=True)).fit()
     assert_allclose(numbers(north), numbers(model_of(frame[frame.region == "north"]).fit()))
     assert not hx.panel(frame).coords
+
+
+def test_filtering_on_one_good(groceries):
+    bought = groceries.where(~groceries.imputed.sel(good="soda", drop=True), drop=True)
+    assert (
+        hx.RandomSlopes(FORMULA, bought).fit().record.rows_used == (groceries.share[:, 0] > 0).sum()
+    )
+    with pytest.raises(hx.DataError, match="Pick one good in the condition"):
+        hx.RandomSlopes(FORMULA, groceries.where(~groceries.imputed, drop=True))
 
 
 def test_a_good_dimension_and_wide_columns_are_the_same(groceries):
@@ -82,16 +94,25 @@ def test_identifiers_in_a_text_file_stay_distinct(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda f: pd.concat([f, f.iloc[[2, 20]]]), r"Duplicate household and month in 2 rows \(first: household 1, month 3\)"),
-        (lambda f: f.assign(household=f.household.where(f.index != 4)), r"household is missing in 1 row \(first: row 5"),
-        (lambda f: f.rename(columns={"month": "Month"}), r"no column 'month' \(did you mean 'Month'\?\)"),
+        (
+            lambda f: pd.concat([f, f.iloc[[2, 20]]]),
+            r"Duplicate household and month in 2 rows \(first: household 1, month 3\)",
+        ),
+        (
+            lambda f: f.assign(household=f.household.where(f.index != 4)),
+            r"household is missing in 1 row \(first: row 5",
+        ),
+        (
+            lambda f: f.rename(columns={"month": "Month"}),
+            r"no column 'month' \(did you mean 'Month'\?\)",
+        ),
         (lambda f: f.assign(unit="kg"), "another column is named 'unit'"),
         (lambda f: f.rename(columns={"cost": "freight"}), "More than one column is named freight"),
         (lambda f: f.iloc[:0], "no rows"),
         (lambda f: f.to_numpy(), "Cannot read data from a ndarray"),
         (lambda f: "nowhere.csv", "There is no file nowhere.csv"),
     ],
-)  # fmt: skip
+)
 def test_faults_are_named(frame, change, message):
     with pytest.raises(hx.DataError, match=message):
         hx.panel(change(frame), "household", "month")
@@ -118,4 +139,12 @@ def test_duplicates_made_after_the_panel_are_caught_by_the_model(frame):
     panel = hx.panel(frame, "household", "month")
     with pytest.raises(hx.DataError, match="Duplicate"):
         hx.RandomSlopes(FORMULA, xr.concat([panel, panel.isel(obs=[0])], "obs"))
-    assert np.shares_memory(panel.cost.values, frame.cost.to_numpy()) is False
+
+
+def test_a_large_frame_is_shared_but_its_later_edits_do_not_reach_the_panel(frame, monkeypatch):
+    monkeypatch.setattr(sys.modules["hicksian.data.panel"], "LARGE", 0)
+    panel, before = hx.panel(frame, "household", "month"), frame.cost.to_numpy(copy=True)
+    assert np.shares_memory(panel.cost.values, frame.cost.to_numpy())
+    frame.loc[0, "cost"] = 99.0
+    del frame
+    assert_array_equal(panel.cost, before)

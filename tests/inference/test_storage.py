@@ -57,18 +57,29 @@ def test_files_of_format_1_open_and_give_effects():
 def test_awkward_data_come_back_whole(tmp_path):
     data = xr.Dataset(
         {
-            "a/b. é": ("obs", np.array(["x", np.nan, "é\"\\", "x"], dtype=object), {"levels": ["x"], "none": None}),
+            "a/b. é": (
+                "obs",
+                np.array(["x", np.nan, 'é"\\', "x"], dtype=object),
+                {"levels": ["x"], "none": None},
+            ),
             "text": ("obs", np.array(["", "NA", "nan", "x"], dtype=object)),
             "mixed": ("obs", np.array([1, "1", 2.5, 2**70], dtype=object)),
             "flag": ("obs", [True, False, True, True]),
-            "when": ("obs", pd.to_datetime(["2017-01-01", None, "1700-03-04", "2017-01-01"]).values),
-            "big": ("obs", np.array([2**63 + 1, 0, 1, 2], dtype="uint64"), {"units": "days since 2000"}),
+            "when": (
+                "obs",
+                pd.to_datetime(["2017-01-01", None, "1700-03-04", "2017-01-01"]).values,
+            ),
+            "big": (
+                "obs",
+                np.array([2**63 + 1, 0, 1, 2], dtype="uint64"),
+                {"units": "days since 2000"},
+            ),
             "grid": (("obs", "good"), np.array([[1.5], [np.nan], [np.inf], [0]], dtype="float32")),
             "scalar": 1.5,
         },
         {"good": ["ß"], "unit": ("obs", [1, 1, 2, 2]), "time": ("obs", [1, 2, 1, 2])},
         {"notes": "", "nested": {"a": [1, None]}},
-    )  # fmt: skip
+    )
     groups = {"plain": data, "stacked": data.set_index(obs=["unit", "time"]), "empty": xr.Dataset()}
     netcdf.write(tmp_path / "a.nc", "test", {"x": None}, groups)
     content, header, found = netcdf.read(tmp_path / "a.nc")

@@ -63,7 +63,7 @@ def test_an_effect_is_put_to_each_result(model):
 def test_misuse_is_named(model):
     ridge = model.fit()
     for call, message in (
-        (lambda: hx.compare(ridge), "Name each result"),
+        (lambda: hx.compare(ridge, ridge), "Name each result"),
         (lambda: hx.compare(ridge=ridge), "two or more"),
         (lambda: hx.compare(ridge=ridge, model=model), "model is a RandomSlopes"),
         (lambda: hx.compare(a=ridge, b=normal(1.0, 1.0)), "no quantity in common"),

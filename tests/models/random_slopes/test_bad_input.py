@@ -39,21 +39,36 @@ def _set(column, row, value):
 @pytest.mark.parametrize(
     ("change", "formula", "message"),
     [
-        (_set("price_soda", [0, 3], 0), FORMULA, r"log\(price_soda\) is undefined in 2 rows \(first: household 1, month 1\) where price_soda <= 0"),
+        (
+            _set("price_soda", [0, 3], 0),
+            FORMULA,
+            r"log\(price_soda\) is undefined in 2 rows \(first: household 1, month 1\) where",
+        ),
         (_set("price_milk", 0, -1), FORMULA, "where price_milk <= 0"),
         (_set("cost", 0, np.inf), "share_soda ~ cost", "cost is infinite or undefined in 1 row"),
         (_set("cost", 0, "1,5"), "share_soda ~ cost", "cost looks like numbers .* '1,5'"),
         (lambda f: f.assign(cost=np.nan), "share_soda ~ cost", "No rows are left: cost is missing"),
-        (lambda f: f, "share_soda ~ log(price_sodaa) + income", r"'price_sodaa' \(did you mean 'price_soda'\?\), 'income'"),
+        (
+            lambda f: f,
+            "share_soda ~ log(price_sodaa) + income",
+            r"'price_sodaa' \(did you mean 'price_soda'\?\), 'income'",
+        ),
         (lambda f: f, "region ~ cost", "outcome must be one numeric column"),
         (lambda f: f, "share_soda ~ 0 + cost", "needs a constant and a slope"),
+        (lambda f: f, "share_soda ~ log(price_soda)**2", r"write I\(log\(price_soda\) \*\* 2\)"),
+        (lambda f: f, "share_soda ~ cost:cost", r"write I\(cost \*\* 2\)"),
+        (
+            lambda f: f.assign(household=f.household.astype(str).mask(f.index == 0, "1 ")),
+            FORMULA,
+            "has both '1' and '1 '",
+        ),
         (lambda f: f, "share_soda ~ 1", "needs a constant and a slope"),
         (lambda f: f, "share_soda + cost", "must have the form"),
         (lambda f: f, "share_soda ~ cost | household", "must have the form"),
         (lambda f: f, "share_soda ~ log(cost", "Cannot read the formula"),
         (lambda f: f, "share_soda ~ lg(price_soda)", "lg"),
     ],
-)  # fmt: skip
+)
 def test_data_and_formula_faults_are_named(frame, change, formula, message):
     with pytest.raises(hx.DataError, match=message):
         model_of(change(frame), formula)
@@ -84,6 +99,7 @@ def test_terms_that_units_absorb_are_named(frame, method):
     ("options", "message"),
     [
         ({"method": "ols"}, "Choose from 'ridge', 'pooled'"),
+        ({"debias": "False"}, "True or False"),
         ({"penalty": -1}, "at least 0"),
         ({"penalty": np.nan}, "finite number"),
         ({"penalty": [1, 2]}, "penalty_path"),

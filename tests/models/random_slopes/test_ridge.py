@@ -107,7 +107,7 @@ def test_fixed_effects_is_biased_when_slopes_go_with_price_variation_and_ridge_i
         {"instruments": "log(price_soda) ~ cost"},
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*no more rows than instruments")
+@pytest.mark.filterwarnings("ignore:.*no more rows than instruments", "ignore:Within a unit")
 def test_path_equals_separate_fits(model, options):
     path = model.penalty_path([1.0, 1e-3, 0.05], **options)
     effect = hx.Elasticity("price_soda", by="region")
@@ -167,6 +167,20 @@ def test_empirical_bayes_on_a_boundary_warns():
     assert any("boundary" in note for note in result.notes)
 
 
+def test_instrumented_ridge_says_when_first_stages_fit_noise():
+    import statsmodels.formula.api as smf
+
+    frame = households(25, periods=(12, 12), stuck=0)
+    model = model_of(frame.assign(noise=np.random.default_rng(0).normal(size=len(frame))))
+    with pytest.warns(hx.IdentificationWarning, match="Within a unit the instruments are weak"):
+        model.fit(instruments="log(price_soda) ~ noise")
+    stage = "np.log(price_soda) ~ C(household) * (np.log(price_milk) + np.log(expenditure){})"
+    full, restricted = (smf.ols(stage.format(extra), frame).fit() for extra in (" + cost", ""))
+    strength = model.fit(instruments="log(price_soda) ~ cost").diagnostics["unit_first_stage_f"]
+    assert strength == pytest.approx(full.compare_f_test(restricted)[0])
+
+
+@pytest.mark.filterwarnings("ignore:Within a unit")
 def test_instrumented_ridge_equals_ridge_on_projected_regressors(frame, model):
     def projected(rows):
         b = regressors(rows)
@@ -207,3 +221,9 @@ def test_receipts_give_the_known_picture(groceries):
     )
     scales = soda.fit(penalty="empirical_bayes").diagnostics
     assert (scales["noise_sd"], scales["slope_sd"]) == pytest.approx((0.172, 0.077), abs=0.0005)
+
+
+def test_the_compiled_solver_for_large_panels_gives_the_same_estimate(model, monkeypatch):
+    expected = numbers(model.fit(penalty_form="per_row"))
+    monkeypatch.setattr("hicksian.models.random_slopes.ridge.WORTH_COMPILING", 0)
+    assert_allclose(numbers(model.fit(penalty_form="per_row")), expected, rtol=1e-11)

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import hicksian as hx
-from hicksian.inference.sampling import convergence
 from hicksian.inference.priors import Exponential, Flat, HalfNormal, InverseGamma, LogNormal, Normal
+from hicksian.inference.sampling import convergence
 
 pytestmark = pytest.mark.bayesian
 KNOWN = {"coef": Flat(), "slope_sd": 0.04, "noise_sd": 0.03}
@@ -244,6 +244,8 @@ def test_diagnostics_see_disagreement_and_divergence():
         (lambda m: m.simulate(priors={"coef": Flat()}), "cannot be drawn from"),
         (lambda m: m.simulate({"coef": {"price": 1}}), r"labelled by: log\(price_soda\)"),
         (lambda m: m.simulate({"noise_sd": -1}), "cannot be negative"),
+        (lambda m: Normal(m.fit().estimate.coef[1:]), "does not match labels"),
+        (lambda m: m.identification(hx.Elasticity("price_soda"), penalty=1), "'penalties'"),
         (lambda m: HalfNormal(0), "must be positive"),
     ],
 )

@@ -18,9 +18,9 @@ def rich_basis(rows):
     return np.column_stack([b, b[:, 1] ** 2, b[:, 1] * b[:, 3]])
 
 
-def ratio(units, loadings, scales):
+def ratio(units, loadings, scales, member=1.0):
     """The plain estimate of mean(a'beta) / mean(scale), and its delta-method error."""
-    top, psi, _ = plain.effect(*units, np.array(loadings))
+    top, psi, _ = plain.effect(*units, np.array(loadings), member)
     scales = np.array(scales)
     value = top / scales.mean()
     return value, plain.error((psi - value * (scales - scales.mean())) / scales.mean())
@@ -88,8 +88,69 @@ def test_subgroups_equal_a_plain_loop_and_missing_is_a_group(frame):
                 parts[-1] * plain.surplus_loading(inside, 0.1) if len(inside) else np.zeros(4)
             )
             steps.append([0, np.log1p(0.1 / inside.price_soda).sum() / len(rows), 0, 0])
-        assert_allclose(numbers(surplus)[number], ratio(units, loadings, parts), rtol=0, atol=1e-10)
-        assert_allclose(numbers(contrast)[number], ratio(units, steps, parts), rtol=0, atol=1e-10)
+        assert_allclose(
+            numbers(surplus)[number], ratio(units, loadings, parts, parts), rtol=0, atol=1e-10
+        )
+        assert_allclose(
+            numbers(contrast)[number], ratio(units, steps, parts, parts), rtol=0, atol=1e-10
+        )
+
+
+def test_a_subgroup_of_units_gets_the_estimate_of_a_fit_to_it_alone(frame):
+    south = frame.region == "south"
+    frame["share_soda"] += 0.3 * south * np.log(frame.price_soda)
+    frame["coupon"] = ~south * frame.cost  # never moves in the south, and is not needed there
+    together, alone = model_of(frame, FORMULA + " + coupon").fit(), model_of(frame[south]).fit()
+    for kind, size in ((hx.DeadweightLoss, {"rise": 0.1}), (hx.Elasticity, {})):
+        grouped = together.effect(kind("price_soda", by="region", **size))
+        assert_allclose(
+            numbers(grouped)[1:], numbers(alone.effect(kind("price_soda", **size))), rtol=1e-6
+        )
+        assert not grouped.notes
+    pooled = model_of(frame).fit("fixed_effects").effect(hx.Elasticity("price_soda", by="region"))
+    assert "pooled towards one mean" in pooled.notes[0]
+
+
+def test_names_decide_the_offset_or_the_effect_asks(frame):
+    frame = frame[frame.share_soda > 0].copy()
+    frame["price_soda_real"], frame["lprice"] = frame.price_soda, np.log(100 * frame.price_soda)
+    frame["spend_soda"], frame["w"] = frame.share_soda * frame.expenditure, frame.share_soda
+
+    def elasticity(formula, variable, **options):
+        return float(
+            model_of(frame, formula)
+            .fit()
+            .effect(hx.Elasticity(variable, **options))
+            .estimate.effect
+        )
+
+    own = elasticity("share_soda ~ log(price_soda)", "price_soda")
+    assert elasticity("share_soda ~ lprice", "lprice") == pytest.approx(own)
+    assert elasticity(
+        "share_soda ~ log(price_soda_real)", "price_soda_real", role="own_price"
+    ) == pytest.approx(own)
+    for formula, variable in (
+        ("share_soda ~ log(price_soda_real)", "price_soda_real"),
+        ("log(w) ~ log(price_soda)", "price_soda"),
+    ):
+        with pytest.raises(hx.OptionError, match="Pass"):
+            elasticity(formula, variable)
+    right = " ~ log(price_soda) + log(expenditure)"
+    options = {"method": "fixed_effects"}
+    share, spend = (
+        model_of(frame, f"log({y})" + right).fit(**options) for y in ("share_soda", "spend_soda")
+    )
+    for variable in ("price_soda", "expenditure"):
+        assert_allclose(*(numbers(fit.effect(hx.Elasticity(variable))) for fit in (share, spend)))
+
+
+def test_spend_gives_the_welfare_of_its_share(frame):
+    frame["spend_soda"], frame["expenditure"] = 50 * frame.share_soda, 50.0
+    share, spend = (
+        model_of(frame, f"{y}_soda ~ log(price_soda)").fit() for y in ("share", "spend")
+    )
+    loss = hx.DeadweightLoss("price_soda", 0.1, income_effect="normal_goods")
+    assert_allclose(numbers(spend.effect(loss)), numbers(share.effect(loss)))
 
 
 def test_identification_ratios_equal_a_plain_loop(frame, model):
@@ -259,7 +320,22 @@ def test_a_lagged_price_moves_with_the_price(frame):
     assert_allclose(contrast.estimate.effect, np.log(1.1) * result.estimate.coef[1:].sum())
 
 
-def test_doubtful_effects_warn(frame, model):
+def test_a_spline_extends_to_counterfactual_prices(frame):
+    effect = hx.EquivalentVariation("price_soda", rise=0.1)
+    spline, cubic = (
+        model_of(frame, f"share_soda ~ {terms}").fit("fixed_effects").effect(effect)
+        for terms in ("bs(log(price_soda), df=3)", "poly(log(price_soda), 3)")
+    )
+    assert_allclose(numbers(spline), numbers(cubic))
+
+
+def test_doubtful_effects_warn(frame, model, groceries):
+    with pytest.warns(hx.DataWarning, match="points of that index, not in money"):
+        hx.RandomSlopes(FORMULA, groceries).fit().effect(hx.TaxRevenue("price_soda", change=0.1))
+    with pytest.warns(hx.DataWarning, match="far outside 0 to 1 in 1 row"):
+        model_of(frame.assign(share_soda=frame.share_soda.mask(frame.index == 3, -9))).fit().effect(
+            hx.TaxRevenue("price_soda", 0.1)
+        )
     with pytest.warns(hx.IdentificationWarning, match="outside the observed range"):
         model.fit().effect(hx.EquivalentVariation("price_soda", rise=10))
     with pytest.warns(hx.IdentificationWarning, match="Group True has fewer than 20 units"):
@@ -274,7 +350,11 @@ EV = hx.EquivalentVariation
 @pytest.mark.parametrize(
     ("formula", "effect", "message"),
     [
-        (FORMULA, lambda: EV("price_milk", 0.1), "price_milk is not the price that goes with share_soda"),
+        (
+            FORMULA,
+            lambda: EV("price_milk", 0.1),
+            "price_milk is not the price that goes with share_soda",
+        ),
         (FORMULA, lambda: EV("price_tea", 0.1), "No regressor uses 'price_tea'"),
         (FORMULA, lambda: EV("price_soda"), "either rise="),
         (FORMULA, lambda: EV("price_soda", 0.1, 0.1), "either rise="),
@@ -282,26 +362,65 @@ EV = hx.EquivalentVariation
         (FORMULA, lambda: EV("price_soda", change=-0.9), "new price_soda is not positive"),
         (FORMULA, lambda: EV("price_soda", 0.1, income_effect=(1, 0)), r"\(least, most\)"),
         (FORMULA, lambda: EV("price_soda", 0.1, expenditure="budget"), "no column 'budget'"),
-        (FORMULA, lambda: EV("price_soda", 0.1, by="expenditure"), r"hx.Quantiles\('expenditure'\)"),
+        (
+            FORMULA,
+            lambda: EV("price_soda", 0.1, by="expenditure"),
+            r"hx.Quantiles\('expenditure'\)",
+        ),
         (FORMULA, lambda: EV("price_soda", 0.1, by=hx.Quantiles("weight", 5)), "too few distinct"),
-        (FORMULA, lambda: hx.Elasticity("price_soda", by="stuck"), r"effect\[True\] is not identified"),
+        (
+            FORMULA,
+            lambda: hx.Elasticity("price_soda", by="stuck"),
+            r"effect\[True\] is not identified",
+        ),
+        (
+            FORMULA,
+            lambda: hx.DeadweightLoss("price_soda", 0.1, by="stuck"),
+            r"effect\[True\] is not identified",
+        ),
         (FORMULA, lambda: hx.Contrast("price_soda"), "exactly one of"),
+        (FORMULA, lambda: hx.Contrast("log(price_soda)", change=1), "moves a column, not a term"),
+        (
+            "share ~ log(price_soda) + log(price_milk)",
+            lambda: EV("price_milk", 0.1),
+            "pass role='own_price'",
+        ),
+        (
+            "share_soda ~ log(price_soda) + log(income)",
+            lambda: EV("price_soda", 0.1),
+            "expenditure='income'",
+        ),
         (FORMULA, lambda: hx.Contrast("price_soda", to=0), "undefined at the counterfactual"),
-        ("log(expenditure) ~ log(price_soda)", lambda: EV("price_soda", 0.1), "needs average demand"),
+        ("log(income) ~ log(price_soda)", lambda: EV("price_soda", 0.1), "needs average demand"),
+        ("share_soda ~ log10_price", lambda: hx.Elasticity("log10_price"), "another base"),
         ("share_soda ~ log_price", lambda: EV("log_price", 0.1), "named like a logarithm"),
         ("cost ~ log(price_soda)", lambda: hx.Elasticity("price_soda"), "Pass outcome="),
         ("budget_share ~ log(price_soda)", lambda: hx.Elasticity("price_soda"), "Pass role="),
         ("share_soda ~ cost", lambda: hx.Elasticity("cost"), "pass logged=True"),
         ("share_percent ~ log(price_soda)", lambda: EV("price_soda", 0.1), "Divide percentages"),
         ("share_soda ~ I(month > 3)", lambda: hx.Elasticity("month", role="other"), "jumps"),
-        ("share_soda ~ C(month)", lambda: hx.Contrast("month", to=99), "category that the data lack"),
-        ("share_soda ~ C(month)", lambda: hx.Contrast("month", change=1), "category that the data lack"),
-        ("share_soda ~ cost:region", lambda: hx.Contrast("region", to="east"), "region is never 'east'"),
+        (
+            "share_soda ~ C(month)",
+            lambda: hx.Contrast("month", to=99),
+            "category that the data lack",
+        ),
+        (
+            "share_soda ~ C(month)",
+            lambda: hx.Contrast("month", change=1),
+            "category that the data lack",
+        ),
+        (
+            "share_soda ~ cost:region",
+            lambda: hx.Contrast("region", to="east"),
+            "region is never 'east'",
+        ),
     ],
-)  # fmt: skip
+)
 @pytest.mark.filterwarnings("ignore:.*fewer than 20 units")
 def test_an_effect_that_would_be_wrong_is_refused(frame, formula, effect, message):
     frame["log_price"], frame["budget_share"] = np.log(frame.price_soda), frame.share_soda
+    frame["share"], frame["income"] = frame.share_soda, frame.expenditure
+    frame["log10_price"] = np.log10(frame.price_soda)
     frame["share_percent"] = 100 * frame.share_soda
     frame["stuck"] = frame.groupby("household").price_soda.transform("nunique") == 1
     with pytest.raises(hx.HicksianError, match=message):

@@ -1,0 +1,12 @@
+"""Run the benchmarks and print their table. Name modules to run only those."""
+
+import importlib
+import sys
+
+MODULES = ("ridge", "samplers")
+
+if __name__ == "__main__":
+    print("| measure | Hicksian | peer | ratio | target | |\n|---|--:|--:|--:|--:|---|")
+    for name in sys.argv[1:] or MODULES:
+        for row in importlib.import_module(name).rows():
+            print(row, flush=True)
