@@ -21,7 +21,7 @@ lint: install
 	$(BIN)/lint-imports
 
 validate: install
-	$(BIN)/python benchmarks/evidence.py
+	$(BIN)/python evidence/run.py
 
 benchmarks: install
 	$(BIN)/python benchmarks/run.py $(ARGS)

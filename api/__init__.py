@@ -16,10 +16,11 @@ from hicksian.data.errors import (
     StorageError,
 )
 from hicksian.data.formulas import share_formula
-from hicksian.data.panel import panel
 from hicksian.data.receipts import from_receipts
+from hicksian.data.sources import panel
 from hicksian.inference import priors
 from hicksian.inference.result import Result
+from hicksian.inference.search import multi_start
 from hicksian.inference.storage import load
 from hicksian.models.random_slopes import RandomSlopes
 from hicksian.models.welfare.effects import (
@@ -30,12 +31,23 @@ from hicksian.models.welfare.effects import (
     Quantiles,
     TaxRevenue,
 )
+from hicksian.validation.calibration import Calibration, calibrate
 from hicksian.validation.comparison import Comparison, compare
+from hicksian.validation.cross_validation import PredictiveComparison, kfold, loo
+from hicksian.validation.monte_carlo import study
+from hicksian.validation.performance import Study
+from hicksian.validation.predictive_checks import (
+    PredictiveCheck,
+    posterior_predictive,
+    prior_predictive,
+    prior_sensitivity,
+)
 from hicksian.validation.revealed_preference import weak_axiom
 
 __version__ = version("hicksian")
 
 __all__ = [
+    "Calibration",
     "Comparison",
     "Contrast",
     "ConvergenceWarning",
@@ -50,17 +62,28 @@ __all__ = [
     "IdentificationError",
     "IdentificationWarning",
     "OptionError",
+    "PredictiveCheck",
+    "PredictiveComparison",
     "Quantiles",
     "RandomSlopes",
     "Result",
     "StorageError",
+    "Study",
     "TaxRevenue",
+    "calibrate",
     "compare",
     "datasets",
     "from_receipts",
+    "kfold",
     "load",
+    "loo",
+    "multi_start",
     "panel",
+    "posterior_predictive",
+    "prior_predictive",
+    "prior_sensitivity",
     "priors",
     "share_formula",
+    "study",
     "weak_axiom",
 ]

@@ -3,7 +3,7 @@
 import importlib
 import sys
 
-MODULES = ("ridge", "samplers")
+MODULES = ("ridge", "samplers", "scale")
 
 if __name__ == "__main__":
     print("| measure | Hicksian | peer | ratio | target | |\n|---|--:|--:|--:|--:|---|")

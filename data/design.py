@@ -1,6 +1,8 @@
 """A formula evaluated on a panel, at the observed values or at counterfactual ones."""
 
+import copy
 import re
+import threading
 import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property, reduce
@@ -24,6 +26,8 @@ Functions = Mapping[str, Callable[..., Any]]
 Changes = Mapping[str, np.ndarray]
 
 BLOCK_ROWS = 65_536
+_ONE_FILTER = threading.RLock()
+"""Warning filters belong to the whole process, so threads change them in turn."""
 
 
 class Terms:
@@ -51,6 +55,12 @@ class Terms:
         self.labels = [self._as_written(name) for name in self._spec.column_names]
         self._arithmetic &= len(self.labels) == len(self._parts)
 
+    def on(self, rows: Rows) -> "Terms":
+        """The same columns, with the same levels, centres and knots, on other rows."""
+        other = copy.copy(self)
+        other.rows = rows
+        return other
+
     def columns(self, part: slice = EVERY_ROW) -> list[np.ndarray]:
         """These terms on some rows."""
         columns = self._columns(list(self._parts), part, None)
@@ -67,7 +77,10 @@ class Terms:
         if not self._arithmetic:
             spec = self._spec.subset(SimpleFormula(terms, _ordering="none"))
             frame = pd.DataFrame(table, index=range(size), copy=False)
-            return list(np.asarray(self._run(spec, frame), dtype=float).T)
+            with _ONE_FILTER, warnings.catch_warnings():
+                # formulaic would count a level that C() has not seen as the base level.
+                warnings.simplefilter("error", DataMismatchWarning)
+                return list(np.asarray(self._run(spec, frame), dtype=float).T)
         # With nothing to encode, formulaic would only add its overhead and three copies.
         scope = {"__builtins__": {}, "np": np, "I": np.asarray, **FUNCTIONS, **table}
         with np.errstate(all="ignore"):
@@ -92,14 +105,7 @@ class Terms:
 
         def rebuild(changed: Changes) -> np.ndarray:
             try:
-                with warnings.catch_warnings():
-                    # formulaic would count a level that C() has not seen as the base level.
-                    warnings.simplefilter("error", DataMismatchWarning)
-                    matrix = np.column_stack(self._columns(chosen, EVERY_ROW, changed))
-            except DataMismatchWarning as error:
-                raise DataError(
-                    f"The counterfactual {listed(columns)} gives a category that the data lack."
-                ) from error
+                matrix = np.column_stack(self._columns(chosen, EVERY_ROW, changed))
             except FormulaError as error:
                 raise FormulaError(f"At the counterfactual {listed(columns)}: {error}") from error
             bad = ~np.isfinite(matrix)
@@ -177,6 +183,8 @@ class Terms:
         try:
             with np.errstate(all="ignore"):
                 return spec.get_model_matrix(frame, context=self._context, **options)
+        except DataMismatchWarning as error:
+            raise FormulaError("C() meets a category that the data lack.") from error
         except (FormulaicError, TypeError, ValueError) as error:
             raise FormulaError(self._as_written(str(error))) from error
 
@@ -224,16 +232,35 @@ class Design:
         self.instruments: Terms | None = None
         if instruments is not None:
             self.instruments = Terms(_instrument_terms(right, instruments), functions or {})
-        sides = [side for side in (self.outcome, self.regressors, self.instruments) if side]
-        self.rows = Rows(data, (use for side in sides for use in side.uses), weights)
-        for side in sides:
+        self._weights = weights
+        self._select_rows(data)
+        for side in self._sides:
             side.bind(self.rows)
         if len(self.outcome.labels) != 1 or self.outcome.labels[0].endswith("]"):
             raise FormulaError(
                 f"The outcome must be one numeric column, not {listed(self.outcome.labels)}."
             )
-        row_by_row = all(side.row_by_row for side in sides)
+
+    @property
+    def _sides(self) -> list[Terms]:
+        return [side for side in (self.outcome, self.regressors, self.instruments) if side]
+
+    def _select_rows(self, data: xr.Dataset) -> None:
+        self.rows = Rows(data, (use for side in self._sides for use in side.uses), self._weights)
+        row_by_row = all(side.row_by_row for side in self._sides)
         self.blocks = list(self.rows.blocks(BLOCK_ROWS if row_by_row else len(self.rows)))
+
+    def on(self, data: xr.Dataset) -> "Design":
+        """The same columns on other data, such as held-out units."""
+        other = copy.copy(self)
+        vars(other).pop("matrix", None)
+        other._select_rows(data)
+        other.outcome, other.regressors = (
+            self.outcome.on(other.rows),
+            self.regressors.on(other.rows),
+        )
+        other.instruments = self.instruments.on(other.rows) if self.instruments else None
+        return other
 
     @property
     def terms(self) -> list[str]:

@@ -4,7 +4,9 @@ import difflib
 import inspect
 import math
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 
 
@@ -14,6 +16,12 @@ class HicksianError(Exception):
 
 class DataError(HicksianError, ValueError):
     """The data cannot be used as they are."""
+
+
+class NoRowsLeft(DataError):
+    """Every row lacks something. ``dropped`` counts them by reason."""
+
+    dropped: dict[str, int]
 
 
 class FormulaError(DataError):
@@ -48,8 +56,25 @@ class ConvergenceWarning(HicksianWarning):
     """The draws may not represent the distribution that they stand for."""
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Gather Hicksian's warnings instead of giving them. Unlike a filter, it is safe in threads."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str, category: type[HicksianWarning] = DataWarning) -> str:
     """Warn at the user's own line, and return the message so that a result can keep it."""
+    if (collected := _collected.get()) is not None:
+        collected.append(message)
+        return message
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "hicksian":
         frame, level = frame.f_back, level + 1

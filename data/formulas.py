@@ -18,7 +18,7 @@ from formulaic.parser.types import Factor, Term, Token
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from .errors import DataError, FormulaError, listed, require_columns, require_count
-from .panel import columns, goods
+from .panel import columns, goods, is_partitioned
 
 _ELEMENTWISE: tuple[str, ...]
 _ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "square", "power")
@@ -56,6 +56,8 @@ def share_formula(
     ``share_soda ~ log(price_soda) + log(price_milk) + log(expenditure)``
     """
     require_count("degree", degree)
+    if is_partitioned(panel):
+        panel = xr.Dataset({name: ("obs", []) for name in panel.columns})
     if not isinstance(panel, xr.Dataset):
         raise DataError("share_formula needs a panel. Make one with hx.panel(data, unit, time).")
     priced = goods(panel)
@@ -253,9 +255,9 @@ def callers_functions(formula: str) -> dict[str, Callable[..., Any]]:
     variable in a notebook can never stand in for a misspelt one.
     """
     called = {name for side in split(formula) for part in expressions(side) for name in part.calls}
-    frame = inspect.currentframe()
+    own = called - {*_LISTED_CALLS, *TRANSFORMS}
+    frame = inspect.currentframe() if own else None  # reading f_locals keeps its objects alive
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "hicksian":
         frame = frame.f_back
     scope = {**frame.f_globals, **frame.f_locals} if frame else {}
-    own = called - {*_LISTED_CALLS, *TRANSFORMS}
     return {name: scope[name] for name in own if callable(scope.get(name))}

@@ -17,18 +17,7 @@ LARGE = 500_000
 
 
 def panel(source: Source, unit: str | None = None, time: str | None = None) -> xr.Dataset:
-    """Make a panel: one row a unit and period, along the dimension ``obs``.
-
-    Parameters
-    ----------
-    source
-        A pandas or polars frame, a Dataset (long, or gridded by unit and time), or the path of a
-        CSV, Parquet, Excel, Stata or netCDF file. It is never changed, and changing it later
-        does not change the panel.
-    unit, time
-        The columns that identify a row. They become the coordinates ``unit`` and ``time``, and
-        formulas can still use their own names. With neither, the data are a cross-section.
-    """
+    """The panel of anything that fits in memory; ``sources.panel`` has the documentation."""
     names = {role: name for role, name in zip(ROLES, (unit, time), strict=True) if name is not None}
     for role, name in names.items():
         if not isinstance(name, str):
@@ -118,7 +107,13 @@ def _variable(column: pd.Series) -> xr.Variable:
     return xr.Variable("obs", column.to_numpy(dtype=object, na_value=np.nan, copy=True))
 
 
+def is_partitioned(data: Any) -> bool:
+    return type(data).__name__ == "PartitionedPanel"  # importing it would load Arrow's datasets
+
+
 def require_panel(data: Any, who: str) -> None:
+    if is_partitioned(data):
+        raise DataError(f"{who} needs the panel in memory: use panel.load().")
     if not isinstance(data, xr.Dataset) or "obs" not in data.dims or "unit" not in data.coords:
         raise DataError(f"{who} needs a panel. Make one with hx.panel(data, unit=..., time=...).")
     if not data.sizes["obs"]:
@@ -173,6 +168,16 @@ def with_column(data: xr.Dataset, name: str, values: np.ndarray) -> xr.Dataset:
 def goods(data: xr.Dataset) -> list[str]:
     """The goods that have a price, whether along ``good`` or in columns ``price_<good>``."""
     return [name.removeprefix("price_") for name in columns(data) if name.startswith("price_")]
+
+
+def resample_units(data: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+    """Draw whole units with replacement, and number them anew."""
+    order, unit, labels = sorted_rows(data)
+    counts, picked = np.bincount(unit), rng.integers(len(labels), size=len(labels))
+    renumbered = np.repeat(np.arange(len(labels)), counts[picked])
+    shift = (counts.cumsum() - counts)[picked] - (counts[picked].cumsum() - counts[picked])
+    rows = order[np.arange(len(renumbered)) + shift[renumbered]]
+    return data.isel(obs=rows).assign_coords(unit=("obs", renumbered))
 
 
 def describe_row(data: xr.Dataset, row: int) -> str:

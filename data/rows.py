@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .errors import DataError, counted, require_columns, warn
+from .errors import DataError, NoRowsLeft, counted, require_columns, warn
 from .formulas import Use
-from .panel import columns, describe_rows, role_name, sorted_rows
+from .panel import columns, describe_rows, panel, role_name, sorted_rows
 from .periods import period_numbers
 
 EVERY_ROW = slice(None)
@@ -41,7 +41,9 @@ class Rows:
         self.starts = np.flatnonzero(np.append(True, self._code[1:] != self._code[:-1]))
         self.counts = np.diff(self.starts, append=len(self.positions))
         self.units = self._labels[self._code[self.starts]]
-        self.weights = self._unit_weights(weights) if weights else np.ones(len(self.units))
+        given = self.numbers(weights)[self.starts] if weights else np.ones(len(self.units))
+        self.mean_weight = given.mean()
+        self.weights = given / self.mean_weight
         """One survey weight a unit, averaging one."""
         del self._code
 
@@ -114,7 +116,9 @@ class Rows:
         if not chosen.any():
             return
         if chosen.all():
-            raise DataError(f"No rows are left: {reason} in all {len(self):,} that remained.")
+            error = NoRowsLeft(f"No rows are left: {reason} in all {len(self):,} that remained.")
+            error.dropped = self.dropped | {reason: len(self)}
+            raise error
         warn(f"Dropped {self.describe(chosen)} where {reason}.")
         # What a result keeps names no unit, so that it can be saved without the data.
         self.dropped[reason] = int(chosen.sum())
@@ -127,7 +131,14 @@ class Rows:
         if lag not in self._earlier:
             if "time" not in self.data.coords:
                 raise DataError("A lag needs periods. Pass time= to hx.panel.")
-            period = period_numbers(self.data["time"].values, role_name(self.data, "time"))
+            # A block of a larger panel may lack periods that set the length of a step.
+            time, others = self.data["time"].values, self.data.encoding.get("periods")
+            every = (
+                time
+                if others is None
+                else np.append(time, panel(pd.DataFrame({"t": others}), time="t")["time"])
+            )
+            period = period_numbers(every, role_name(self.data, "time"))[: len(time)]
             unit = pd.factorize(self.data["unit"].values)[0]
             here = pd.MultiIndex.from_arrays([unit, period])
             self._earlier[lag] = here.get_indexer(pd.MultiIndex.from_arrays([unit, period - lag]))
@@ -145,10 +156,6 @@ class Rows:
                 f"weights count each {unit} once: give each one weight, such as its average."
             )
         return weights
-
-    def _unit_weights(self, name: str) -> np.ndarray:
-        weights = self.numbers(name)[self.starts]
-        return weights / weights.mean()
 
 
 def _fingerprint(values: np.ndarray) -> int:

@@ -1,13 +1,18 @@
-"""Bootstraps that reweight units."""
+"""The bootstraps. One seed gives the same resamples to every statistic of a sample."""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from ..data.errors import require_choice, require_count
-from .parallel import parallel_map, slices
-from .seeds import stream
-from .statistic import Statistic
+from ..data.errors import DataError, IdentificationError, OptionError, collecting_warnings
+from ..data.panel import resample_units
+from .model import Model
+from .parallel import Executor, parallel_map, slices
+from .record import Record
+from .seeds import resolve, stream
+from .statistic import Statistic, flatten
 
-KINDS = ("cluster", "bayesian")
+KINDS = ("cluster", "bayesian", "multiplier", "parametric")
 
 
 def unit_weights(kind: str, draws: int, units: int, rng: np.random.Generator) -> np.ndarray:
@@ -20,17 +25,68 @@ def unit_weights(kind: str, draws: int, units: int, rng: np.random.Generator) ->
 
 
 def replicate(
-    statistic: Statistic, kind: str, draws: int, seed: int, workers: int | None = None
+    statistic: Statistic,
+    model: Model,
+    record: Record,
+    kind: str,
+    draws: int,
+    seed: int,
+    workers: int | None = None,
+    executor: Executor = None,
 ) -> np.ndarray:
-    """The statistic in each resample. One seed gives the same resamples to every statistic."""
-    require_choice("kind", kind, KINDS)
-    require_count("draws", draws, least=2)
+    """(draws, values) of the statistic that ``record`` describes; NaN where there is none."""
+    estimate, units = flatten(statistic.estimate), statistic.units
+    size = min(128, 2**22 // units)
+    draw: Callable[[int, np.random.Generator], np.ndarray]
+    if kind == "parametric":
+        draw, size = _parametric(statistic, model, record), 8
+    elif kind == "multiplier":
+        influence = statistic.influence() / units
 
-    def batch(part: slice) -> np.ndarray:
-        rng = stream(seed, "bootstrap", part.start)
-        return statistic.reweighted(
-            unit_weights(kind, part.stop - part.start, statistic.units, rng)
-        )
+        def draw(count: int, rng: np.random.Generator) -> np.ndarray:
+            return estimate + rng.standard_normal((count, units)) @ influence
 
-    batches = slices(draws, min(128, 2**22 // statistic.units))
-    return np.concatenate(parallel_map(batch, batches, workers))
+    elif statistic.reweighted is None:
+        raise OptionError(f"kind={kind!r} needs the panel in memory. Use kind='multiplier'.")
+    else:
+        reweighted = statistic.reweighted
+
+        def draw(count: int, rng: np.random.Generator) -> np.ndarray:
+            return reweighted(unit_weights(kind, count, units, rng))
+
+    batches = parallel_map(
+        lambda part: draw(part.stop - part.start, stream(seed, "bootstrap", part.start)),
+        slices(draws, size),
+        workers,
+        executor,
+        processes=kind == "parametric",
+        label="Bootstrap",
+    )
+    values = np.concatenate(batches)
+    values[~np.isfinite(values)] = np.nan
+    if np.any(np.isfinite(values).sum(axis=0) < 2):
+        raise IdentificationError("Hardly any resample has an estimate. Try kind='multiplier'.")
+    # The story may not hold what the estimate measured, such as a difference between groups,
+    # so only the spread of its draws carries over.
+    return values - np.nanmean(values, axis=0) + estimate if kind == "parametric" else values
+
+
+def _parametric(
+    statistic: Statistic, model: Model, record: Record
+) -> Callable[[int, np.random.Generator], np.ndarray]:
+    """Resample the units' regressors, draw outcomes from the fitted story, and fit again.
+
+    On fixed regressors the draws would leave out the sampling of units, which dominates welfare.
+    """
+    parameters, like = model._fitted_parameters(record), statistic.estimate
+
+    def once(rng: np.random.Generator) -> np.ndarray:
+        try:
+            with collecting_warnings():  # they were given for the sample itself
+                units = model.with_data(resample_units(model.data, rng))
+                simulated = units.with_data(units.simulate(parameters, resolve(rng)).data)
+                return flatten(simulated._statistic(record).estimate.reindex_like(like), like)
+        except (DataError, IdentificationError):
+            return np.full(len(flatten(like)), np.nan)
+
+    return lambda count, rng: np.array([once(each) for each in rng.spawn(count)])

@@ -34,29 +34,29 @@ class LinearEquations:
         return np.linalg.solve(self.mean_jacobian, self.weights @ self.score / len(self.weights))
 
     @cached_property
-    def surprise(self) -> np.ndarray:
-        return self.score - self.jacobian @ self.solution
-
-    @cached_property
     def influence(self) -> np.ndarray:
-        return self.weights[:, None] * self.surprise @ np.linalg.inv(self.mean_jacobian).T
+        surprise = self.score - self.jacobian @ self.solution
+        return self.weights[:, None] * surprise @ np.linalg.inv(self.mean_jacobian).T
 
     def reweighted(self, weights: np.ndarray) -> np.ndarray:
         """The solution under each row of ``weights``; NaN where the equations have none."""
         weights = weights * self.weights / len(self.weights)
         jacobian = np.tensordot(weights, self.jacobian, 1)
-        singular = self._singular(jacobian)
-        jacobian[singular] = self.mean_jacobian
-        solutions = np.linalg.solve(jacobian, (weights @ self.score)[..., None])[..., 0]
-        solutions[singular] = np.nan
-        return solutions
+        return solve_each(jacobian, weights @ self.score, self.mean_jacobian)
 
-    def _singular(self, jacobian: np.ndarray) -> np.ndarray:
-        """Judged relative to the full sample, so that units of measurement play no part."""
-        relative = np.linalg.inv(self.mean_jacobian) @ jacobian
-        suspect = np.linalg.slogdet(relative).logabsdet < np.log(1e-6)
-        suspect[suspect] = np.abs(np.linalg.eigvals(relative[suspect])).min(axis=-1) < 1e-9
-        return suspect
+
+def solve_each(jacobian: np.ndarray, score: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """Solve a stack of systems, giving NaN for the singular ones.
+
+    They are judged relative to the ``usual`` matrix, so that units of measurement play no part.
+    """
+    relative = np.linalg.inv(usual) @ jacobian
+    singular = np.linalg.slogdet(relative).logabsdet < np.log(1e-6)
+    singular[singular] = np.abs(np.linalg.eigvals(relative[singular])).min(axis=-1) < 1e-9
+    solvable = np.where(singular[..., None, None], usual, jacobian)
+    return np.where(
+        singular[..., None], np.nan, np.linalg.solve(solvable, score[..., None])[..., 0]
+    )
 
 
 def collinear_terms(gram: np.ndarray, terms: Sequence[str]) -> list[str]:

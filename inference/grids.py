@@ -19,18 +19,21 @@ def covering_grid(
     an end, and narrows until half of its points matter, so the first guess can be poor.
     """
     low, high, probes = centre - 4.0, centre + 4.0, 25
-    for _ in range(40):
+    found, settled = np.empty((2, *np.shape(centre))), np.zeros(np.shape(centre), dtype=bool)
+    for _ in range(60):
         values = log_density(np.linspace(low, high, probes, axis=-1))
         matters = values >= np.max(values, axis=-1, keepdims=True) - NEGLIGIBLE
         first, last = matters.argmax(axis=-1), probes - 1 - matters[..., ::-1].argmax(axis=-1)
         step = (high - low) / (probes - 1)
-        settled = (first > 0) & (last < probes - 1) & (last - first >= probes // 2)
+        fits = (first > 0) & (last < probes - 1) & (last - first >= probes // 2)
         low, high = (
             np.where(first == 0, low - 8 * step, low + (first - 1) * step),
             np.where(last == probes - 1, high + 8 * step, low + (last + 1) * step),
         )
+        found, settled = np.where(settled, found, [low, high]), settled | fits
         if settled.all():
-            return np.linspace(low, high, points, axis=-1)
+            return np.linspace(*found, points, axis=-1)
+        low, high = found
         if np.max(np.abs([low - centre, high - centre])) > 150:
             break
     raise IdentificationError(

@@ -1,12 +1,14 @@
 """What a family provides, so that it gets bootstraps, effects, tables and storage for nothing."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
+import numpy as np
 import xarray as xr
 
 from ..data.errors import IdentificationError
-from .priors import Priors
+from .priors import Prior, Priors
 from .record import Effect, Record
 from .seeds import Seed
 from .statistic import Note, Statistic
@@ -57,10 +59,30 @@ class Model(ABC):
         """The PyMC model whose posterior ``sample`` draws from."""
 
     @abstractmethod
-    def simulate(self, parameters: Any = None, seed: Seed = None) -> Simulation:
+    def simulate(
+        self, parameters: Any = None, seed: Seed = None, priors: Priors = None
+    ) -> Simulation:
         """New data on the same design; parameters that are not given come from the prior."""
 
-    # What follows is called by Result and by storage, not by users.
+    @abstractmethod
+    def with_data(self, data: xr.Dataset) -> Self:
+        """The same model on other data."""
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        """The default priors. Replace any of them by name through ``priors=``."""
+        return self._priors(None)
+
+    # What follows is called by results, storage and validation, not by users.
+
+    @abstractmethod
+    def _priors(self, given: Priors) -> dict[str, Prior]:
+        """The defaults, scaled to these data, with any replacements."""
+
+    def _repeat(self, record: Record, seed: Seed, **changes: Any) -> "Result":
+        """Do on this model's data what the record says was done, short of effects and bootstraps."""
+        verb: Any = self.sample if record.kind == "posterior" else self.fit
+        return verb(method=record.method, seed=seed, **record.tuning | changes)
 
     @abstractmethod
     def _statistic(self, record: Record) -> Statistic:
@@ -85,3 +107,25 @@ class Model(ABC):
 
     def _by_unit(self, result: "Result") -> xr.Dataset:
         raise IdentificationError(f"{type(self).__name__} has no estimates for single units.")
+
+    def _fitted_parameters(self, record: Record) -> Any:
+        """What ``simulate`` needs in order to draw from a frequentist fit."""
+        raise IdentificationError(f"{type(self).__name__} has no parametric bootstrap.")
+
+    def _features(self, data: xr.Dataset) -> tuple[np.ndarray, dict[str, float]]:
+        """The outcome in these or simulated data, and statistics that test the story."""
+        raise IdentificationError(f"{type(self).__name__} has no predictive checks.")
+
+    def _target(self) -> xr.DataArray:
+        """What is predicted, along ``obs`` with its ``unit``, in the order of the units."""
+        raise IdentificationError(f"{type(self).__name__} does not predict units.")
+
+    def _log_likelihood(
+        self, posterior: "Result", data: xr.Dataset | None = None
+    ) -> Callable[[slice], np.ndarray]:
+        """From a slice of the units of ``data`` (by default its own) to an array (units, draws)."""
+        raise IdentificationError(f"{type(self).__name__} has no likelihood by unit.")
+
+    def _squared_error(self, result: "Result", data: xr.Dataset) -> np.ndarray:
+        """For each unit of ``data``."""
+        raise IdentificationError(f"{type(self).__name__} does not predict units.")

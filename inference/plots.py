@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.stats import gaussian_kde, norm
 
+from .intervals import curve_dimension
 from .result import Result
 from .style import GREY, colour, legend, panels, plain
 from .tables import labels
@@ -16,19 +17,26 @@ from .tables import labels
 MOST_DENSITIES = 4
 
 
-def of_result(result: Result, level: float) -> Figure:
-    along = [dim for dim in result.estimate.dims if result.estimate[dim].dtype.kind in "fM"]
-    if along and all(along[0] in variable.dims for variable in result.estimate.values()):
-        return curves(result, str(along[0]), level)
+def of_result(result: Result, level: float, interval: str | None) -> Figure:
+    along = curve_dimension(result.estimate)
+    if along and all(along in variable.dims for variable in result.estimate.values()):
+        return curves(result, along, level, interval)
     name = result.kind if result.kind != "frequentist" else result.record.method
-    return overlay({name: result}, labels(result.estimate), level, result.record.description)
+    name += f" ({interval})" if interval else ""
+    return overlay(
+        {name: result}, labels(result.estimate), level, result.record.description, interval
+    )
 
 
 def overlay(
-    results: Mapping[str, Result], quantities: Sequence[str], level: float, title: str
+    results: Mapping[str, Result],
+    quantities: Sequence[str],
+    level: float,
+    title: str,
+    interval: str | None = None,
 ) -> Figure:
     """Densities for a few quantities; for more, intervals on one scale."""
-    summaries = [result.summary(level).reindex(quantities) for result in results.values()]
+    summaries = [result.summary(level, interval).reindex(quantities) for result in results.values()]
     if len(quantities) <= MOST_DENSITIES:
         figure, grid = panels(len(quantities), title, height=3.4 if len(quantities) == 1 else 2.6)
         draws = [result._draws_table() for result in results.values()]
@@ -86,9 +94,9 @@ def _bars(axes: Axes, summary: pd.DataFrame, heights: np.ndarray, shade: str) ->
     axes.plot(summary["estimate"], heights, "o", color=shade, markersize=4)
 
 
-def curves(result: Result, along: str, level: float) -> Figure:
+def curves(result: Result, along: str, level: float, interval: str | None) -> Figure:
     """A panel for each value of the other dimensions; variables that share them share panels."""
-    ends = xr.concat([result.estimate, *result.interval(level)], "end")
+    ends = xr.concat([result.estimate, *result.interval(level, interval)], "end")
     x = ends[along].values
     lines: dict[str, list[tuple[int, np.ndarray]]] = {}
     for position, name in enumerate(ends.data_vars):
@@ -107,5 +115,6 @@ def curves(result: Result, along: str, level: float) -> Figure:
             axes.set_xscale("log")
         axes.set_title(plain(title, 40), fontsize=9)
         axes.set_xlabel(plain(along), fontsize=9)
-    legend(figure, [f"{name}, with {100 * level:g}% band" for name in ends.data_vars])
+    band = f"{100 * level:g}% {'simultaneous' if interval == 'simultaneous' else 'pointwise'} band"
+    legend(figure, [f"{name}, with {band}" for name in ends.data_vars])
     return figure

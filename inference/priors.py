@@ -48,6 +48,12 @@ class Prior(Value):
 
         return getattr(pm, type(self).__name__)(name, **self.parameters(), dims=dims)
 
+    def widened(self, factor: float) -> "Prior":
+        """The same prior with its spread times ``factor``. Flat and fixed ones stay as they are."""
+        given = self.parameters()
+        spread = {name: factor * given[name] for name in ("sigma", "scale") if name in given}
+        return type(self)(**given | spread)
+
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         raise OptionError(f"{self} cannot be drawn from. Give a proper prior, or the parameter.")
 
@@ -129,6 +135,10 @@ class LogNormal(Prior):
 class InverseGamma(Prior):
     alpha: Numbers
     beta: Numbers
+
+    def widened(self, factor: float) -> "InverseGamma":
+        """On the log scale, about the same mode."""
+        return InverseGamma(*(value / factor**2 for value in self.parameters().values()))
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         return np.asarray(self.beta) / rng.gamma(self.alpha, 1.0, shape)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtri
 
 from ..data.errors import (
     ConvergenceWarning,
@@ -16,12 +15,14 @@ from ..data.errors import (
     OptionError,
     StorageError,
     counted,
-    is_number,
+    require_choice,
+    require_count,
     warn,
 )
-from . import tables
-from .bootstrap import replicate
+from . import intervals, tables
+from .bootstrap import KINDS, replicate
 from .model import Model
+from .parallel import Executor
 from .record import Effect, Record
 from .sampling import Posterior, for_arviz
 from .seeds import Seed, resolve
@@ -126,21 +127,27 @@ class Result:
         seed: Seed = None,
         *,
         workers: int | None = None,
+        executor: Executor = None,
     ) -> "Result":
-        """Resample whole units: with replacement ("cluster") or by Dirichlet weights ("bayesian").
+        """Keep the estimate, and take standard errors and intervals from resampling whole units.
 
-        The estimate stays; standard errors and intervals then come from the draws.
+        ``kind`` is "cluster" (with replacement), "bayesian" (Dirichlet weights), "multiplier"
+        (normal weights on the influence values, with no refitting) or "parametric" (new outcomes
+        from the fitted story). ``executor`` is a Dask client.
         """
         if self.kind == "posterior":
             raise OptionError("A posterior has its draws already. Bootstrap the result of fit().")
+        require_choice("kind", kind, KINDS)
+        require_count("draws", draws, least=2)
         statistic = self.model._statistic(self.record)
-        return self._resampled(statistic, kind, draws, resolve(seed), workers)
+        return self._resampled(
+            statistic, kind, draws, resolve(seed), workers=workers, executor=executor
+        )
 
     def _resampled(
-        self, statistic: Statistic, kind: str, draws: int, seed: int, workers: int | None = None
+        self, statistic: Statistic, kind: str, draws: int, seed: int, **where: Any
     ) -> "Result":
-        values = replicate(statistic, kind, draws, seed, workers)
-        values[~np.isfinite(values)] = np.nan
+        values = replicate(statistic, self.model, self.record, kind, draws, seed, **where)
         failed = int(np.isnan(values).any(axis=1).sum())
         message = (
             f"{failed:,} of {counted(draws, 'bootstrap draw')} had no estimate, because it rests "
@@ -155,26 +162,48 @@ class Result:
         )
         resamples = unflatten(values[None], statistic.estimate, DRAWS)
         std_error = resamples.std(DRAWS, ddof=1)
-        return Result(self.estimate, std_error, record, resamples, xr.Dataset(), self._model)
+        details = xr.Dataset()
+        if kind == "cluster":
+            details["acceleration"] = ("value", intervals.acceleration(statistic.influence()))
+        return Result(self.estimate, std_error, record, resamples, details, self._model)
 
     def by_unit(self) -> xr.Dataset:
         """Each unit's own estimates, where the family has them."""
         return self.model._by_unit(self)
 
-    def interval(self, level: float = 0.95) -> tuple[xr.Dataset, xr.Dataset]:
-        """Lower and upper ends: equal-tailed quantiles of the draws, or else normal."""
-        if not is_number(level) or not 0 < level < 1:
-            raise OptionError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-        tails = np.array([1 - level, 1 + level]) / 2
-        if self.draws is None:
-            ends = flatten(self.estimate) + np.outer(ndtri(tails), self._flat(self.std_error))
+    def interval(
+        self, level: float = 0.95, method: str | None = None
+    ) -> tuple[xr.Dataset, xr.Dataset]:
+        """Lower and upper ends.
+
+        ``method`` is "normal" (the default without draws), "percentile" (the default with them),
+        "bca" (for a cluster bootstrap) or "simultaneous": a band that holds a whole curve at once,
+        or all the values of a variable that is not a curve.
+        """
+        method = ("normal" if self.draws is None else "percentile") if method is None else method
+        require_choice("interval", method, intervals.INTERVALS)
+        estimate, std_error = flatten(self.estimate), self._flat(self.std_error)
+        if method == "normal":
+            ends = intervals.normal(estimate, std_error, level)
+        elif method == "bca" and "acceleration" not in self.details:
+            raise OptionError("BCa intervals need a result of bootstrap(kind='cluster').")
+        elif self.draws is None:
+            raise OptionError(
+                f"{method} intervals need draws; bootstrap(kind='multiplier') is quick."
+            )
+        elif method == "simultaneous":
+            critical = intervals.critical_values(self.estimate, self.std_error, self.draws, level)
+            ends = estimate + np.outer([-1, 1], self._flat(critical) * std_error)
+        elif method == "bca":
+            draws = np.concatenate(self._flat(self.draws))
+            ends = intervals.bca(estimate, draws, self.details["acceleration"].values, level)
         else:
-            ends = np.nanquantile(self._flat(self.draws), tails, axis=(0, 1))
+            ends = intervals.percentile(np.concatenate(self._flat(self.draws)), level)
         return unflatten(ends[0], self.estimate), unflatten(ends[1], self.estimate)
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """A table of ``estimate``, ``std_error``, ``lower`` and ``upper``."""
-        lower, upper = self.interval(level)
+    def summary(self, level: float = 0.95, interval: str | None = None) -> pd.DataFrame:
+        """A table of ``estimate``, ``std_error``, ``lower`` and ``upper``. See :meth:`interval`."""
+        lower, upper = self.interval(level, interval)
         columns = {"estimate": self.estimate, "std_error": self.std_error}
         columns |= {"lower": lower, "upper": upper}
         table = {name: self._flat(values) for name, values in columns.items()}
@@ -190,15 +219,21 @@ class Result:
         values = self._flat(self.draws)
         return pd.DataFrame(np.concatenate(values), columns=tables.labels(self.estimate))
 
-    def to_latex(self, level: float = 0.95, digits: int = 3, caption: str | None = None) -> str:
+    def to_latex(
+        self,
+        level: float = 0.95,
+        digits: int = 3,
+        caption: str | None = None,
+        interval: str | None = None,
+    ) -> str:
         """The summary as a booktabs table, with ``digits`` significant digits."""
-        return tables.to_latex(self.summary(level), digits, caption)
+        return tables.to_latex(self.summary(level, interval), digits, caption)
 
-    def plot(self, level: float = 0.95) -> "Figure":
+    def plot(self, level: float = 0.95, interval: str | None = None) -> "Figure":
         """Curves with bands along a numeric dimension; otherwise densities or intervals."""
         from . import plots
 
-        return plots.of_result(self, level)
+        return plots.of_result(self, level, interval)
 
     def to_datatree(self) -> xr.DataTree:
         """A tree that ArviZ 1 reads. Bootstrap draws stand in its ``posterior`` group too."""

@@ -1,17 +1,19 @@
 """NUTS and its diagnostics. Only this module knows that PyMC and ArviZ have two generations."""
 
-import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import logsumexp
 
 from ..data.errors import ConvergenceWarning, counted
-from .parallel import available_cores
+from .parallel import available_cores, inside_a_task
+from .progress import in_terminal
 from .seeds import stream
 from .statistic import Note
 
@@ -47,10 +49,34 @@ def as_datatree(trace: Any) -> xr.DataTree:
     return trace if isinstance(trace, xr.DataTree) else trace.to_datatree()
 
 
+@cache
+def _arviz() -> Any:
+    with without_irrelevant_notices():
+        import arviz
+
+    return arviz
+
+
+def pareto_smoothed(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.ndarray]:
+    """ArviZ's normalised log weights for leaving out each row (units, draws), and its Pareto k."""
+    log_weights, pareto_k = np.zeros(log_likelihood.shape), np.zeros(len(log_likelihood))
+    # A unit whose likelihood is the same in every draw, as with one row, has no tail to fit.
+    varies = np.ptp(log_likelihood, axis=1) > 1e-12
+    if varies.any() and _arviz().__version__.startswith("0."):
+        log_weights[varies], pareto_k[varies] = _arviz().psislw(-log_likelihood[varies], efficiency)
+    elif varies.any():
+        from arviz_stats.base import array_stats
+
+        # This generation changes the sign itself.
+        log_weights[varies], pareto_k[varies] = array_stats.psislw(
+            log_likelihood[varies], efficiency
+        )
+    return log_weights - logsumexp(log_weights, axis=1, keepdims=True), pareto_k
+
+
 def for_arviz(tree: xr.DataTree) -> Any:
     """The other way: what the installed ArviZ takes."""
-    with without_irrelevant_notices():
-        import arviz as az
+    az = _arviz()
 
     return az.from_datatree(tree) if az.__version__.startswith("0.") else tree
 
@@ -79,7 +105,7 @@ def nuts(
         seed=int(stream(seed, "nuts").integers(2**32)),
         target_accept=target_accept,
         save_warmup=False,
-        progress_bar=sys.stderr.isatty(),
+        progress_bar=in_terminal() and not inside_a_task(),
     )
     tree = as_datatree(trace)
     posterior = tree["posterior"].to_dataset()[variables].drop_attrs()
@@ -90,8 +116,7 @@ def nuts(
 
 def convergence(draws: xr.Dataset, divergences: int = 0) -> tuple[dict[str, Any], tuple[Note, ...]]:
     """The worst R-hat and effective sample sizes of Markov chains, with what to warn about."""
-    with without_irrelevant_notices():
-        import arviz as az
+    az = _arviz()
 
     # A parameter that the user fixed has no chain to judge.
     moving = draws[[name for name in draws if draws[name].diff("draw").any()] or list(draws)]

@@ -30,8 +30,11 @@ class Statistic:
     units: int
     influence: Callable[[], np.ndarray]
     """(units, values), such that the error of the estimate is about their mean."""
-    reweighted: Callable[[np.ndarray], np.ndarray]
-    """From weights (draws, units) to estimates (draws, values); NaN where there is none."""
+    reweighted: Callable[[np.ndarray], np.ndarray] | None = None
+    """From weights (draws, units) to estimates (draws, values), with NaN where there is none.
+
+    It is None when the units are not at hand.
+    """
     description: str = ""
     notes: tuple[Note, ...] = ()
     diagnostics: dict[str, Any] = field(default_factory=dict)

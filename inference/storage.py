@@ -1,14 +1,15 @@
 """Saving and loading results. docs/results.md describes the format."""
 
 import os
-import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
 import xarray as xr
 
-from ..data.errors import HicksianWarning, StorageError, warn
+from ..data.errors import StorageError, collecting_warnings, warn
+from ..data.panel import is_partitioned
 from . import netcdf
 from .model import Model
 from .record import Record
@@ -28,8 +29,7 @@ class _StoredModel:
     def _restored(self) -> Model:
         if self.family not in Model.families:
             raise StorageError(f"The file holds a {self.family} model, which is not defined here.")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", HicksianWarning)  # they are on the record already
+        with collecting_warnings():  # they are on the record already
             return Model.families[self.family]._restore(self.configuration, self.data)
 
     def __call__(self) -> Model:
@@ -46,6 +46,8 @@ def save(result: Result, path: str | os.PathLike[str], data: bool) -> None:
     model = result._model
     if data and isinstance(model, _StoredModel):
         header["model"], groups["data"] = model.configuration, model.data
+    elif data and isinstance(model, Model) and is_partitioned(model.data):
+        warn("A partitioned panel is not saved, so the file gives no new effects. Pass data=False.")
     elif data and isinstance(model, Model):
         header["model"], groups["data"] = model._configuration(), model.data
         if reason := model._unrestorable(result.record):
@@ -53,22 +55,25 @@ def save(result: Result, path: str | os.PathLike[str], data: bool) -> None:
     netcdf.write(path, "result", header, groups)
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """Open a file that ``Result.save`` wrote. No text in the file is run as code."""
+def _restore(header: dict[str, Any], groups: dict[str, xr.Dataset]) -> Result:
+    header = from_plain(header)
+    record, draws = Record(**header["record"]), groups.get("draws")
+    model = (
+        _StoredModel(record.family, header["model"], groups["data"]) if "data" in groups else None
+    )
+    return Result(groups["estimate"], groups["std_error"], record, draws, groups["details"], model)
+
+
+READERS: dict[str, Callable[[Any, dict[str, xr.Dataset]], Any]] = {"result": _restore}
+"""By what a file holds. Higher folders add their own."""
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a saved ``Result`` or ``Study``. No text in the file is run as code."""
     content, header, groups = netcdf.read(path)
-    if content != "result":
-        raise StorageError(f"{path} holds a {content}, not a result.")
+    if content not in READERS:
+        raise StorageError(f"{path} holds a {content}, which this version of Hicksian cannot read.")
     try:
-        header = from_plain(header)
-        record = Record(**header["record"])
-        model = (
-            _StoredModel(record.family, header["model"], groups["data"])
-            if "data" in groups
-            else None
-        )
-        draws = groups.get("draws")
-        return Result(
-            groups["estimate"], groups["std_error"], record, draws, groups["details"], model
-        )
+        return READERS[content](header, groups)
     except (KeyError, TypeError) as error:
         raise StorageError(f"{path} is damaged: {error}") from error

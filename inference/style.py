@@ -10,8 +10,18 @@ import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-"""Okabe and Ito's palette, which stays distinct under colour blindness."""
+COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+    "#000000",
+    "#999999",
+    "#882255",
+)
+"""Okabe and Ito's palette and two more, which stay distinct under colour blindness."""
 GREY = "#777777"
 
 
@@ -38,10 +48,15 @@ def plain(text: object, width: int = 200) -> str:
 
 
 def panels(
-    count: int, title: str = "", height: float = 2.8, across: int = 3, **options: Any
+    count: int,
+    title: str = "",
+    height: float = 2.8,
+    across: int = 3,
+    square: bool = True,
+    **options: Any,
 ) -> tuple[Figure, list[Axes]]:
     """A grid of ``count`` quiet axes under one title."""
-    columns = 2 if count == 4 and across == 3 else min(count, across)
+    columns = 2 if count == 4 and square else min(count, across)
     rows, width = math.ceil(count / columns), max(3.3 * columns, 7.5)
     title = textwrap.shorten(title, 330, placeholder=" …")
     size = (width, height * rows + 0.7 + 0.2 * len(title) / (12 * width))

@@ -6,6 +6,7 @@ import matplotlib
 import matplotlib.pyplot as plt
 import pandas as pd
 import pytest
+from clusters import cluster
 from households import households
 
 import hicksian as hx
@@ -43,3 +44,9 @@ def frame():
 def model(frame):
     panel = hx.panel(frame, "household", "month")
     return hx.RandomSlopes(hx.share_formula(panel, "soda"), panel)
+
+
+@pytest.fixture(scope="session")
+def client():
+    with cluster() as started:
+        yield started

@@ -67,6 +67,34 @@ def test_arviz_reads_the_draws(family):
     )
 
 
+@pytest.mark.parametrize("kind", ["cluster", "bayesian", "multiplier", "parametric"])
+def test_every_bootstrap_is_about_as_wide_as_the_standard_error(family, kind):
+    effect = family[0].fit().effect(family[1])
+    assert np.allclose(
+        numbers(effect.bootstrap(200, kind, seed=1, workers=1)), numbers(effect), rtol=0.2
+    )
+
+
+def test_the_tools_of_validation_apply(family):
+    model, here = family[0], {"seed": 1, "workers": 1}
+    posterior = model.sample(200, seed=1)
+    estimators = {"fit": lambda data: model.with_data(data).fit()}
+    reports = [
+        hx.calibrate(model, 30, **here),
+        hx.study(lambda seed: model.simulate(posterior, seed), estimators, 5, **here),
+        hx.prior_predictive(model, draws=10, **here),
+        hx.posterior_predictive(posterior, draws=10, **here),
+        hx.prior_sensitivity(posterior, effect=family[1], workers=1),
+        hx.loo(posterior),
+        hx.kfold(fit=model.fit(), posterior=posterior, folds=2, **here),
+    ]
+    assert reports[0].passed
+    for report in reports:
+        assert report.to_latex().count(r"\\") == len(report.summary()) + 1
+        assert "<table" in report._repr_html_()
+        report.plot().canvas.draw()
+
+
 def test_a_seed_fixes_everything(family):
     model = family[0]
     for run in (

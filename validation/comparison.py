@@ -11,6 +11,7 @@ from ..data.errors import OptionError, listed, require_choice
 from ..inference import tables
 from ..inference.record import Effect
 from ..inference.result import Result
+from .showing import Shown, by_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,7 +20,7 @@ _LEVELS = (np.arange(1000) + 0.5) / 1000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Comparison:
+class Comparison(Shown):
     """Results by name. ``quantities`` are the rows that two or more of them share."""
 
     results: dict[str, Result]
@@ -99,12 +100,6 @@ class Comparison:
             )
         return above, self.summary(), below
 
-    def __repr__(self) -> str:
-        return tables.to_text(*self._display())
-
-    def _repr_html_(self) -> str:
-        return tables.to_html(*self._display())
-
 
 def _quantiles(result: Result, summary: pd.DataFrame) -> np.ndarray:
     """(levels, the summary's rows); NaN for a row that the result lacks."""
@@ -126,16 +121,9 @@ def compare(
     A dictionary gives them names that are not identifiers. With ``effect``, each result's effect
     is compared; without, their estimates are. ``reference`` is by default the first.
     """
-    if not all(isinstance(each, dict) for each in collected):
-        raise OptionError("Name each result: compare(ridge=ridge, posterior=posterior).")
-    results = {name: result for each in (*collected, named) for name, result in each.items()}
-    if len(results) < sum(map(len, (*collected, named))):
-        raise OptionError("Two results have the same name.")
+    results = by_name("compare", collected, named)
     if len(results) < 2:
         raise OptionError("compare needs two or more results: compare(ridge=..., posterior=...).")
-    for name, result in results.items():
-        if not isinstance(result, Result):
-            raise OptionError(f"{name} is a {type(result).__name__}, not a Result.")
     reference = next(iter(results)) if reference is None else reference
     require_choice("reference", reference, results)
     results[reference].interval(level)

@@ -5,10 +5,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from ...data.design import Design
 from ...data.errors import (
-    DataWarning,
     FormulaError,
     IdentificationError,
     IdentificationWarning,
@@ -19,12 +19,12 @@ from ...data.errors import (
     require_choice,
 )
 from ...inference.statistic import Note
-from ..welfare.functional import FEW_UNITS
 from .estimator import Estimator
 from .generative import relative_noise
 from .least_squares import WEAK_INSTRUMENTS, least_squares, require_relevance, two_stage
 from .likelihood import collapse, most_likely_scales
 from .moments import UnitMoments, require_variation, unit_moments
+from .remarks import on_units, rarely_moving
 from .ridge import debiased_average, plain_average, unit_ridge
 from .unit_regressions import mean_group, swamy
 
@@ -79,6 +79,17 @@ def checked_tuning(method: str, given: dict[str, Any], noise: str) -> dict[str, 
     return tuning | given
 
 
+def require_constant_and_slope(design: Design) -> None:
+    sides = [design.regressors, *([design.instruments] if design.instruments else [])]
+    if any(side.labels[:1] != ["Intercept"] for side in sides) or len(design.terms) < 2:
+        raise FormulaError("RandomSlopes needs a constant and a slope: 'y ~ x', without '0 +'.")
+
+
+def require_two_units(count: int) -> None:
+    if count < 2:
+        raise IdentificationError("An average over units needs at least two of them.")
+
+
 @dataclass(frozen=True)
 class Sample:
     """A design and its moments. Instruments and weights each select rows, so each has its own."""
@@ -88,13 +99,8 @@ class Sample:
 
     @classmethod
     def of(cls, design: Design) -> "Sample":
-        sides = [design.regressors, *([design.instruments] if design.instruments else [])]
-        if any(side.labels[:1] != ["Intercept"] for side in sides) or len(design.terms) < 2:
-            raise FormulaError(
-                "RandomSlopes needs a constant and a slope: 'y ~ x', without '0 +' or '- 1'."
-            )
-        if len(design.rows.units) < 2:
-            raise IdentificationError("An average over units needs at least two of them.")
+        require_constant_and_slope(design)
+        require_two_units(len(design.rows.units))
         sample = cls(design, unit_moments(design))
         sample.require_variation(between=True)
         return sample
@@ -140,15 +146,7 @@ class Sample:
         """The moments that unit regressions use, and what to say about them."""
         self.require_variation(between=False)
         moments, x = self.moments, self.moments.x
-        notes: list[Note] = []
-        moves = np.einsum("ijj->ij", moments.gram) > 1e-20 * moments.spread[x] ** 2
-        rare = moves.sum(axis=0) < min(FEW_UNITS, len(moves))
-        if rare.any():
-            message = (
-                f"{listed(np.array(self.slopes)[rare])} moves in fewer than {FEW_UNITS} units, so "
-                "its slope describes those alone, and its interval is too narrow."
-            )
-            notes.append(Note(message, IdentificationWarning))
+        notes = list(rarely_moving(moments.moving, len(moments.counts), self.slopes))
         if not self.instruments:
             return moments, tuple(notes)
         projected, rank = moments.projected()
@@ -205,19 +203,7 @@ def estimator(
             if method == "swamy"
             else mean_group(moments, weights, tuning.get("trim", 0))
         )
-    notes, used = found.notes, found.equations.weights > 0
-    if not used.all():
-        message = (
-            f"Left out {np.sum(~used):,} of {counted(len(used), 'unit')} with too few rows or too "
-            "little variation of their own. The estimate describes the others."
-        )
-        notes += (Note(message, DataWarning),)
-    return replace(found, notes=notes + few_units(int(used.sum())))
-
-
-def few_units(count: int) -> tuple[Note, ...]:
-    message = f"With only {counted(count, 'unit')}, the intervals are too narrow."
-    return (Note(message, IdentificationWarning),) if count < FEW_UNITS else ()
+    return replace(found, notes=found.notes + on_units(found.equations.weights > 0))
 
 
 def _ridge(sample: Sample, tuning: dict[str, Any], spectral: bool) -> Estimator:
@@ -226,7 +212,7 @@ def _ridge(sample: Sample, tuning: dict[str, Any], spectral: bool) -> Estimator:
     if sample.instruments:
         diagnostics = {"unit_first_stage_f": sample.unit_first_stage}
     if penalty == "empirical_bayes":
-        noise = relative_noise(moments.counts, NOISE_OF_FORM[form])
+        noise = relative_noise(moments, NOISE_OF_FORM[form])
         scales = most_likely_scales(collapse(moments, noise))
         penalty = (scales.noise_sd / scales.slope_sd) ** 2
         penalty /= 1.0 if form == "per_row" else float(moments.counts.mean())
@@ -243,3 +229,13 @@ def _ridge(sample: Sample, tuning: dict[str, Any], spectral: bool) -> Estimator:
         debiased_average(units, weights) if tuning["debias"] else plain_average(units.coef, weights)
     )
     return replace(average, notes=notes, diagnostics=diagnostics)
+
+
+def unit_coefficients(sample: Sample, method: str, tuning: dict[str, Any]) -> xr.Dataset:
+    """Each unit's estimate, filled in from the average; NaN for a unit that was left out."""
+    found, dims = estimator(sample, method, tuning), ("unit", "term")
+    used = np.where(found.equations.weights > 0, 1.0, np.nan)[:, None]
+    variables = {"coef": (dims, used * found.units.around(found.equations.solution))}
+    if method == "ridge":
+        variables["coef_undebiased"] = (dims, found.units.coef)
+    return xr.Dataset(variables, {"unit": sample.design.rows.units, "term": sample.design.terms})

@@ -18,17 +18,21 @@ from ...data.errors import IdentificationError, OptionError, listed, require_cho
 from ...data.panel import with_column
 from ...inference.model import Simulation
 from ...inference.priors import HalfNormal, Normal, Prior, Priors, replace_priors
-from .likelihood import Collapsed, collapse
+from ...inference.result import Result
+from ...inference.sampling import Posterior
+from ...inference.seeds import stream
+from .likelihood import Collapsed, collapse, most_likely_scales
 from .moments import UnitMoments
-from .posterior import Parameters
+from .posterior import ExactPosterior, Parameters
 
 SCALES = ("common", "per_term")
 NOISES = ("equal", "proportional")
 
 
-def relative_noise(counts: np.ndarray, noise: str) -> np.ndarray:
+def relative_noise(moments: UnitMoments, noise: str) -> np.ndarray:
     """Each unit's noise variance over ``noise_sd^2``."""
-    return counts / counts.mean() if noise == "proportional" else np.ones(len(counts))
+    relative = moments.counts / (moments.whole or moments).counts.mean()
+    return relative if noise == "proportional" else np.ones(len(relative))
 
 
 def averaged_terms(
@@ -64,7 +68,7 @@ class Story:
 
     @cached_property
     def noise_variance(self) -> np.ndarray:
-        return relative_noise(self.moments.counts, self.noise)
+        return relative_noise(self.moments, self.noise)
 
     @cached_property
     def collapsed(self) -> Collapsed:
@@ -132,7 +136,9 @@ class Story:
             variables, {dim: np.arange(n) for dim, n in leading.items()} | self.coords
         )
 
-    def unlabel(self, draws: xr.Dataset) -> Parameters:
+    def unlabel(self, posterior: Result) -> Parameters:
+        draws = posterior.draws
+        assert draws is not None
         arrays = {
             name: np.concatenate(draws[name].transpose("chain", "draw", *dims).values)
             for name, dims in self.dims.items()
@@ -205,6 +211,29 @@ def _given_parameters(story: Story, given: Any) -> tuple[dict[str, np.ndarray], 
             raise OptionError(f"{name} cannot be negative.")
         values[name] = np.broadcast_to(array, story.shapes[name]).copy()
     return values, intercept
+
+
+def exact_posterior(
+    story: Story, priors: Mapping[str, Prior], draws: int, chains: int, seed: int
+) -> Posterior:
+    scales = priors["slope_sd"], priors["noise_sd"]
+    exact = ExactPosterior(story.collapsed, *story.prior_of_mean(priors), *scales)
+    drawn = exact.draw(chains * draws, stream(seed, "exact"))
+    labelled = story.label(drawn, {"chain": chains, "draw": draws})
+    return Posterior(
+        labelled, {"independent_draws": chains * draws}, mean=story.label(exact.mean())
+    )
+
+
+def fitted_parameters(story: Story, coef: xr.DataArray) -> dict[str, Any]:
+    """A frequentist fit's slopes, with the scales of greatest marginal likelihood."""
+    scales = most_likely_scales(collapse(story.moments, story.noise_variance))
+    parameters = {
+        "coef": coef.sel(term=story.slopes),
+        "slope_sd": scales.slope_sd,
+        "noise_sd": scales.noise_sd,
+    }
+    return parameters | ({"mundlak": 0.0} if story.mundlak else {})
 
 
 def to_pymc(story: Story, priors: Mapping[str, Prior]) -> Any:

@@ -28,8 +28,7 @@ def _normal_equations(
 
     The instruments are centred: overall for pooled regression, and by unit for fixed effects.
     """
-    rows = weights * moments.counts
-    apart = (moments.mean - rows @ moments.mean / rows.sum()) @ instruments * between
+    apart = (moments.mean - moments.centre) @ instruments * between
     products = instruments.T @ moments.within + apart[:, :, None] * moments.mean[:, None, :]
     sums = np.concatenate([moments.mean[:, None, :], products], axis=1)
     constant = np.concatenate([np.ones((len(apart), 1)), apart], axis=1)[..., None]
@@ -42,9 +41,9 @@ def _select(moments: UnitMoments, columns: slice) -> np.ndarray:
     return np.eye(moments.mean.shape[1])[:, columns]
 
 
-def _cluster_correction(moments: UnitMoments, parameters: int) -> float:
+def cluster_correction(counts: np.ndarray, parameters: int) -> float:
     """The convention of Stata and fixest: G/(G-1) (N-1)/(N-K)."""
-    clusters, rows = len(moments.counts), moments.counts.sum()
+    clusters, rows = len(counts), counts.sum()
     if rows <= parameters:
         raise IdentificationError(f"{rows} rows are too few for {parameters} coefficients.")
     return clusters / (clusters - 1) * (rows - 1) / (rows - parameters)
@@ -61,7 +60,7 @@ def least_squares(
         units = UnitFits(np.zeros_like(equations.score), np.zeros_like(equations.jacobian))
     else:
         units = unit_ridge(moments, np.full(len(weights), np.inf))
-    inflation = _cluster_correction(moments, moments.slopes + 1) if small_sample else 1.0
+    inflation = cluster_correction(moments.counts, moments.slopes + 1) if small_sample else 1.0
     return Estimator(equations, units, inflation)
 
 
@@ -88,7 +87,7 @@ def two_stage(
         _normal_equations(moments, weights, between, n, z, _select(moments, z)) for n in endogenous
     )
     strength = min(_wald(stage.solution[outside], stage.influence[:, outside]) for stage in stages)
-    strength /= len(outside) * _cluster_correction(moments, len(instruments) + 1)
+    strength /= len(outside) * cluster_correction(moments.counts, len(instruments) + 1)
     # The influence values give the variance of the difference without assuming that least
     # squares is efficient, which it is not under clustering.
     tested = np.add(endogenous, 1)

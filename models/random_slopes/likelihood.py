@@ -89,15 +89,17 @@ def collapse(
     projection = np.sqrt(rows)[:, None] * divide(spectrum.score, np.sqrt(spectrum.values))
     residual_df = moments.counts - 1 - np.count_nonzero(spectrum.values, axis=1)
     residual_ss = rows * moments.within[:, -1, -1] - np.sum(projection**2, axis=1)
-    means = moments.mean[:, mundlak or []]
+    means = (moments.mean - (moments.whole or moments).mean.mean(axis=0))[:, mundlak or []]
     collapsed = Collapsed(
         rows[:, None] * spectrum.values,
         spectrum.vectors,
         projection,
         np.maximum(residual_ss, 0.0) * (residual_df > 0),
         residual_df,
-        np.column_stack([np.ones(len(rows)), means - means.mean(axis=0)]),
+        np.column_stack([np.ones(len(rows)), means]),
     )
+    if moments.whole is not None:
+        return collapsed  # these units are only being predicted
     if collapsed.rows <= moments.slopes + 1:
         raise IdentificationError("There are too few rows within units to tell noise from slopes.")
     total = rows @ moments.within[:, -1, -1]

@@ -1,7 +1,9 @@
 """The public class: checks and wiring."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -18,18 +20,18 @@ from ...data.errors import (
     warn,
 )
 from ...data.formulas import callers_functions, require_listed, why_unlisted
-from ...data.panel import require_panel
+from ...data.panel import is_partitioned, require_panel
 from ...inference.model import EffectDraws, Model, Simulation
+from ...inference.parallel import Executor
 from ...inference.priors import Prior, Priors
 from ...inference.record import Effect, Record
-from ...inference.result import DRAWS, Result
-from ...inference.sampling import Posterior, nuts
+from ...inference.result import Result
+from ...inference.sampling import nuts
 from ...inference.seeds import Seed, resolve, stream
 from ...inference.statistic import Statistic, unflatten
-from ..welfare.functional import functional
-from . import estimator, fitting, generative, path, unit_slopes
+from ..welfare.functional import ask
+from . import averages, estimator, fitting, generative, path, predictive, remarks, unit_slopes
 from .fitting import Sample
-from .posterior import ExactPosterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,13 +50,21 @@ class RandomSlopes(Model):
     formula
         Such as ``"share ~ log(price) + log(expenditure)"``. ``lag(x, k)`` follows the panel.
     panel
-        From ``hx.panel`` or ``hx.from_receipts``.
+        From ``hx.panel`` or ``hx.from_receipts``. A partitioned panel is read block by block, on
+        this machine or on ``executor``, and has ``fit`` and its effects.
     scale, mundlak, noise
         The generative story. Slopes have a "common" standard deviation or one "per_term". Their
         mean is the same for all, or with ``mundlak`` (True, or a list of terms) depends on the
         unit's averages of those terms. The noise variance is "equal", or "proportional" to a
         unit's number of rows, as a common ridge penalty implies.
     """
+
+    def __new__(cls, formula: Any = None, panel: Any = None, **options: Any) -> Any:
+        if cls is RandomSlopes and is_partitioned(panel):
+            from .partitioned import PartitionedSlopes
+
+            return object.__new__(PartitionedSlopes)
+        return object.__new__(cls)
 
     def __init__(
         self,
@@ -64,17 +74,25 @@ class RandomSlopes(Model):
         scale: str = "common",
         mundlak: bool | Sequence[str] = False,
         noise: str = "equal",
+        executor: Executor = None,
     ) -> None:
+        if executor is not None:
+            raise OptionError(
+                "executor= is for a Dask frame or a Parquet folder, not a panel in memory."
+            )
         require_panel(panel, "RandomSlopes")
         require_choice("scale", scale, generative.SCALES)
         require_choice("noise", noise, generative.NOISES)
-        self.formula, self.data = formula, panel.copy()
-        self._from_file = False
+        self.formula, self._noise, self._from_file = formula, noise, False
         self._functions = callers_functions(formula)
-        self._samples = {(None, None): Sample.of(Design(formula, self.data, self._functions))}
+        self._prepare(panel, scale, mundlak)
+
+    def _prepare(self, panel: xr.Dataset, scale: str, mundlak: bool | Sequence[str]) -> None:
+        self.data = panel.copy()
+        self._samples = {(None, None): Sample.of(Design(self.formula, self.data, self._functions))}
         design, moments = self._sample({}).design, self._sample({}).moments
         averaged = generative.averaged_terms(mundlak, design.terms[1:], moments)
-        self._story = generative.Story(design, moments, scale, averaged, noise)
+        self._story = generative.Story(design, moments, scale, averaged, self._noise)
         self._notes = tuple(filter(None, [self.data.attrs.get("notes")]))
         outcomes = {use.column for use in design.outcome.uses}
         if any(use.lag and use.column in outcomes for use in design.regressors.uses):
@@ -85,10 +103,12 @@ class RandomSlopes(Model):
     def terms(self) -> list[str]:
         return list(self._story.design.terms)
 
-    @property
-    def priors(self) -> dict[str, Prior]:
-        """The default priors. Replace any of them by name through ``priors=``."""
-        return self._priors(None)
+    def with_data(self, data: xr.Dataset) -> Self:
+        """The same formula and story on another panel."""
+        require_panel(data, "with_data")
+        other = copy.copy(self)
+        other._prepare(data, self._story.scale, self._story.mundlak)
+        return other
 
     def fit(
         self,
@@ -126,13 +146,8 @@ class RandomSlopes(Model):
         """
         given = {"penalty": penalty, "penalty_form": penalty_form, "debias": debias, "trim": trim}
         given |= {"instruments": instruments, "weights": weights, "small_sample": small_sample}
-        tuning = fitting.checked_tuning(method, given, self._story.noise)
-        sample = self._sample(tuning)
-        found = fitting.estimator(sample, method, tuning)
-        record = self._record("frequentist", method, tuning, used=found.equations.weights > 0)
-        return Result._of_statistic(
-            estimator.coefficients(found, sample.design.terms), record, self
-        )
+        tuning = fitting.checked_tuning(method, given, self._noise)
+        return Result._of_statistic(*self._fit(method, tuning), self)
 
     def penalty_path(
         self,
@@ -148,10 +163,10 @@ class RandomSlopes(Model):
         from 1e-4 to 100 times the regressors' typical variance within units.
         """
         given = {"penalty_form": penalty_form, "instruments": instruments, "weights": weights}
-        tuning = fitting.checked_tuning("ridge", given, self._story.noise)
+        tuning = fitting.checked_tuning("ridge", given, self._noise)
         penalties = fitting.checked_penalties(penalties, self._sample(tuning), tuning)
         tuning = {name: tuning[name] for name in given} | {"penalties": penalties}
-        record = self._record("frequentist", PATH, tuning)
+        record = self._record(PATH, tuning)
         return Result._of_statistic(self._statistic(record), record, self)
 
     def identification(
@@ -168,15 +183,17 @@ class RandomSlopes(Model):
         """
         for name in options:
             require_choice("option", name, ("penalties", "penalty_form", "instruments", "weights"))
-        tuning = fitting.checked_tuning("ridge", options, self._story.noise)
+        tuning = fitting.checked_tuning("ridge", options, self._noise)
         sample = self._sample(tuning)
-        asked = functional(effect, sample.design, sample.weights)
+        question, functional = ask(effect, sample.design, sample.weights)
         penalties = fitting.checked_penalties(penalties, sample, tuning)
         fits = (fitting.estimator(sample, "ridge", tuning | {"penalty": p}) for p in penalties)
-        ratios = np.array([estimator.identified_part(found, asked) for found in fits])
-        labelled = unflatten(ratios, asked.template, ("penalty", "unit"))["effect"].rename("ratio")
+        ratios = np.array([averages.identified_part(found, question, functional) for found in fits])
+        labelled = unflatten(ratios, question.template, ("penalty", "unit"))["effect"].rename(
+            "ratio"
+        )
         labelled = labelled.assign_coords(penalty=list(penalties), unit=sample.design.rows.units)
-        return labelled.assign_attrs(description=asked.description)
+        return labelled.assign_attrs(description=question.description)
 
     def plot_identification(
         self,
@@ -222,18 +239,11 @@ class RandomSlopes(Model):
             )
             method, tuning = "nuts", tuning | steering
         else:
-            scales = chosen["slope_sd"], chosen["noise_sd"]
-            exact = ExactPosterior(story.collapsed, *story.prior_of_mean(chosen), *scales)
-            drawn = exact.draw(chains * draws, stream(seed, "exact"))
             method, posterior = (
                 "exact",
-                Posterior(
-                    story.label(drawn, {"chain": chains, "draw": draws}),
-                    {"independent_draws": chains * draws},
-                    mean=story.label(exact.mean()),
-                ),
+                generative.exact_posterior(story, chosen, draws, chains, seed),
             )
-        record = replace(self._record("posterior", method, tuning), seed=seed)
+        record = replace(self._record(method, tuning), kind="posterior", seed=seed)
         return Result._of_posterior(posterior, record, self)
 
     def to_pymc(self, priors: Priors = None) -> Any:
@@ -284,69 +294,78 @@ class RandomSlopes(Model):
         return self._samples[key]
 
     def _record(
-        self, kind: Any, method: str, tuning: dict[str, Any], used: Any = slice(None)
+        self, method: str, tuning: dict[str, Any], used: np.ndarray | None = None
     ) -> Record:
         rows = self._sample(tuning).design.rows
-        counts = rows.counts[used]
-        left_out = {"the unit has too little variation of its own": len(rows) - int(counts.sum())}
-        return Record(
-            kind,
-            "RandomSlopes",
-            method,
-            tuning,
-            rows_used=int(counts.sum()),
-            units_used=len(counts),
-            rows_dropped=rows.dropped | (left_out if len(counts) < len(rows.units) else {}),
-            notes=(*self._notes, *rows.notes),
-            description=self.formula,
-        )
+        used = rows.counts > 0 if used is None else used
+        notes = (*self._notes, *rows.notes)
+        return remarks.record(self.formula, method, tuning, rows.counts, used, rows.dropped, notes)
+
+    def _fit(self, method: str, tuning: dict[str, Any]) -> tuple[Statistic, Record]:
+        sample = self._sample(tuning)
+        found = fitting.estimator(sample, method, tuning)
+        record = self._record(method, tuning, found.equations.weights > 0)
+        return estimator.coefficients(found, sample.design.terms), record
 
     def _statistic(self, record: Record) -> Statistic:
-        sample, tuning = self._sample(record.tuning), record.tuning
-        design, effect = sample.design, record.effect
-        if record.method != PATH:
-            found = fitting.estimator(sample, record.method, tuning)
-            if effect is None:
-                return estimator.coefficients(found, design.terms)
-            return estimator.effect(found, functional(effect, design, found.equations.weights))
-        asked = None if effect is None else functional(effect, design, sample.weights)
-        return path.statistic(sample, tuning, asked)
+        sample, tuning, effect = self._sample(record.tuning), record.tuning, record.effect
+        if record.method == PATH:
+            return path.statistic(
+                sample, tuning, ask(effect, sample.design, sample.weights) if effect else None
+            )
+        if effect is None:
+            return self._fit(record.method, tuning)[0]
+        found = fitting.estimator(sample, record.method, tuning)
+        return averages.effect(found, *ask(effect, sample.design, found.equations.weights))
+
+    def _repeat(self, record: Record, seed: Seed, **changes: Any) -> Result:
+        if record.method == PATH:
+            raise OptionError("A path is many fits. Pass the fit at each penalty that matters.")
+        return super()._repeat(record, seed, **changes)
 
     def _effect_draws(self, posterior: Result, effect: Effect, population: bool) -> EffectDraws:
-        assert posterior.draws is not None
-        assert posterior.record.seed is not None
-        story, draws = self._story, posterior.draws
-        asked = functional(effect, story.design, story.design.rows.weights)
-        values = unit_slopes.effect_draws(
-            asked, story, story.unlabel(draws), posterior.record.seed, population
-        )
-        labelled = unflatten(
-            values.reshape(*(draws.sizes[dim] for dim in DRAWS), -1), asked.template, DRAWS
-        )
-        whom = "" if population else " For these units alone."
-        pooled = (estimator.POOLED_GROUPS,) if "group" in labelled.dims else ()
-        return EffectDraws(labelled, asked.description + whom, asked.notes + pooled)
+        return unit_slopes.posterior_effect(self._story, posterior, effect, population)
 
     def _by_unit(self, result: Result) -> xr.Dataset:
-        record, dims = result.record, ("unit", "term")
-        if record.method == PATH or record.effect is not None:
+        if result.record.method == PATH or result.record.effect is not None:
             raise OptionError("Ask the result of fit() or sample() for the units' coefficients.")
-        sample = self._sample(record.tuning)
-        coords = {"unit": sample.design.rows.units, "term": sample.design.terms}
         if result.kind == "posterior":
-            assert result.draws is not None
-            assert record.seed is not None
-            draws = self._story.unlabel(result.draws)
-            mean, sd = unit_slopes.slope_moments(self._story.collapsed, draws, record.seed)
-            variables = {"coef": (dims, mean), "coef_sd": (dims, sd)}
-            return xr.Dataset(variables, coords | {"term": sample.slopes})
-        found = fitting.estimator(sample, record.method, record.tuning)
-        used = np.where(found.equations.weights > 0, 1.0, np.nan)[:, None]
-        variables = {"coef": (dims, used * found.units.around(found.equations.solution))}
-        variables |= (
-            {"coef_undebiased": (dims, found.units.coef)} if record.method == "ridge" else {}
+            return unit_slopes.posterior_slopes(self._story, result)
+        return fitting.unit_coefficients(
+            self._sample(result.record.tuning), result.record.method, result.record.tuning
         )
-        return xr.Dataset(variables, coords)
+
+    def _fitted_parameters(self, record: Record) -> dict[str, Any]:
+        story = self._story
+        if record.tuning.get("instruments") or story.scale == "per_term":
+            raise IdentificationError(
+                "The parametric bootstrap draws exogenous regressors and slopes of one scale, so "
+                "it does not suit instruments or scale='per_term'. Use kind='cluster'."
+            )
+        method, tuning = record.method, record.tuning
+        if method == PATH:
+            method, tuning = "ridge", fitting.DEFAULTS["ridge"] | tuning
+        return generative.fitted_parameters(story, self._fit(method, tuning)[0].estimate["coef"])
+
+    def _features(self, data: xr.Dataset) -> tuple[np.ndarray, dict[str, float]]:
+        return predictive.features(self._story.design.on(data), self._story.design)
+
+    def _target(self) -> xr.DataArray:
+        design = self._story.design
+        return xr.DataArray(
+            design.outcome.evaluate()[:, 0],
+            {"unit": ("obs", design.rows.units[design.rows.unit])},
+            "obs",
+        )
+
+    def _log_likelihood(
+        self, posterior: Result, data: xr.Dataset | None = None
+    ) -> Callable[[slice], np.ndarray]:
+        story = self._story if data is None else predictive.held_out(self._story, data)
+        return partial(predictive.log_likelihood, story, story.unlabel(posterior))
+
+    def _squared_error(self, result: Result, data: xr.Dataset) -> np.ndarray:
+        return predictive.squared_error(predictive.held_out(self._story, data), result.estimate)
 
     def _configuration(self) -> dict[str, Any]:
         story = self._story

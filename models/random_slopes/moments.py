@@ -34,6 +34,8 @@ class UnitMoments:
     within: np.ndarray
     """(units, columns, columns): covariances over a unit's rows, divided by their number."""
     slopes: int
+    whole: "UnitMoments | None" = None
+    """The whole sample in summary, if these units are one block of it."""
 
     @property
     def x(self) -> slice:
@@ -70,7 +72,17 @@ class UnitMoments:
     @cached_property
     def spread(self) -> np.ndarray:
         """Each column's standard deviation within units."""
-        return np.sqrt(np.diag(self.pooled_within))
+        return np.sqrt(np.diag((self.whole or self).pooled_within))
+
+    @property
+    def centre(self) -> np.ndarray:
+        """Each column's mean over all rows."""
+        return np.average((self.whole or self).mean, 0, (self.whole or self).counts)
+
+    @property
+    def moving(self) -> np.ndarray:
+        """In how many units each regressor moves."""
+        return np.sum(np.einsum("ijj->ij", self.gram) > 1e-20 * self.spread[self.x] ** 2, axis=0)
 
     @cached_property
     def spectrum(self) -> Spectrum:

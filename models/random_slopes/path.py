@@ -7,8 +7,8 @@ import xarray as xr
 
 from ...inference.parallel import parallel_map, slices
 from ...inference.statistic import Statistic, flatten
-from ..welfare.functional import Functional
-from . import estimator, fitting
+from ..welfare.functional import Functional, Question
+from . import averages, estimator, fitting, remarks
 from .fitting import Sample
 from .moments import UnitMoments
 
@@ -48,30 +48,32 @@ def coefficient_path(
     return np.stack([debiased, plain]), np.sqrt(total.clip(min=0))
 
 
-def statistic(sample: Sample, tuning: dict[str, Any], effect: Functional | None) -> Statistic:
+def statistic(
+    sample: Sample, tuning: dict[str, Any], asked: tuple[Question, Functional] | None
+) -> Statistic:
     """The coefficients or an effect along the path, debiased and then undebiased."""
     penalties = np.array(tuning["penalties"])
     points = [{"penalty": each, "debias": debias} for debias in (True, False) for each in penalties]
 
     def at(point: dict[str, Any]) -> Statistic:
         found = fitting.estimator(sample, "ridge", tuning | point, spectral=True)
-        if effect is None:
+        if asked is None:
             return estimator.coefficients(found, sample.design.terms)
-        return estimator.effect(found, effect)
+        return averages.effect(found, *asked)
 
-    if effect is None:
+    if asked is None:
         moments, notes = sample.for_ridge
         per_unit = fitting.penalty_factors(moments.counts, tuning["penalty_form"])
         values, errors = coefficient_path(moments, penalties, per_unit, sample.weights)
         terms = sample.design.terms
         template = xr.DataArray(values[0, 0], {"term": terms}, "term", name="coef")
-        description, notes = "", notes + fitting.few_units(len(per_unit))
+        description, notes = "", notes + remarks.on_units(sample.weights > 0)
     else:
         pairs = [(flatten(each.estimate), each.std_error) for each in map(at, points)]
         values, errors = np.swapaxes(pairs, 0, 1)
         template, description, notes = (
-            effect.template["effect"],
-            effect.description,
+            asked[0].template["effect"],
+            asked[0].description,
             at(points[0]).notes,
         )
     name = str(template.name)
@@ -81,12 +83,16 @@ def statistic(sample: Sample, tuning: dict[str, Any], effect: Functional | None)
         {name: (dims, debiased), f"{name}_undebiased": (dims, plain)},
         {"penalty": penalties, **template.coords},
     )
+
+    def reweighted(weights: np.ndarray) -> np.ndarray:
+        return np.hstack([solve(weights) for point in points if (solve := at(point).reweighted)])
+
     return Statistic(
         estimate,
         errors.ravel(),
         len(sample.weights),
         lambda: np.hstack([at(point).influence() for point in points]),
-        lambda weights: np.hstack([at(point).reweighted(weights) for point in points]),
+        reweighted,
         description,
         notes,
     )

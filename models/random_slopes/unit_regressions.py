@@ -12,17 +12,21 @@ from .moments import UnitMoments
 from .ridge import plain_average, unit_ridge
 
 
-def _keeping(kept: np.ndarray, weights: np.ndarray, least: int, slopes: int) -> np.ndarray:
+def require_own_regressions(kept: np.ndarray, least: int, slopes: int) -> None:
     if kept.sum() < least:
         raise IdentificationError(
             f"This method needs {least} or more units that each have enough rows, and enough "
             f"variation in them, for {counted(slopes + 1, 'coefficient')} of their own; "
             f"{kept.sum()} of {len(kept):,} do. Use method='ridge', or fewer terms."
         )
+
+
+def _keeping(kept: np.ndarray, weights: np.ndarray, least: int, slopes: int) -> np.ndarray:
+    require_own_regressions(kept, least, slopes)
     return weights * kept / np.mean(weights * kept)
 
 
-def _has_full_rank(moments: UnitMoments) -> np.ndarray:
+def has_full_rank(moments: UnitMoments) -> np.ndarray:
     return np.all(moments.spectrum.values > 0, axis=1)
 
 
@@ -31,7 +35,7 @@ def mean_group(moments: UnitMoments, weights: np.ndarray, trim: float = 0.0) -> 
 
     ``trim`` leaves out that share of them with the smallest det(Q_i): Graham and Powell (2012).
     """
-    kept = _has_full_rank(moments)
+    kept = has_full_rank(moments)
     if trim and kept.any():
         # Rounded, so that units with the same regressors stay or go together.
         size = np.log(moments.spectrum.values[kept]).sum(axis=1).round(8)
@@ -44,7 +48,7 @@ def mean_group(moments: UnitMoments, weights: np.ndarray, trim: float = 0.0) -> 
 def swamy(moments: UnitMoments, weights: np.ndarray) -> Estimator:
     """Swamy (1970): weight each unit by the inverse of heterogeneity plus its sampling variance."""
     size = moments.slopes + 1
-    kept = _has_full_rank(moments) & (moments.counts > size)
+    kept = has_full_rank(moments) & (moments.counts > size)
     surveyed = np.ptp(weights) > 0
     weights = _keeping(kept, weights, size + 1, moments.slopes)
     coef = unit_ridge(moments, np.zeros(len(kept))).coef

@@ -1,11 +1,17 @@
 """The units' own slopes, drawn after the fact from posterior draws of their distribution."""
 
 import numpy as np
+import xarray as xr
 
 from ...inference.bootstrap import unit_weights
+from ...inference.model import EffectDraws
 from ...inference.parallel import parallel_map, slices
+from ...inference.record import Effect
+from ...inference.result import DRAWS, Result
 from ...inference.seeds import stream
-from ..welfare.functional import Functional
+from ...inference.statistic import unflatten
+from ..welfare.functional import Functional, Question, ask
+from .averages import POOLED_GROUPS
 from .generative import Story
 from .likelihood import Collapsed
 from .posterior import Parameters
@@ -44,10 +50,9 @@ def _batches(collapsed: Collapsed, draws: Parameters) -> list[slice]:
     return slices(len(draws.noise_sd), 2**19 // collapsed.information.size)
 
 
-def slope_moments(
-    collapsed: Collapsed, draws: Parameters, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
+def posterior_slopes(story: Story, posterior: Result) -> xr.Dataset:
     """The posterior mean and standard deviation of each unit's slopes."""
+    collapsed, draws, seed = story.collapsed, story.unlabel(posterior), posterior.record.seed or 0
     count = len(draws.noise_sd)
     total, squares = np.zeros((2, *collapsed.information.shape))
     for part in _batches(collapsed, draws):
@@ -55,10 +60,29 @@ def slope_moments(
     for part in _batches(collapsed, draws):
         slopes = conditional_slopes(collapsed, draws, part, stream(seed, "unit slopes", part.start))
         squares += np.sum((slopes - total[:, None] / count) ** 2, axis=1)
-    return total / count, np.sqrt(squares / count)
+    dims, coords = ("unit", "term"), {"unit": story.design.rows.units, "term": story.slopes}
+    return xr.Dataset(
+        {"coef": (dims, total / count), "coef_sd": (dims, np.sqrt(squares / count))}, coords
+    )
 
 
-def effect_draws(
+def posterior_effect(
+    story: Story, posterior: Result, effect: Effect, population: bool
+) -> EffectDraws:
+    assert posterior.draws is not None
+    question, functional = ask(effect, story.design, story.design.rows.weights)
+    draws, seed = story.unlabel(posterior), posterior.record.seed or 0
+    values = _effect_draws(question, functional, story, draws, seed, population)
+    by_chain = values.reshape(*(posterior.draws.sizes[dim] for dim in DRAWS), -1)
+    return EffectDraws(
+        unflatten(by_chain, question.template, DRAWS),
+        question.description + ("" if population else " For these units alone."),
+        question.notes + ((POOLED_GROUPS,) if question.grouping.labels else ()),
+    )
+
+
+def _effect_draws(
+    question: Question,
     functional: Functional,
     story: Story,
     draws: Parameters,
@@ -72,17 +96,19 @@ def effect_draws(
     mean outcomes carry it already, and drawing it too would count it three times over.
     """
     moments, collapsed, units = story.moments, story.collapsed, len(story.moments.counts)
+    question.require_support(functional.scale.sum(axis=0))
     on_constant = functional.loading[..., 0]
     on_slopes = (
         functional.loading[..., 1:] - on_constant[..., None] * moments.mean[:, None, moments.x]
     )
     level = on_constant * moments.mean[:, -1:]
-    if population and functional.edges:
+    if population and question.grouping.edges:
         mean = Parameters(
             *(x.mean(axis=0)[None] for x in (draws.mean, draws.slope_sd, draws.noise_sd))
         )
         typical = level + (conditional_slopes(collapsed, mean, slice(1), None) @ on_slopes.mT)[:, 0]
-        level = level + functional.moving_edges(functional.net(typical, np.ones(units)))
+        net = typical - functional.scale * typical.sum(axis=0) / functional.scale.sum(axis=0)
+        level = level + question.grouping.moving_edges(net)
 
     def batch(part: slice) -> np.ndarray:
         rng, count = stream(seed, "unit slopes", part.start), part.stop - part.start
@@ -93,6 +119,6 @@ def effect_draws(
             weights = np.ones((count, units))
             sd = np.outer(np.sqrt(story.noise_variance / moments.counts), draws.noise_sd[part])
             values += rng.normal(0.0, sd)[..., None] * on_constant[:, None]
-        return functional.ratio(np.einsum("di,idv->dv", weights, values), weights)
+        return question.ratio(np.einsum("di,idv->dv", weights, values), weights @ functional.scale)
 
-    return np.concatenate(parallel_map(batch, _batches(collapsed, draws)))
+    return np.concatenate(parallel_map(batch, _batches(collapsed, draws), label="Effect"))

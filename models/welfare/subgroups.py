@@ -1,6 +1,7 @@
 """Subgroups of rows, and the error that comes from estimating where quantile groups end."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,45 +28,80 @@ class Edge:
     group: int
     inflow: np.ndarray
     """For each unit: the mass that crosses into the group when that unit counts for more."""
+    nearest: np.ndarray
     at_edge: np.ndarray
-    """Weights on the group's units that extrapolate a value to the cut."""
+    """Weights on the group's ``nearest`` units that extrapolate a value to the cut."""
 
 
 @dataclass(frozen=True)
-class Subgroups:
-    codes: np.ndarray
-    """The group of each row."""
-    labels: list[str] | None
+class Grouping:
+    """A rule that gives each row its group, the same in every part of a panel."""
+
+    by: By = None
+    labels: list[str] | None = None
     """None when there is no grouping."""
     description: str = ""
+    cuts: np.ndarray | None = None
     edges: tuple[Edge, ...] = ()
 
+    def codes(self, rows: Rows) -> np.ndarray:
+        if self.by is None or self.labels is None:
+            return np.zeros(len(rows), dtype=int)
+        if isinstance(self.by, Quantiles):
+            return np.searchsorted(np.asarray(self.cuts), survey(rows, self.by))[rows.unit]
+        codes, levels = pd.factorize(rows.values(Use(self.by)))
+        # Code -1, a missing value, picks the last entry: such rows are a group, not left out.
+        return np.array([*(self.labels.index(label(x)) for x in levels), len(self.labels) - 1])[
+            codes
+        ]
 
-def subgroups(rows: Rows, by: By, weights: np.ndarray) -> Subgroups:
-    if by is None:
-        return Subgroups(np.zeros(len(rows), dtype=int), None)
-    return _quantile_groups(rows, by, weights) if isinstance(by, Quantiles) else _levels(rows, by)
-
-
-def _levels(rows: Rows, by: str) -> Subgroups:
-    require_columns([by], rows.columns)
-    codes, levels = pd.factorize(rows.values(Use(by)), sort=True)
-    continuous = levels.dtype.kind == "f" and len(levels) > 20 and np.any(levels % 1)
-    if continuous or len(levels) > MOST_GROUPS:
-        raise OptionError(
-            f"{by} has {len(levels):,} values, too many to be groups. Use by=hx.Quantiles({by!r})."
+    def moving_edges(self, net: np.ndarray) -> np.ndarray:
+        """What to add to the units' centred values, so that reweighting moves the cut points too."""
+        added = np.zeros(
+            (len(net), len(self.labels or ["all"]), net.shape[1] // len(self.labels or ["all"]))
         )
-    names = [label(level) for level in levels]
-    declared = list(np.atleast_1d(rows.columns[by].attrs.get("levels", [])))
-    ordered = sorted(names, key=lambda name: declared.index(name) if name in declared else np.inf)
-    # Code -1, a missing value, picks the last entry: such rows are a group, not left out.
-    codes = np.array([*map(ordered.index, names), len(names)])[codes]
-    return Subgroups(codes, ordered + [MISSING] * bool(codes.max() == len(names)), f"By {by}.")
+        for edge in self.edges:
+            at_edge = edge.at_edge @ net[edge.nearest].reshape(-1, *added.shape[1:])[:, edge.group]
+            added[:, edge.group] += np.outer(edge.inflow, at_edge)
+        return added.reshape(net.shape)
 
 
-def _quantile_groups(rows: Rows, by: Quantiles, weights: np.ndarray) -> Subgroups:
-    value = rows.unit_mean(rows.numbers(by.variable))
-    value = np.round(value, 12 - int(np.log10(np.abs(value).max() or 1)))  # keep ties tied
+def survey(rows: Rows, by: By) -> Any:
+    """What :func:`grouping` must know of some rows: their units' averages, or their levels."""
+    if isinstance(by, Quantiles):
+        # Rounded, so that averages that are equal but for rounding error stay tied.
+        fraction, exponent = np.frexp(rows.unit_mean(rows.numbers(by.variable)))
+        return np.ldexp(fraction.round(12), exponent)
+    if by is None:
+        return ()
+    require_columns([by], rows.columns)
+    declared = np.atleast_1d(rows.columns[by].attrs.get("levels", []))
+    return _few_levels(by, pd.unique(rows.values(Use(by)))), list(declared)
+
+
+def grouping(by: By, surveys: list[Any], weights: np.ndarray) -> Grouping:
+    """From the survey of each part of a panel, and a weight for each unit."""
+    if isinstance(by, Quantiles):
+        return _quantile_groups(by, np.concatenate(surveys), weights)
+    if by is None:
+        return Grouping()
+    codes, levels = pd.factorize(np.concatenate([each for each, _ in surveys]), sort=True)
+    declared = surveys[0][1]
+    names = sorted(
+        map(label, _few_levels(by, levels)),
+        key=lambda name: declared.index(name) if name in declared else np.inf,
+    )
+    return Grouping(by, names + [MISSING] * bool(np.any(codes < 0)), f"By {by}.")
+
+
+def _few_levels(by: str, levels: np.ndarray) -> np.ndarray:
+    continuous = levels.dtype.kind == "f" and len(levels) > 20 and np.any(levels % 1 > 0)
+    if continuous or len(levels) > MOST_GROUPS:
+        raise OptionError(f"{by} has too many values to be groups. Use by=hx.Quantiles({by!r}).")
+    return levels
+
+
+def _quantile_groups(by: Quantiles, value: np.ndarray, weights: np.ndarray) -> Grouping:
     probabilities = np.arange(1, by.groups) / by.groups - 1e-12
     cuts = np.quantile(value, probabilities, weights=weights, method="inverted_cdf")
     group = np.searchsorted(cuts, value)
@@ -81,22 +117,19 @@ def _quantile_groups(rows: Rows, by: Quantiles, weights: np.ndarray) -> Subgroup
         excess = (value <= cut) - np.average(value <= cut, weights=weights)
         for side, inflow in ((below, -excess), (below + 1, excess)):
             members = np.flatnonzero((group == side) & (weights > 0))
-            edges.append(Edge(side, inflow, _extrapolation(np.abs(value - cut), members, weights)))
+            nearest = members[np.argsort(np.abs(value[members] - cut), kind="stable")]
+            nearest = nearest[: int(len(members) ** 0.8)]
+            edges.append(Edge(side, inflow, nearest, _extrapolation(weights[nearest])))
     description = (
         f"By quantile group of each unit's mean {by.variable}, "
         f"cut at {listed(f'{cut:.3g}' for cut in cuts)}."
     )
-    labels = [f"Q{number + 1}" for number in range(by.groups)]
-    return Subgroups(group[rows.unit], labels, description, tuple(edges))
+    return Grouping(by, [f"Q{n + 1}" for n in range(by.groups)], description, cuts, tuple(edges))
 
 
-def _extrapolation(distance: np.ndarray, members: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """A local linear regression on rank, as weights: it has no bias at a boundary."""
-    nearest = members[np.argsort(distance[members], kind="stable")][: int(len(members) ** 0.8)]
+def _extrapolation(weights: np.ndarray) -> np.ndarray:
+    """A linear regression on rank, read off at the first, which has no bias at a boundary."""
     basis = np.vander(
-        np.linspace(0, 1, len(nearest)), 2 if len(nearest) > 5 else 1, increasing=True
+        np.linspace(0, 1, len(weights)), 2 if len(weights) > 5 else 1, increasing=True
     )
-    root = np.sqrt(weights[nearest])
-    at_edge = np.zeros(len(distance))
-    at_edge[nearest] = np.linalg.pinv(basis * root[:, None])[0] * root
-    return at_edge
+    return np.linalg.pinv(basis * np.sqrt(weights)[:, None])[0] * np.sqrt(weights)

@@ -112,7 +112,8 @@ def test_without_data_the_file_names_no_household(frame, tmp_path):
     assert b"SECRET" in (tmp_path / "with.nc").read_bytes()
     assert b"SECRET" not in (tmp_path / "without.nc").read_bytes()
     with xr.open_datatree(tmp_path / "without.nc") as tree:
-        assert {dim for node in tree.subtree for dim in node.dims} == {"chain", "draw", "group"}
+        sizes = {dim: size for node in tree.subtree for dim, size in node.sizes.items()}
+    assert sizes == {"chain": 1, "draw": 30, "group": 2, "value": 2}
     loaded = hx.load(tmp_path / "without.nc")
     assert repr(loaded) == repr(result)
     with pytest.raises(hx.StorageError, match="no data"):

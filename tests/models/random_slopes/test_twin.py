@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import hicksian as hx
+from hicksian.inference.grids import covering_grid
 from hicksian.inference.priors import Exponential, Flat, HalfNormal, InverseGamma, LogNormal, Normal
 from hicksian.inference.sampling import convergence
 
@@ -198,8 +199,10 @@ def test_simulation_follows_the_story(groceries):
     soda = data.sel(good="soda")
     noise = soda.share - own.unit_constant - own.unit_coef * np.log(soda.price)
     rows = data.unit.to_series().map(data.unit.to_series().value_counts()).to_numpy()
-    assert stats.kstest(noise / np.sqrt(rows / (21088 / 2017)), "norm", (0, 0.05)).pvalue > 0.01
-    assert stats.kstest(truth.unit_coef[:, 0], "norm", (-0.1, 0.2)).pvalue > 0.01
+    assert (
+        stats.kstest(noise / np.sqrt(rows / (21088 / 2017)), stats.norm(0, 0.05).cdf).pvalue > 0.01
+    )
+    assert stats.kstest(truth.unit_coef[:, 0], stats.norm(-0.1, 0.2).cdf).pvalue > 0.01
     assert float(truth.unit_constant.mean()) == pytest.approx(0.5)
 
 
@@ -252,3 +255,11 @@ def test_diagnostics_see_disagreement_and_divergence():
 def test_bad_options_are_named(model, call, message):
     with pytest.raises(hx.OptionError, match=message):
         call(model)
+
+
+def test_the_grid_search_settles_for_many_densities_at_once():
+    rng = np.random.default_rng(0)
+    centre, width = rng.normal(0, 10, (2000, 1)), 10 ** rng.uniform(-4, 0.3, (2000, 1))
+    grid = covering_grid(lambda x: -0.5 * ((x - centre) / width) ** 2, np.zeros(2000), 50, "x")
+    reach = (grid[:, [0, -1]] - centre) / width * [-1, 1]
+    assert np.all((reach > 5.9) & (reach < 7.5))

@@ -1,0 +1,95 @@
+"""A formula on a partitioned panel: one set of columns, evaluated a block of units at a time."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .design import Design, Functions, Terms
+from .errors import DataError, FormulaError, NoRowsLeft, collecting_warnings, counted, listed, warn
+from .formulas import STATEFUL, split
+from .partitions import Blocks, Map
+from .rows import Rows
+
+Output = TypeVar("Output")
+MOST_LEVELS = 1000
+
+
+class PartitionedDesign:
+    """``specimen`` is a design on a few units that between them show every category."""
+
+    def __init__(
+        self, formula: str, blocks: Blocks, run: Map, functions: Functions, weights: str | None
+    ) -> None:
+        self._blocks, self._run = blocks, run
+        sides = [Terms(side, functions) for side in split(formula)]
+        parts = [part for side in sides for part in side.expressions]
+        if learning := [p.text for p in parts if not p.listed or p.calls & {*STATEFUL} - {"C"}]:
+            raise FormulaError(
+                f"{listed(learning)} may depend on all rows at once, which a partitioned panel "
+                "never has. Add it as a column, or write it with fixed numbers."
+            )
+        uses = [use for side in sides for use in side.uses]
+        in_categories = {use for part in parts if "C" in part.calls for use in part.uses}
+
+        def examples(block: int) -> tuple[xr.Dataset | None, bool]:
+            try:
+                with collecting_warnings():
+                    rows = Rows(blocks.read(block), uses, weights)
+            except NoRowsLeft:
+                return None, False
+            chosen = [np.zeros(1, dtype=int)]
+            for use in uses:
+                if use in in_categories or rows.columns[use.column].dtype.kind not in "biuf":
+                    chosen.append(
+                        np.unique(pd.factorize(rows.values(use))[0], return_index=True)[1]
+                    )
+                    if len(chosen[-1]) > MOST_LEVELS:
+                        raise DataError(
+                            f"{use} is text or a category with over {MOST_LEVELS:,} values. "
+                            "If these are numbers, store them as numbers."
+                        )
+            units = rows.units[rows.unit[np.concatenate(chosen)]]
+            return rows.data.isel(obs=np.isin(rows.data["unit"].values, units)), len(chosen) > 1
+
+        found = [examples(0)]
+        if found[0][0] is None or found[0][1]:
+            found += run(examples, range(1, len(blocks)))
+        usable = [data for data, _ in found if data is not None]
+        if not usable:
+            raise DataError(f"No row has all of {listed(dict.fromkeys(uses))}.")
+        data = xr.concat(usable, "obs")
+        data.encoding["periods"] = blocks.periods
+        with collecting_warnings():
+            self.specimen = Design(formula, data, functions, weights=weights)
+        self.dropped: dict[str, int] = {}
+        self.notes: list[str] = []
+
+    def _each(self, function: Callable[[Design], Output]) -> list[tuple[Any, dict[str, int]]]:
+        blocks, specimen = self._blocks, self.specimen  # workers need these, and not the rest
+
+        def on_block(block: int) -> tuple[Any, dict[str, int]]:
+            try:
+                with collecting_warnings():
+                    design = specimen.on(blocks.read(block))
+            except NoRowsLeft as error:
+                return None, error.dropped
+            return function(design), design.rows.dropped
+
+        return self._run(on_block, range(len(blocks)))
+
+    def map(self, function: Callable[[Design], Output]) -> list[Output]:
+        """The function of each block that has usable rows, in the order of the units."""
+        return [output for output, _ in self._each(function) if output is not None]
+
+    def first_pass(self, function: Callable[[Design], Output]) -> list[Output]:
+        """Like :meth:`map`, and count and report the rows that are dropped."""
+        outputs = self._each(function)
+        self.dropped = dict(sum((Counter(dropped) for _, dropped in outputs), Counter()))
+        self.notes = [
+            warn(f"Dropped {counted(n, 'row')} where {why}.") for why, n in self.dropped.items()
+        ]
+        return [output for output, _ in outputs if output is not None]

@@ -1,0 +1,62 @@
+"""Searches from many random starts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from ..data.errors import ConvergenceWarning, IdentificationError, counted, require_count, warn
+from .parallel import Executor, parallel_map
+from .seeds import Seed, resolve, stream
+
+Solution = TypeVar("Solution")
+
+
+@dataclass(frozen=True)
+class Search(Generic[Solution]):
+    """The best solution and its value; every start's value, and how many were as good."""
+
+    best: Solution
+    value: float
+    values: np.ndarray
+    reached: int
+    seed: int
+
+
+def multi_start(
+    search: Callable[[np.random.Generator], tuple[float, Solution]],
+    starts: int = 20,
+    seed: Seed = None,
+    *,
+    tolerance: float = 1e-8,
+    workers: int | None = None,
+    executor: Executor = None,
+) -> Search[Solution]:
+    """Minimise from many starts. ``search`` takes a generator, and returns a value and a solution.
+
+    Values within ``tolerance`` of the least, relative to its size or to one, have reached it.
+    """
+    require_count("starts", starts)
+    seed = resolve(seed)
+    found = parallel_map(
+        lambda start: search(stream(seed, "start", start)),
+        range(starts),
+        workers,
+        executor,
+        processes=True,
+        label="Starts",
+    )
+    values = np.array([value for value, _ in found], dtype=float)
+    finite = np.isfinite(values)
+    if not finite.any():
+        raise IdentificationError(f"None of {counted(starts, 'start')} ended on a finite value.")
+    if not finite.all():
+        warn(f"{np.sum(~finite)} of {starts} starts had no finite value.", ConvergenceWarning)
+    best = int(np.where(finite, values, np.inf).argmin())
+    reached = int(np.sum(values[finite] <= values[best] + tolerance * max(abs(values[best]), 1)))
+    if reached == 1 < starts:
+        warn(
+            "Only one start reached the best value, so more may find a better.", ConvergenceWarning
+        )
+    return Search(found[best][1], float(values[best]), values, reached, seed)

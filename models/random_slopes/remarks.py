@@ -1,0 +1,59 @@
+"""What a result records about the units behind it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...data.errors import DataWarning, IdentificationWarning, counted, listed
+from ...inference.record import Record
+from ...inference.statistic import Note
+from ..welfare.functional import FEW_UNITS
+
+
+def rarely_moving(moving: np.ndarray, units: int, slopes: list[str]) -> tuple[Note, ...]:
+    """``moving`` counts the units in which each term moves."""
+    rare = moving < min(FEW_UNITS, units)
+    message = (
+        f"{listed(np.array(slopes)[rare])} moves in fewer than {FEW_UNITS} units, so its slope "
+        "describes those alone, and its interval is too narrow."
+    )
+    return (Note(message, IdentificationWarning),) if rare.any() else ()
+
+
+def on_units(used: np.ndarray) -> tuple[Note, ...]:
+    notes = []
+    if not used.all():
+        message = (
+            f"Left out {np.sum(~used):,} of {counted(len(used), 'unit')} with too few rows or too "
+            "little variation of their own. The estimate describes the others."
+        )
+        notes.append(Note(message, DataWarning))
+    if used.sum() < FEW_UNITS:
+        message = f"With only {counted(used.sum(), 'unit')}, the intervals are too narrow."
+        notes.append(Note(message, IdentificationWarning))
+    return tuple(notes)
+
+
+def record(
+    formula: str,
+    method: str,
+    tuning: dict[str, Any],
+    counts: np.ndarray,
+    used: np.ndarray,
+    dropped: dict[str, int],
+    notes: Sequence[str],
+) -> Record:
+    """``counts`` has each unit's rows, and ``used`` says whether the method kept it."""
+    left_out = {"the unit has too little variation of its own": int(counts[~used].sum())}
+    return Record(
+        "frequentist",
+        "RandomSlopes",
+        method,
+        tuning,
+        rows_used=int(counts[used].sum()),
+        units_used=int(used.sum()),
+        rows_dropped=dropped | ({} if used.all() else left_out),
+        notes=tuple(notes),
+        description=formula,
+    )

@@ -1,0 +1,211 @@
+"""Simulation-based calibration: Talts, Betancourt, Simpson, Vehtari and Gelman (2018).
+
+If parameters come from the prior and data from the story, the truth is one more draw from the
+posterior, so its rank among a correct sampler's draws is uniform.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtri
+
+from ..data.errors import (
+    ConvergenceWarning,
+    IdentificationError,
+    OptionError,
+    collecting_warnings,
+    counted,
+    listed,
+    require_count,
+    warn,
+)
+from ..inference.intervals import tails
+from ..inference.model import Model
+from ..inference.parallel import Executor, parallel_map
+from ..inference.priors import Priors
+from ..inference.result import Result
+from ..inference.seeds import Seed, resolve, stream
+from ..inference.statistic import flatten
+from ..inference.tables import labels
+from . import uniformity
+from .showing import Shown
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+BINS = 100
+JOINT = "(all together)"
+MOST_FAILURES = 0.1
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Calibration(Shown):
+    """``ranks(replication, quantity)`` of the truth among 99 draws. ``failures`` are by replication."""
+
+    ranks: xr.DataArray
+    failures: dict[int, str]
+    warnings: dict[int, str]
+    level: float
+    seed: int
+
+    @property
+    def risk(self) -> float:
+        """For each quantity, so that a correct sampler fails any with chance 1 - level at most."""
+        return (1 - self.level) / self.ranks.sizes["quantity"]
+
+    @cached_property
+    def _p_values(self) -> np.ndarray:
+        return uniformity.p_values(self.ranks.values, BINS)
+
+    def summary(self) -> pd.DataFrame:
+        """The mean rank (0.5 if unbiased), the coverage of 90% intervals, and the uniformity test."""
+        place = (self.ranks.values + 0.5) / BINS
+        columns = {
+            "mean_rank": place.mean(axis=0),
+            "coverage_90": np.mean(abs(place - 0.5) < 0.45, axis=0),
+        }
+        columns |= {"p_value": self._p_values, "passed": self._p_values >= self.risk}
+        return pd.DataFrame(columns, self.ranks["quantity"].values.tolist())
+
+    @property
+    def _too_many_failures(self) -> bool:
+        return len(self.failures) > MOST_FAILURES * (len(self.failures) + len(self.ranks))
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.summary()["passed"].all()) and not self._too_many_failures
+
+    @property
+    def verdict(self) -> str:
+        table = self.summary()
+        faults = [
+            f"{name} ({_fault(name, row)})" for name, row in table[~table["passed"]].iterrows()
+        ]
+        if faults:
+            return f"Failed: the ranks are not uniform for {listed(faults, 6)}."
+        if self._too_many_failures:
+            return f"Failed: the sampler gave no posterior for {counted(len(self.failures), 'data set')}."
+        return f"Passed: every rank ECDF stays inside its {100 * self.level:g}% simultaneous band."
+
+    def plot(self) -> "Figure":
+        """The ranks' ECDF less the uniform's, with the band; of many quantities, the worst."""
+        from . import plots
+
+        return plots.calibration(self)
+
+    def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        above = [
+            f"Simulation-based calibration: {counted(len(self.ranks), 'replication')}, seed {self.seed}",
+            self.verdict,
+        ]
+        below = [
+            f"The sampler {verb} {counted(len(messages), 'time')}. Most often: {Counter(messages.values()).most_common(1)[0][0]}"
+            for verb, messages in (("failed", self.failures), ("warned", self.warnings))
+            if messages
+        ]
+        return above, self.summary(), below
+
+
+def _fault(name: object, row: pd.Series) -> str:
+    """Whichever of the mean rank and the coverage is further off, in its own standard deviations."""
+    shift, excess = (row["mean_rank"] - 0.5) / 0.289, (row["coverage_90"] - 0.9) / 0.3
+    if name == JOINT:
+        return "too narrow or off centre" if shift > 0 else "too wide"
+    if abs(shift) > abs(excess):
+        return "too low" if shift > 0 else "too high"
+    return "too wide" if excess > 0 else "too narrow"
+
+
+def calibrate(
+    model: Model,
+    replications: int = 500,
+    seed: Seed = None,
+    executor: Executor = None,
+    *,
+    priors: Priors = None,
+    sampler: Callable[..., Result] | None = None,
+    level: float = 0.99,
+    workers: int | None = None,
+    **options: Any,
+) -> Calibration:
+    """Check that ``model.sample`` draws from the posterior of the story in ``model.simulate``.
+
+    Use a model with few units: the check is as sharp, and quicker. The priors, scaled to the
+    model's own data unless replaced, are held fixed. ``options`` go to ``sample``, whose draws are
+    thinned to 99. ``sampler(model, seed=, priors=, **options)`` stands in for ``sample`` if given.
+    """
+    require_count("replications", replications, least=10)
+    tails(level)
+    if not isinstance(model, Model):
+        raise OptionError(f"calibrate needs a model, not a {type(model).__name__}.")
+    seed, frozen = resolve(seed), model._priors(priors)
+    options = {"draws": 250, "chains": 2} | options
+
+    def once(number: int) -> tuple[dict[str, int] | str, str]:
+        rng = stream(seed, "calibration", number)
+        data, truth = model.simulate(seed=resolve(rng), priors=frozen)
+        try:
+            with collecting_warnings() as messages:
+                sample = sampler or type(model).sample
+                posterior = sample(
+                    model.with_data(data), seed=resolve(rng), priors=frozen, **options
+                )
+        except (OptionError, TypeError):
+            raise  # a mistake in the call, which every replication would repeat
+        except Exception as error:
+            return f"{type(error).__name__}: {error}", ""
+        return _ranks(posterior, truth, rng), " ".join(messages)
+
+    found = parallel_map(
+        once, range(replications), workers, executor, processes=True, label="Calibration"
+    )
+    failures = {n: outcome for n, (outcome, _) in enumerate(found) if isinstance(outcome, str)}
+    ranks = {n: outcome for n, (outcome, _) in enumerate(found) if n not in failures}
+    if not ranks:
+        raise IdentificationError(f"The sampler failed every time. The first: {failures[0]}")
+    if failures:
+        warn(
+            f"The sampler failed {counted(len(failures), 'time')}: {next(iter(failures.values()))}",
+            ConvergenceWarning,
+        )
+    table = pd.DataFrame.from_dict(ranks, orient="index").dropna(axis=1).astype(int)
+    warned = {number: message for number, (_, message) in enumerate(found) if message}
+    return Calibration(
+        xr.DataArray(table, dims=("replication", "quantity"), name="rank"),
+        failures,
+        warned,
+        level,
+        seed,
+    )
+
+
+def _ranks(posterior: Result, truth: xr.Dataset, rng: np.random.Generator) -> dict[str, int] | str:
+    if (
+        posterior.draws is None
+        or posterior.draws.sizes["chain"] * posterior.draws.sizes["draw"] < BINS - 1
+    ):
+        raise OptionError(f"Calibration needs a posterior with {BINS - 1} or more draws.")
+    like = posterior.estimate[[name for name in posterior.estimate if name in truth]]
+    draws = np.concatenate(flatten(posterior.draws, like))
+    thinned = draws[np.linspace(0, len(draws) - 1, BINS - 1).round().astype(int)]
+    pooled = np.vstack([flatten(truth.reindex_like(like), like), thinned])
+    if not np.isfinite(pooled).all():
+        return "The posterior has draws that are not finite."
+    free = ~np.isclose(pooled, pooled[0], rtol=1e-12, atol=0).all(axis=0)  # not fixed by a prior
+    order = np.lexsort((rng.random(pooled[:, free].shape), pooled[:, free]), axis=0).argsort(axis=0)
+    # The truth's distance from the centre of the draws sees a wrong spread or correlation far sooner
+    # than single ranks do. The truth is treated like any draw, so its rank is uniform too.
+    scores = ndtri((order + 0.5) / BINS)
+    if scores.shape[1] < BINS // 4:
+        scores = np.linalg.qr(scores)[0]
+    distance = np.sum(scores**2, axis=1).round(12) + 1e-13 * rng.random(BINS)
+    names = np.array(labels(like))[free].tolist()
+    return dict(zip(names, order[0].tolist(), strict=True)) | {
+        JOINT: int(np.sum(distance < distance[0]))
+    }

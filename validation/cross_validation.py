@@ -1,0 +1,203 @@
+"""Which result predicts new units best: by importance sampling, or by fitting again."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logsumexp
+
+from ..data.errors import (
+    ConvergenceWarning,
+    HicksianError,
+    OptionError,
+    collecting_warnings,
+    counted,
+    listed,
+    require_choice,
+    require_count,
+    warn,
+)
+from ..inference.parallel import Executor, parallel_map, slices
+from ..inference.result import Result
+from ..inference.sampling import pareto_smoothed
+from ..inference.seeds import Seed, resolve, stream
+from .predictive_checks import require_posterior
+from .showing import Shown, by_name
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+CELLS_AT_ONCE = 2**16
+"""Units times draws."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PredictiveComparison(Shown):
+    """``pointwise`` has each ``result``'s ``score`` for each ``unit``, when that unit is left out."""
+
+    pointwise: xr.Dataset
+    score: str
+    method: str
+    notes: tuple[str, ...] = ()
+
+    def summary(self) -> pd.DataFrame:
+        """Totals over units, the best first. The error of a difference pairs the units."""
+        scores = self.pointwise["score"].to_pandas()
+        total = scores.sum(axis=1).sort_values(
+            ascending=self.score == "squared_error", kind="stable"
+        )
+        gaps, root = scores - scores.loc[total.index[0]], np.sqrt(scores.shape[1])
+        columns = {self.score: total, "std_error": root * scores.std(axis=1)}
+        columns |= {"difference": gaps.sum(axis=1), "difference_error": root * gaps.std(axis=1)}
+        if "pareto_k" in self.pointwise:
+            columns["parameters"] = self.pointwise["parameters"].sum("unit").to_pandas()
+            columns["largest_k"] = self.pointwise["pareto_k"].max("unit").to_pandas()
+        return pd.DataFrame(columns).loc[total.index]
+
+    def plot(self) -> "Figure":
+        """Each result's difference from the best, with two standard errors either way."""
+        from . import plots
+
+        return plots.predictive_comparison(self)
+
+    def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        better = "lower" if self.score == "squared_error" else "higher"
+        size = counted(self.pointwise.sizes["unit"], "unit")
+        return (
+            [f"{self.method}, over {size}; {better} is better"],
+            self.summary(),
+            [f"Note: {note}" for note in self.notes],
+        )
+
+
+def _shared_units(who: str, results: dict[str, Result]) -> np.ndarray:
+    """Scores can be compared only if they are of the same numbers."""
+    if not results:
+        raise OptionError(f"{who} needs one or more results.")
+    targets = {name: result.model._target() for name, result in results.items()}
+    (first, target), *others = targets.items()
+    if unlike := [name for name, other in others if not other.equals(target)]:
+        raise OptionError(
+            f"{listed(unlike)} and {first} do not predict the same outcome on the same rows. "
+            "Drop the rows that any of them lacks, and fit again."
+        )
+    return np.unique(target["unit"].values)
+
+
+def loo(*collected: dict[str, Result], **named: Result) -> PredictiveComparison:
+    """Leave one unit out, by Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry 2017).
+
+    Takes posteriors by name, or a single one. The score, ``elpd``, is the log density of a unit
+    whose own coefficients are integrated out, so it is a prediction for a new unit.
+    """
+    if len(collected) == 1 and isinstance(collected[0], Result) and not named:
+        collected = ({"posterior": collected[0]},)
+    results = by_name("loo", collected, named)
+    for result in results.values():
+        require_posterior("loo", result)
+    units = _shared_units("loo", results)
+    found = np.array([_importance_sampled(result, len(units)) for result in results.values()])
+    notes = []
+    for (name, result), pareto_k in zip(results.items(), found[:, 2], strict=True):
+        limit = min(1 - 1 / np.log10(_count(result)), 0.7)
+        if poor := int(np.sum(pareto_k > limit)):
+            message = f"In {name}, {counted(poor, 'unit')} with Pareto k above {limit:.2g} may be scored too well. Check with hx.kfold(score='elpd')."
+            notes.append(warn(message, ConvergenceWarning))
+    variables = {
+        name: (("result", "unit"), found[:, n])
+        for n, name in enumerate(("score", "parameters", "pareto_k"))
+    }
+    pointwise = xr.Dataset(variables, {"result": list(results), "unit": units})
+    return PredictiveComparison(pointwise, "elpd", "Leave one unit out (PSIS)", tuple(notes))
+
+
+def _count(posterior: Result) -> int:
+    assert posterior.draws is not None
+    return posterior.draws.sizes["chain"] * posterior.draws.sizes["draw"]
+
+
+def _importance_sampled(posterior: Result, units: int) -> np.ndarray:
+    """(3, units): elpd, its shortfall from the fit in sample, and Pareto k."""
+    log_likelihood, count = posterior.model._log_likelihood(posterior), _count(posterior)
+    if count < 100:
+        raise OptionError("loo needs a posterior with 100 or more draws.")
+    efficiency = min(posterior.diagnostics.get("ess_bulk", count) / count, 1.0)
+
+    def block(part: slice) -> np.ndarray:
+        values = log_likelihood(part)
+        log_weights, pareto_k = pareto_smoothed(values, efficiency)
+        elpd = logsumexp(values + log_weights, axis=1)
+        return np.array([elpd, logsumexp(values, axis=1) - np.log(count) - elpd, pareto_k])
+
+    return np.hstack(
+        parallel_map(block, slices(units, CELLS_AT_ONCE // count), label="Leaving out")
+    )
+
+
+def kfold(
+    *collected: dict[str, Result],
+    folds: int = 5,
+    score: str = "squared_error",
+    seed: Seed = None,
+    workers: int | None = None,
+    executor: Executor = None,
+    **named: Result,
+) -> PredictiveComparison:
+    """Split the units into folds, repeat each result without one fold, and score it on that fold.
+
+    "squared_error" scores frequentist fits and posteriors alike, by their point predictions.
+    "elpd" is for posteriors, and is what :func:`loo` approximates.
+    """
+    require_choice("score", score, ("squared_error", "elpd"))
+    require_count("folds", folds, least=2)
+    results, seed = by_name("kfold", collected, named), resolve(seed)
+    for name, result in results.items():
+        if score == "elpd":
+            require_posterior("score='elpd'", result)
+        elif result.record.effect is not None:
+            raise OptionError(f"{name} is an effect. Pass the result that it came from.")
+    units = _shared_units("kfold", results)
+    if folds > len(units):
+        raise OptionError(f"{counted(len(units), 'unit')} cannot fill {folds} folds.")
+    fold_of = stream(seed, "folds").permutation(len(units)) % folds
+    fitted = {name: (result.model, result.record) for name, result in results.items()}
+
+    def score_fold(task: tuple[str, int]) -> tuple[np.ndarray, list[str]]:
+        (model, record), left_out = fitted[task[0]], units[fold_of == task[1]]
+        out = pd.Index(model.data["unit"].values).isin(left_out)
+        held_out = model.data.isel(obs=out)
+        try:
+            with collecting_warnings():  # about dropped rows, which the model has reported
+                rest = model.with_data(model.data.isel(obs=~out))
+            with collecting_warnings() as messages:
+                result = rest._repeat(record, resolve(stream(seed, "fold", task[1])))
+            with collecting_warnings():
+                if score == "squared_error":
+                    return rest._squared_error(result, held_out), messages
+                log_likelihood, count = rest._log_likelihood(result, held_out), _count(result)
+        except HicksianError as error:
+            raise type(error)(f"{task[0]}, without fold {task[1] + 1}: {error}") from error
+        parts = slices(len(left_out), CELLS_AT_ONCE // count)
+        return np.concatenate([logsumexp(log_likelihood(part), axis=1) for part in parts]) - np.log(
+            count
+        ), messages
+
+    tasks = [(name, fold) for name in results for fold in range(folds)]
+    scores = np.empty((len(results), len(units)))
+    warned: dict[str, str] = {}
+    for (name, fold), (values, messages) in zip(
+        tasks,
+        parallel_map(score_fold, tasks, workers, executor, processes=True, label="Folds"),
+        strict=True,
+    ):
+        scores[list(results).index(name), fold_of == fold] = values
+        if new := [message for message in messages if message not in results[name].notes]:
+            warned.setdefault(name, f"{name}, without fold {fold + 1}: {new[0]}")
+    variables = {"score": (("result", "unit"), scores), "fold": ("unit", fold_of)}
+    pointwise = xr.Dataset(variables, {"result": list(results), "unit": units})
+    notes = tuple(warn(message, ConvergenceWarning) for message in warned.values())
+    return PredictiveComparison(
+        pointwise, score, f"{folds}-fold cross-validation by unit, seed {seed}", notes
+    )

@@ -1,0 +1,215 @@
+"""Does the story produce data like ours, and does the answer hang on the prior?"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..data.errors import (
+    OptionError,
+    collecting_warnings,
+    counted,
+    is_number,
+    listed,
+    require_count,
+)
+from ..inference.model import Model
+from ..inference.parallel import Executor, parallel_map
+from ..inference.priors import Priors
+from ..inference.record import Effect
+from ..inference.result import Result
+from ..inference.seeds import Seed, resolve, stream
+from .comparison import Comparison, compare
+from .showing import Shown
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Statistics = Mapping[str, Callable[[xr.Dataset], Any]]
+PROBABILITIES = np.linspace(0.005, 0.995, 100)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PredictiveCheck(Shown):
+    """Each ``statistic`` and the outcome's ``quantile``s: ``observed``, and ``simulated`` by draw."""
+
+    observed: xr.Dataset
+    simulated: xr.Dataset
+    kind: str
+    seed: int
+
+    def summary(self) -> pd.DataFrame:
+        """``p_value`` is the part of the simulations above the data, ties counting half."""
+        observed, simulated = self.observed["value"], self.simulated["value"]
+        lower, median, upper = simulated.quantile([0.025, 0.5, 0.975], "draw").values
+        above = ((simulated > observed) + (simulated == observed) / 2).mean("draw")
+        columns = {"observed": observed.values, "simulated": median, "lower": lower, "upper": upper}
+        return pd.DataFrame(
+            columns | {"p_value": above.values}, observed["statistic"].values.tolist()
+        )
+
+    def plot(self) -> "Figure":
+        from . import plots
+
+        return plots.predictive_check(self)
+
+    def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        table, size = self.summary(), counted(self.simulated.sizes["draw"], "simulated data set")
+        missed = table.index[abs(table["p_value"] - 0.5) > 0.49]
+        verdict = (
+            f"The data lie outside 98% of the simulations in: {listed(missed)}."
+            if len(missed)
+            else "No statistic of the data stands out from the simulations."
+        )
+        return (
+            [f"{self.kind.capitalize()} predictive check: {size}, seed {self.seed}"],
+            table,
+            [verdict],
+        )
+
+
+def prior_predictive(
+    model: Model,
+    statistics: Statistics | None = None,
+    draws: int = 200,
+    seed: Seed = None,
+    *,
+    priors: Priors = None,
+    workers: int | None = None,
+    executor: Executor = None,
+) -> PredictiveCheck:
+    """Set the data beside data simulated from the priors.
+
+    ``statistics`` are functions of a panel, by name; by default the family chooses some.
+    """
+    if not isinstance(model, Model):
+        raise OptionError(f"prior_predictive needs a model, not a {type(model).__name__}.")
+    require_count("draws", draws, least=2)
+    return _check(
+        model,
+        [None] * draws,
+        model._priors(priors),
+        statistics,
+        "prior",
+        resolve(seed),
+        workers,
+        executor,
+    )
+
+
+def posterior_predictive(
+    posterior: Result,
+    statistics: Statistics | None = None,
+    draws: int = 200,
+    seed: Seed = None,
+    *,
+    workers: int | None = None,
+    executor: Executor = None,
+) -> PredictiveCheck:
+    """Set the data beside data simulated from posterior draws. See :func:`prior_predictive`."""
+    require_posterior("posterior_predictive", posterior)
+    require_count("draws", draws, least=2)
+    assert posterior.draws is not None
+    sizes = (posterior.draws.sizes["chain"], posterior.draws.sizes["draw"])
+    spread = np.unravel_index(np.linspace(0, sizes[0] * sizes[1] - 1, draws).astype(int), sizes)
+    chosen = [
+        posterior.draws.isel(chain=c, draw=d, drop=True) for c, d in zip(*spread, strict=True)
+    ]
+    return _check(
+        posterior.model, chosen, None, statistics, "posterior", resolve(seed), workers, executor
+    )
+
+
+def require_posterior(who: str, result: Any) -> None:
+    if not isinstance(result, Result) or result.kind != "posterior" or result.record.effect:
+        raise OptionError(f"{who} needs the result of model.sample().")
+
+
+def _check(
+    model: Model,
+    parameters: list[Any],
+    priors: Priors,
+    statistics: Statistics | None,
+    kind: str,
+    seed: int,
+    workers: int | None,
+    executor: Executor,
+) -> PredictiveCheck:
+    if statistics is not None and not (isinstance(statistics, Mapping) and statistics):
+        raise OptionError("statistics must be a dictionary of functions of a panel.")
+
+    def describe(data: xr.Dataset) -> tuple[np.ndarray, dict[str, float]]:
+        """A few numbers, so that the simulated rows can go at once."""
+        with collecting_warnings():  # the model has reported its dropped rows
+            outcome, values = model._features(data)
+        if statistics is not None:
+            values = {name: float(statistic(data)) for name, statistic in statistics.items()}
+        if undefined := [name for name, value in values.items() if np.isnan(value)]:
+            raise OptionError(f"The statistic {listed(undefined)} is NaN for some of the data.")
+        return np.quantile(outcome, PROBABILITIES), values
+
+    def simulate(numbered: tuple[int, Any]) -> tuple[np.ndarray, dict[str, float]]:
+        own = resolve(stream(seed, "predictive", numbered[0]))
+        return describe(model.simulate(numbered[1], own, priors).data)
+
+    described = [describe(model.data)]
+    described += parallel_map(
+        simulate, enumerate(parameters), workers, executor, label="Simulating"
+    )
+    both = xr.Dataset(
+        {
+            "quantile": (("draw", "probability"), [quantiles for quantiles, _ in described]),
+            "value": (("draw", "statistic"), [list(values.values()) for _, values in described]),
+        },
+        {"probability": PROBABILITIES, "statistic": list(described[0][1])},
+    )
+    return PredictiveCheck(both.isel(draw=0), both.isel(draw=slice(1, None)), kind, seed)
+
+
+def prior_sensitivity(
+    posterior: Result,
+    alternatives: Mapping[str, Priors] | None = None,
+    *,
+    effect: Effect | None = None,
+    factor: float = 4.0,
+    workers: int | None = None,
+    executor: Executor = None,
+) -> Comparison:
+    """Sample again under other priors, and compare with the posterior as it is.
+
+    ``alternatives`` are replacements of priors, by name. By default each prior in turn is made
+    ``factor`` times as wide, and as narrow.
+    """
+    require_posterior("prior_sensitivity", posterior)
+    model, record = posterior.model, posterior.record
+    priors = record.tuning["priors"]
+    if not is_number(factor) or factor <= 1:
+        raise OptionError(f"factor must be a number above 1, not {factor!r}.")
+    if alternatives is None:
+        alternatives = {
+            f"{name} {words}": {name: other}
+            for name, prior in priors.items()
+            for words, by in (("wider", factor), ("narrower", 1 / factor))
+            if (other := prior.widened(by)) != prior
+        }
+    if not alternatives or not all(isinstance(each, Mapping) for each in alternatives.values()):
+        raise OptionError("Name the alternatives: {'tight': {'coef': hx.priors.Normal(0, 0.1)}}.")
+
+    def again(replaced: Any) -> Result:
+        # The same seed, so that differences come from the prior and not from the draws.
+        return model._repeat(record, record.seed, priors=priors | dict(replaced))
+
+    results = parallel_map(
+        again,
+        alternatives.values(),
+        workers or (None if executor else 1),
+        executor,
+        processes=True,
+        label="Priors",
+    )
+    return compare(
+        {"as given": posterior}, dict(zip(alternatives, results, strict=True)), effect=effect
+    )

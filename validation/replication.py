@@ -1,0 +1,182 @@
+"""One replication of a Monte Carlo study: draw data, and run every estimator on them."""
+
+import inspect
+import itertools
+import time
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..data.errors import OptionError, collecting_warnings, listed
+from ..inference.model import Model
+from ..inference.result import Result
+from ..inference.seeds import resolve, stream
+from ..inference.statistic import flatten
+from ..inference.tables import labels
+
+COLUMNS = ("estimate", "std_error", "lower", "upper", "truth")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one estimator did with one data set. ``rows`` has the COLUMNS of each quantity."""
+
+    rows: dict[str, list[float]] = field(default_factory=dict)
+    seconds: float = np.nan
+    failure: str = ""
+    warning: str = ""
+
+
+@dataclass(frozen=True)
+class Plan:
+    designs: dict[str, Callable[..., Any]]
+    settings: dict[str, list[Any]]
+    """For each argument of the grid, its value in each design."""
+    estimators: dict[str, Callable[..., Any]]
+    seed: int
+    level: float
+
+    def replicate(self, task: tuple[str, int]) -> dict[str, Outcome]:
+        """Seeds follow names, so adding a design or an estimator changes no other's numbers."""
+        design, number = task
+
+        def seed_for(*names: str) -> int:
+            keys = (zlib.crc32(name.encode()) for name in names)
+            return resolve(stream(self.seed, "study", number, *keys))
+
+        try:
+            with collecting_warnings() as warned:
+                drawn = self.designs[design](seed=seed_for(design))
+        except Exception as error:
+            return dict.fromkeys(
+                self.estimators, Outcome(failure=f"In the design, {_named(error)}")
+            )
+        if not isinstance(drawn, tuple) or len(drawn) != 2:
+            raise OptionError(f"A design must return (data, truth), not a {type(drawn).__name__}.")
+        return {
+            name: _attempt(
+                estimator, drawn[0], drawn[1], seed_for(design, name), self.level, warned
+            )
+            for name, estimator in self.estimators.items()
+        }
+
+
+def _named(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
+def _attempt(
+    estimator: Callable[..., Any], data: Any, truth: Any, seed: int, level: float, warned: list[str]
+) -> Outcome:
+    options = {"seed": seed} if "seed" in inspect.signature(estimator).parameters else {}
+    start = time.perf_counter()
+    try:
+        with collecting_warnings() as messages:
+            found = estimator(data, **options)
+    except Exception as error:  # a user's estimator may raise anything; it is counted and shown
+        return Outcome(seconds=time.perf_counter() - start, failure=_named(error))
+    seconds, rows = time.perf_counter() - start, _rows(found, truth, level)
+    if lacking := [name for name, row in rows.items() if not np.isfinite(row[0])]:
+        return Outcome(seconds=seconds, failure=f"No finite estimate of {listed(lacking)}.")
+    return Outcome(rows, seconds, warning=" ".join(dict.fromkeys([*warned, *messages])))
+
+
+def _rows(found: Any, truth: Any, level: float) -> dict[str, list[float]]:
+    """The quantities that have a truth. A mismatch is the caller's mistake, and stops the study."""
+    results = found if isinstance(found, Mapping) else {"effect": found}
+    if not isinstance(truth, Mapping):
+        raise OptionError("The truth must be a Dataset, or a dictionary such as {'coef[x]': 1.0}.")
+    rows, offered = {}, []
+    for key, result in results.items():
+        if not isinstance(result, Result):
+            raise OptionError(
+                f"An estimator must return a Result, or a dictionary of them, not a {type(result).__name__}."
+            )
+        rename = {"effect": str(key)} if "effect" in result.estimate else {}
+        names = labels(result.estimate.rename(rename))
+        known = _true_values(truth, {name.partition("[")[0] for name in names})
+        offered += names
+        for name, row in zip(names, result.summary(level).to_numpy().tolist(), strict=True):
+            if name in rows:
+                raise OptionError(f"Two results of one estimator both have {name}.")
+            if name in known:
+                rows[name] = [*row, known[name]]
+    if not rows:
+        raise OptionError(
+            f"The truth has {listed(truth)}, but the estimator gives {listed(offered)}."
+        )
+    return rows
+
+
+def _true_values(truth: Mapping[Any, Any], variables: set[str]) -> dict[str, float]:
+    values: dict[str, float] = {}
+    for name, value in truth.items():
+        if str(name).partition("[")[0] not in variables:
+            continue
+        if isinstance(value, xr.DataArray):
+            data = value.to_dataset(name=name)
+            values |= zip(labels(data), flatten(data).tolist(), strict=True)
+        elif isinstance(value, Mapping):
+            values |= {f"{name}[{key}]": float(each) for key, each in value.items()}
+        elif np.ndim(value):
+            raise OptionError(
+                f"The truth for {name} needs labels: use a DataArray or a dictionary."
+            )
+        else:
+            values[name] = float(value)
+    if unknown := [name for name, value in values.items() if not np.isfinite(value)]:
+        raise OptionError(f"The truth for {listed(unknown)} is not finite.")
+    return values
+
+
+def plan(
+    design: Any,
+    estimators: Mapping[str, Callable[..., Any]],
+    grid: Mapping[str, Sequence[Any]] | None,
+    seed: int,
+    level: float,
+) -> Plan:
+    """Cross the designs with the grid, and check that everything can be called."""
+    if not isinstance(estimators, Mapping) or not estimators:
+        raise OptionError("estimators must be a dictionary: {'ridge': lambda data: ...}.")
+    for name, values in (grid or {}).items():
+        if isinstance(values, str) or not hasattr(values, "__len__") or not len(values):
+            raise OptionError(f"grid[{name!r}] must be a list of values.")
+    cells = [
+        dict(zip(grid or {}, values, strict=True))
+        for values in itertools.product(*(grid or {}).values())
+    ]
+    designs: dict[str, Callable[..., Any]] = {}
+    settings = []
+    for name, make in (design if isinstance(design, Mapping) else {"": design}).items():
+        make = make.simulate if isinstance(make, Model) else make
+        for cell in cells:
+            _require_call("A design", make, "seed=, and the arguments of the grid", seed=0, **cell)
+            words = [
+                str(name),
+                *(f"{key}={getattr(value, '__name__', value)}" for key, value in cell.items()),
+            ]
+            designs[", ".join(filter(None, words)) or "design"] = partial(make, **cell)
+            settings.append(cell)
+    if not designs or len(designs) < len(settings):
+        raise OptionError("A study needs one or more designs, and no two with the same label.")
+    for name, estimator in estimators.items():
+        takes_seed = callable(estimator) and "seed" in inspect.signature(estimator).parameters
+        options = {"seed": 0} if takes_seed else {}
+        _require_call(
+            f"The estimator {name!r}", estimator, "the data, and perhaps seed=", None, **options
+        )
+    by_argument = {name: [cell[name] for cell in settings] for name in grid or {}}
+    return Plan(designs, by_argument, {str(k): v for k, v in estimators.items()}, seed, level)
+
+
+def _require_call(who: str, function: Any, wanted: str, /, *arguments: Any, **options: Any) -> None:
+    try:
+        inspect.signature(function).bind(*arguments, **options)
+    except TypeError as error:
+        raise OptionError(f"{who} must be a function that takes {wanted}: {error}.") from error
