@@ -61,7 +61,9 @@ def in_memory(folder: str) -> list[float]:
 
 
 def rows() -> Iterator[Row]:
-    one, two = (in_fresh_process(timed_study, workers) for workers in (1, 2))
+    one, two = np.min(
+        [[in_fresh_process(timed_study, n) for n in (1, 2)] for _ in range(2)], axis=0
+    )
     yield Row("A study on one worker, to two", one, two, "s", least=1.7)
     with tempfile.TemporaryDirectory() as folder:
         whole, tenth = Path(folder) / "whole", Path(folder) / "tenth"

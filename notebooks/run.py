@@ -19,7 +19,11 @@ if __name__ == "__main__":
                 for output in cell.get("outputs", [])
                 if "image/png" in output.get("data", {})
             ]
-            if cell.cell_type == "code" and cell.source.endswith(".plot()") and len(shown) != 1:
+            if (
+                cell.cell_type == "code"
+                and ".plot(" in cell.source.splitlines()[-1]
+                and len(shown) != 1
+            ):
                 sys.exit(f"{path.name}: {len(shown)} plots instead of one from\n{cell.source}")
         if "--check" not in sys.argv:
             nbformat.write(notebook, path)
