@@ -21,7 +21,7 @@ lint: install
 	$(BIN)/lint-imports
 
 validate: install
-	$(BIN)/python evidence/run.py
+	$(BIN)/python evidence/run.py $(ARGS)
 
 benchmarks: install
 	$(BIN)/python benchmarks/run.py $(ARGS)

@@ -184,9 +184,16 @@ class Terms:
             with np.errstate(all="ignore"):
                 return spec.get_model_matrix(frame, context=self._context, **options)
         except DataMismatchWarning as error:
-            raise FormulaError("C() meets a category that the data lack.") from error
+            raise FormulaError(
+                f"{self._categories()} meets a category that the data lack."
+            ) from error
         except (FormulaicError, TypeError, ValueError) as error:
             raise FormulaError(self._as_written(str(error))) from error
+
+    def _categories(self) -> str:
+        return " or ".join(
+            dict.fromkeys(part.text for part in self.expressions if "C" in part.calls)
+        )
 
     def _as_written(self, text: str) -> str:
         written = {alias: str(use) for use, alias in self._aliases.items()}

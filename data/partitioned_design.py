@@ -32,6 +32,12 @@ class PartitionedDesign:
                 f"{listed(learning)} may depend on all rows at once, which a partitioned panel "
                 "never has. Add it as a column, or write it with fixed numbers."
             )
+        for part in parts:
+            if part.transform == "none" and part.uses[0].column in blocks.maybe_labels:
+                raise FormulaError(
+                    f"The partitions do not show whether {part.text} is a number or a category. "
+                    f"Write I({part.text}) for a slope, or C({part.text}) for dummies."
+                )
         uses = [use for side in sides for use in side.uses]
         in_categories = {use for part in parts if "C" in part.calls for use in part.uses}
 
@@ -49,8 +55,8 @@ class PartitionedDesign:
                     )
                     if len(chosen[-1]) > MOST_LEVELS:
                         raise DataError(
-                            f"{use} is text or a category with over {MOST_LEVELS:,} values. "
-                            "If these are numbers, store them as numbers."
+                            f"{use} is text, or stands inside C(), and has over {MOST_LEVELS:,} "
+                            "values. Store numbers as numbers, and add categories as a column."
                         )
             units = rows.units[rows.unit[np.concatenate(chosen)]]
             return rows.data.isel(obs=np.isin(rows.data["unit"].values, units)), len(chosen) > 1

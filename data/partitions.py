@@ -30,12 +30,14 @@ class Blocks:
     folder: Path
     unit: str
     time: str | None
-    units: np.ndarray
-    """How many units each block has."""
     pieces: list[list[tuple[int, int]]]
     """For each block, the file and the batch of each of its pieces."""
     levels: dict[str, list[str]]
     periods: np.ndarray | None
+    as_floats: set[str]
+    """Whole numbers and flags that are missing somewhere, and so must be floats in every block."""
+    maybe_labels: set[str]
+    """Numbers that may have been categories: keys in folder names, or Dask's categoricals."""
 
     def __len__(self) -> int:
         return len(self.pieces)
@@ -50,6 +52,7 @@ class Blocks:
         )
 
     def as_panel(self, frame: pd.DataFrame) -> xr.Dataset:
+        frame = frame.astype(dict.fromkeys(self.as_floats, float))
         for name, levels in self.levels.items():
             frame[name] = pd.Categorical(frame[name], levels)
         data = panel(frame, self.unit, self.time)
@@ -110,6 +113,11 @@ class PartitionedPanel:
                     source.to_parquet(folder / "source", write_index=False, compute_kwargs=options)
                     source = folder / "source"
                 self._blocks = _regroup(_open(source), folder, self.unit, self.time, run)
+                if source is not self._source:
+                    categories = {
+                        name for name, kind in self._source.dtypes.items() if kind == "category"
+                    }
+                    self._blocks.maybe_labels.update(categories - self._blocks.levels.keys())
                 shutil.rmtree(folder / "source", ignore_errors=True)
             except pa.ArrowException as error:
                 remove()
@@ -117,8 +125,8 @@ class PartitionedPanel:
             except OSError as error:
                 remove()
                 raise StorageError(
-                    f"Cannot regroup the panel in {folder.parent}: {error}. Pass scratch=, a folder "
-                    "with room for the data that every worker can reach."
+                    f"Cannot regroup the panel in {folder.parent}: {error}. Pass scratch=, a "
+                    "folder with room for the data that every worker can reach."
                 ) from error
         return self._blocks
 
@@ -134,10 +142,18 @@ def _open(folder: Path) -> Any:
         if not found.files:
             raise DataError(f"There are no Parquet files in {folder}.")
         schemas = [found.schema, *(fragment.physical_schema for fragment in found.get_fragments())]
+        plain = {f.name for each in schemas for f in each if not pa.types.is_dictionary(f.type)}
+        schemas = [
+            pa.schema(_spelt_out(f) if f.name in plain else f for f in each) for each in schemas
+        ]
         schema = pa.unify_schemas(schemas, promote_options="permissive")
         return pa.dataset.dataset(folder.resolve(), schema, format="parquet", partitioning="hive")
     except (pa.ArrowException, OSError) as error:
         raise DataError(f"Cannot read {folder} as a folder of Parquet files: {error}") from error
+
+
+def _spelt_out(field: pa.Field) -> pa.Field:
+    return field.with_type(field.type.value_type) if pa.types.is_dictionary(field.type) else field
 
 
 def _regroup(dataset: Any, folder: Path, unit: str, time: str | None, run: Map) -> Blocks:
@@ -145,7 +161,7 @@ def _regroup(dataset: Any, folder: Path, unit: str, time: str | None, run: Map) 
     rows_a_block = CELLS_A_BLOCK // len(columns)
     tasks, rows = [[]], 0  # type: tuple[list[list[Any]], int]
     for fragment in dataset.get_fragments():
-        for group in fragment.row_groups:
+        for group in (each for each in fragment.row_groups if each.num_rows):
             if rows and rows + group.num_rows > rows_a_block:
                 tasks, rows = [*tasks, []], 0
             tasks[-1].append((fragment, group.id))
@@ -177,7 +193,9 @@ def _regroup(dataset: Any, folder: Path, unit: str, time: str | None, run: Map) 
     block_of_unit = (counts.cumsum() - counts).to_numpy() // rows_a_block
     firsts = counts.index[np.flatnonzero(np.diff(block_of_unit, prepend=-1))]
 
-    def spill(numbered: tuple[int, list[Any]]) -> tuple[np.ndarray, dict[str, list[str]]]:
+    def spill(
+        numbered: tuple[int, list[Any]],
+    ) -> tuple[np.ndarray, dict[str, list[str]], list[str]]:
         table, levels = _plain(read(numbered[1], columns))
         block = firsts.searchsorted(table[unit].to_pandas(), side="right") - 1
         present, sizes = np.unique(block, return_counts=True)
@@ -185,19 +203,26 @@ def _regroup(dataset: Any, folder: Path, unit: str, time: str | None, run: Map) 
         with pa.ipc.new_file(str(folder / f"{numbered[0]}.arrow"), table.schema) as file:
             for end, size in zip(sizes.cumsum(), sizes, strict=True):
                 file.write_batch(table.slice(end - size, size).to_batches()[0])
-        return present, levels
+        return present, levels, [name for name in columns if table[name].null_count]
 
     pieces: list[list[tuple[int, int]]] = [[] for _ in firsts]
     levels: dict[str, list[str]] = {}
-    for file, (present, found) in enumerate(run(spill, enumerate(tasks))):
+    gappy: set[str] = set()
+    for file, (present, found, with_gaps) in enumerate(run(spill, enumerate(tasks))):
+        gappy |= set(with_gaps)
         for batch, block in enumerate(present):
             pieces[block].append((file, batch))
         levels = {
             name: list(dict.fromkeys(levels.get(name, []) + new)) for name, new in found.items()
         }
-    sizes = np.unique(block_of_unit, return_counts=True)[1]
     known = pd.unique(np.concatenate(periods)) if time else None
-    return Blocks(folder, unit, time, sizes, pieces, levels, known)
+    whole_numbers = {
+        f.name for f in schema if pa.types.is_integer(f.type) or pa.types.is_boolean(f.type)
+    }
+    stored = set(next(dataset.get_fragments()).physical_schema.names)
+    return Blocks(
+        folder, unit, time, pieces, levels, known, gappy & whole_numbers, whole_numbers - stored
+    )
 
 
 def _plain(table: pa.Table) -> tuple[pa.Table, dict[str, list[str]]]:

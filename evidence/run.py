@@ -1,6 +1,7 @@
-"""Run every family's Monte Carlo studies and calibrations, and rewrite the table in the manual."""
+"""Run the studies and calibrations of every family, or those named, and rewrite their rows."""
 
 import importlib
+import sys
 from pathlib import Path
 
 FAMILIES = ("random_slopes",)
@@ -8,9 +9,13 @@ PAGE = Path(__file__).parents[1] / "docs" / "evidence.md"
 HEADER = "| family | design | estimator | quantity | bias | coverage | calibration |"
 
 if __name__ == "__main__":
-    rows = [str(row) for name in FAMILIES for row in importlib.import_module(name).rows()]
-    table = "\n".join([HEADER, "|---|---|---|---|--:|--:|---|", *rows])
+    modules = [importlib.import_module(name) for name in sys.argv[1:] or FAMILIES]
+    rows = [str(row) for module in modules for row in module.rows()]
     before, _, rest = PAGE.read_text(encoding="utf-8").partition(HEADER)
-    after = rest.partition("\n\n")[2]
+    earlier, _, after = rest.partition("\n\n")
+    renewed = {row.split("|")[1] for row in rows}
+    rows += [row for row in earlier.splitlines()[2:] if row.split("|")[1] not in renewed]
+    rows.sort(key=lambda row: row.split("|")[1])
+    table = "\n".join([HEADER, "|---|---|---|---|--:|--:|---|", *rows])
     PAGE.write_text(f"{before}{table}\n\n{after}", encoding="utf-8")
     print(table)

@@ -27,12 +27,12 @@ def covering_grid(
         step = (high - low) / (probes - 1)
         fits = (first > 0) & (last < probes - 1) & (last - first >= probes // 2)
         low, high = (
-            np.where(first == 0, low - 8 * step, low + (first - 1) * step),
-            np.where(last == probes - 1, high + 8 * step, low + (last + 1) * step),
+            np.where(first == 0, low - probes * step, low + (first - 1) * step),
+            np.where(last == probes - 1, high + probes * step, low + (last + 1) * step),
         )
         found, settled = np.where(settled, found, [low, high]), settled | fits
         if settled.all():
-            return np.linspace(*found, points, axis=-1)
+            return np.linspace(found[0], found[1], points, axis=-1)
         low, high = found
         if np.max(np.abs([low - centre, high - centre])) > 150:
             break

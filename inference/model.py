@@ -80,7 +80,7 @@ class Model(ABC):
         """The defaults, scaled to these data, with any replacements."""
 
     def _repeat(self, record: Record, seed: Seed, **changes: Any) -> "Result":
-        """Do on this model's data what the record says was done, short of effects and bootstraps."""
+        """Do on these data what the record says was done, short of effects and bootstraps."""
         verb: Any = self.sample if record.kind == "posterior" else self.fit
         return verb(method=record.method, seed=seed, **record.tuning | changes)
 

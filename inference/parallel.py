@@ -7,6 +7,8 @@ and fixes the order of every sum, so that numbers do not depend on where a task 
 import os
 import pickle
 import secrets
+import site
+import sys
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
@@ -19,7 +21,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from ..data.errors import OptionError, require_count
+from ..data.errors import HicksianError, OptionError, require_count
 from .progress import Progress
 
 Item = TypeVar("Item")
@@ -88,15 +90,31 @@ def _run_packed(payload: bytes, item: Any) -> Any:
 
 
 def _pack(function: Callable[..., Any]) -> bytes:
-    """By value, so that lambdas and functions from a notebook travel too."""
+    """By value, so that workers run the user's code as it is now: in a notebook, or in a module
+    that was edited and reloaded, or that they could not import."""
     import cloudpickle
 
+    installed = (sys.prefix, sys.base_prefix, site.getusersitepackages())
+    own = [
+        module
+        for name, module in list(sys.modules.items())
+        if name.partition(".")[0] not in ("hicksian", "__main__")
+        and isinstance(file := getattr(module, "__dict__", {}).get("__file__"), str)
+        and module.__name__ == name
+        and not file.startswith(installed)
+        and "-packages" not in file
+        and name not in cloudpickle.list_registry_pickle_by_value()
+    ]
+    for module in own:
+        cloudpickle.register_pickle_by_value(module)
     try:
         return cloudpickle.dumps(function)
     except (TypeError, pickle.PicklingError) as error:
-        raise OptionError(
-            f"This work cannot be sent to other processes ({error}). Use workers=1."
-        ) from error
+        message = f"This work cannot be sent to other processes ({error}). Use workers=1."
+        raise OptionError(message) from error
+    finally:
+        for module in own:
+            cloudpickle.unregister_pickle_by_value(module)
 
 
 def as_finished(
@@ -111,7 +129,7 @@ def as_finished(
     """Yield each item's position and output as it is done. Closing this cancels the rest.
 
     Without an ``executor`` it uses ``workers`` of this machine's cores, by default all: threads,
-    which suit work inside NumPy or Numba, or else ``processes``. A ``label`` asks for a progress bar.
+    which suit work inside NumPy or Numba, or else ``processes``. A ``label`` asks for a bar.
     """
     if workers is not None:
         require_count("workers", workers)
@@ -161,6 +179,11 @@ def _windowed(
                 return
             position = finished.get()
             yield position, running.pop(position).result()
+    except futures.BrokenExecutor as error:
+        raise HicksianError(
+            "A worker process died, as happens when memory runs out or compiled code crashes. "
+            "Try fewer workers; workers=1 shows where it stops."
+        ) from error
     finally:
         for future in running.values():
             future.cancel()
@@ -200,7 +223,7 @@ def _on_executor(function: Any, items: list[Any], executor: Executor) -> Generat
     if isinstance(executor, futures.Executor):
         payload = _pack(function)
         yield from _windowed(lambda item: executor.submit(_run_packed, payload, item), items, 256)
-    elif hasattr(executor, "scheduler_info"):
+    elif hasattr(executor, "scheduler_info") and hasattr(executor, "submit"):
         # A task, not scattered data: the scheduler can then make it again if its worker is lost.
         shared = executor.submit(bytes, _pack(function), key=f"hicksian-{secrets.token_hex(8)}")
         window = max(64, 4 * sum(executor.nthreads().values()))

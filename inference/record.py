@@ -31,4 +31,4 @@ class Record:
     """What the numbers are: the formula, or the effect in words."""
     effect: Effect | None = None
     bootstrap: dict[str, Any] | None = None
-    """The ``kind``, ``draws`` and ``seed`` of the resampling."""
+    """The ``kind``, ``draws``, ``seed`` and ``interval`` of the resampling."""

@@ -126,6 +126,7 @@ class Result:
         kind: str = "cluster",
         seed: Seed = None,
         *,
+        interval: str = "percentile",
         workers: int | None = None,
         executor: Executor = None,
     ) -> "Result":
@@ -133,19 +134,29 @@ class Result:
 
         ``kind`` is "cluster" (with replacement), "bayesian" (Dirichlet weights), "multiplier"
         (normal weights on the influence values, with no refitting) or "parametric" (new outcomes
-        from the fitted story). ``executor`` is a Dask client.
+        from the fitted story). ``interval`` becomes the default of tables, plots, comparisons and
+        studies; see :meth:`interval`. ``executor`` is a Dask client.
         """
         if self.kind == "posterior":
             raise OptionError("A posterior has its draws already. Bootstrap the result of fit().")
         require_choice("kind", kind, KINDS)
         require_count("draws", draws, least=2)
+        require_choice("interval", interval, intervals.INTERVALS)
+        if interval == "bca" and kind != "cluster":
+            raise OptionError("BCa intervals need kind='cluster'.")
         statistic = self.model._statistic(self.record)
         return self._resampled(
-            statistic, kind, draws, resolve(seed), workers=workers, executor=executor
+            statistic, kind, draws, resolve(seed), interval, workers=workers, executor=executor
         )
 
     def _resampled(
-        self, statistic: Statistic, kind: str, draws: int, seed: int, **where: Any
+        self,
+        statistic: Statistic,
+        kind: str,
+        draws: int,
+        seed: int,
+        interval: str = "percentile",
+        **where: Any,
     ) -> "Result":
         values = replicate(statistic, self.model, self.record, kind, draws, seed, **where)
         failed = int(np.isnan(values).any(axis=1).sum())
@@ -157,7 +168,7 @@ class Result:
         record = replace(
             _with_notes(self.record, [Note(message, ConvergenceWarning)] if failed else []),
             kind="bootstrap",
-            bootstrap={"kind": kind, "draws": int(draws), "seed": seed},
+            bootstrap={"kind": kind, "draws": int(draws), "seed": seed, "interval": interval},
             diagnostics=self.diagnostics | {"failed_draws": failed},
         )
         resamples = unflatten(values[None], statistic.estimate, DRAWS)
@@ -180,7 +191,8 @@ class Result:
         "bca" (for a cluster bootstrap) or "simultaneous": a band that holds a whole curve at once,
         or all the values of a variable that is not a curve.
         """
-        method = ("normal" if self.draws is None else "percentile") if method is None else method
+        usual = "normal" if self.draws is None else "percentile"
+        method = (self.record.bootstrap or {}).get("interval", usual) if method is None else method
         require_choice("interval", method, intervals.INTERVALS)
         estimate, std_error = flatten(self.estimate), self._flat(self.std_error)
         if method == "normal":
@@ -233,7 +245,9 @@ class Result:
         """Curves with bands along a numeric dimension; otherwise densities or intervals."""
         from . import plots
 
-        return plots.of_result(self, level, interval)
+        return plots.of_result(
+            self, level, interval or (self.record.bootstrap or {}).get("interval")
+        )
 
     def to_datatree(self) -> xr.DataTree:
         """A tree that ArviZ 1 reads. Bootstrap draws stand in its ``posterior`` group too."""

@@ -2,11 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from ..data.errors import ConvergenceWarning, IdentificationError, counted, require_count, warn
+from ..data.errors import (
+    ConvergenceWarning,
+    IdentificationError,
+    OptionError,
+    counted,
+    require_count,
+    warn,
+)
 from .parallel import Executor, parallel_map
 from .seeds import Seed, resolve, stream
 
@@ -39,8 +46,18 @@ def multi_start(
     """
     require_count("starts", starts)
     seed = resolve(seed)
+
+    def from_start(start: int) -> tuple[float, Any]:
+        try:
+            ended = search(stream(seed, "start", start))
+        except (ArithmeticError, np.linalg.LinAlgError):
+            return np.nan, None
+        if not isinstance(ended, tuple) or len(ended) != 2:
+            raise OptionError("search must return (value, solution), such as (found.fun, found.x).")
+        return ended
+
     found = parallel_map(
-        lambda start: search(stream(seed, "start", start)),
+        from_start,
         range(starts),
         workers,
         executor,
@@ -52,7 +69,10 @@ def multi_start(
     if not finite.any():
         raise IdentificationError(f"None of {counted(starts, 'start')} ended on a finite value.")
     if not finite.all():
-        warn(f"{np.sum(~finite)} of {starts} starts had no finite value.", ConvergenceWarning)
+        warn(
+            f"{np.sum(~finite)} of {starts} starts broke down, or had no finite value.",
+            ConvergenceWarning,
+        )
     best = int(np.where(finite, values, np.inf).argmin())
     reached = int(np.sum(values[finite] <= values[best] + tolerance * max(abs(values[best]), 1)))
     if reached == 1 < starts:

@@ -2,6 +2,9 @@
 
 import secrets
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -10,9 +13,22 @@ from ..data.errors import require_count
 Seed = int | np.random.Generator | None
 
 
+_inherited: ContextVar[np.random.Generator | None] = ContextVar("inherited", default=None)
+
+
+@contextmanager
+def inheriting(seed: int) -> Iterator[None]:
+    """Steps inside that are given no seed take theirs from this one."""
+    token = _inherited.set(stream(seed, "inherited"))
+    try:
+        yield
+    finally:
+        _inherited.reset(token)
+
+
 def resolve(seed: Seed) -> int:
     """A whole number to record, so that even an unseeded run can be repeated."""
-    if seed is None:
+    if seed is None and (seed := _inherited.get()) is None:
         return secrets.randbits(63)
     if isinstance(seed, np.random.Generator):
         return int(seed.integers(2**63))

@@ -6,7 +6,8 @@ posterior, so its rank among a correct sampler's draws is uniform.
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -29,9 +30,9 @@ from ..inference.intervals import tails
 from ..inference.model import Model
 from ..inference.parallel import Executor, parallel_map
 from ..inference.priors import Priors
-from ..inference.result import Result
+from ..inference.result import DRAWS, Result
 from ..inference.seeds import Seed, resolve, stream
-from ..inference.statistic import flatten
+from ..inference.statistic import flatten, unflatten
 from ..inference.tables import labels
 from . import uniformity
 from .showing import Shown
@@ -41,12 +42,13 @@ if TYPE_CHECKING:
 
 BINS = 100
 JOINT = "(all together)"
+LIKELIHOOD = "(log likelihood)"
 MOST_FAILURES = 0.1
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Calibration(Shown):
-    """``ranks(replication, quantity)`` of the truth among 99 draws. ``failures`` are by replication."""
+    """``ranks(replication, quantity)`` of the truth among 99 draws; messages by replication."""
 
     ranks: xr.DataArray
     failures: dict[int, str]
@@ -64,7 +66,7 @@ class Calibration(Shown):
         return uniformity.p_values(self.ranks.values, BINS)
 
     def summary(self) -> pd.DataFrame:
-        """The mean rank (0.5 if unbiased), the coverage of 90% intervals, and the uniformity test."""
+        """The mean rank (0.5 if unbiased), the coverage of 90% intervals, and the test."""
         place = (self.ranks.values + 0.5) / BINS
         columns = {
             "mean_rank": place.mean(axis=0),
@@ -90,8 +92,11 @@ class Calibration(Shown):
         if faults:
             return f"Failed: the ranks are not uniform for {listed(faults, 6)}."
         if self._too_many_failures:
-            return f"Failed: the sampler gave no posterior for {counted(len(self.failures), 'data set')}."
-        return f"Passed: every rank ECDF stays inside its {100 * self.level:g}% simultaneous band."
+            return f"Failed: the sampler gave no posterior {counted(len(self.failures), 'time')}."
+        passed = (
+            f"Passed: every rank ECDF stays inside its {100 * self.level:g}% simultaneous band."
+        )
+        return passed + " With so few runs, only gross faults would show." * (len(self.ranks) < 200)
 
     def plot(self) -> "Figure":
         """The ranks' ECDF less the uniform's, with the band; of many quantities, the worst."""
@@ -101,11 +106,12 @@ class Calibration(Shown):
 
     def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         above = [
-            f"Simulation-based calibration: {counted(len(self.ranks), 'replication')}, seed {self.seed}",
+            f"Calibration: {counted(len(self.ranks), 'replication')}, seed {self.seed}",
             self.verdict,
         ]
         below = [
-            f"The sampler {verb} {counted(len(messages), 'time')}. Most often: {Counter(messages.values()).most_common(1)[0][0]}"
+            f"The sampler {verb} {counted(len(messages), 'time')}. "
+            f"Most often: {Counter(messages.values()).most_common(1)[0][0]}"
             for verb, messages in (("failed", self.failures), ("warned", self.warnings))
             if messages
         ]
@@ -113,8 +119,10 @@ class Calibration(Shown):
 
 
 def _fault(name: object, row: pd.Series) -> str:
-    """Whichever of the mean rank and the coverage is further off, in its own standard deviations."""
+    """Whichever of the mean rank and the coverage is further off, in standard deviations."""
     shift, excess = (row["mean_rank"] - 0.5) / 0.289, (row["coverage_90"] - 0.9) / 0.3
+    if name == LIKELIHOOD:
+        return "the draws fit the data too " + ("poorly" if shift > 0 else "well")
     if name == JOINT:
         return "too narrow or off centre" if shift > 0 else "too wide"
     if abs(shift) > abs(excess):
@@ -153,14 +161,13 @@ def calibrate(
         try:
             with collecting_warnings() as messages:
                 sample = sampler or type(model).sample
-                posterior = sample(
-                    model.with_data(data), seed=resolve(rng), priors=frozen, **options
-                )
+                fresh = model.with_data(data)
+                posterior = sample(fresh, seed=resolve(rng), priors=frozen, **options)
         except (OptionError, TypeError):
             raise  # a mistake in the call, which every replication would repeat
         except Exception as error:
             return f"{type(error).__name__}: {error}", ""
-        return _ranks(posterior, truth, rng), " ".join(messages)
+        return _ranks(fresh, posterior, truth, rng), " ".join(messages)
 
     found = parallel_map(
         once, range(replications), workers, executor, processes=True, label="Calibration"
@@ -185,7 +192,9 @@ def calibrate(
     )
 
 
-def _ranks(posterior: Result, truth: xr.Dataset, rng: np.random.Generator) -> dict[str, int] | str:
+def _ranks(
+    model: Model, posterior: Result, truth: xr.Dataset, rng: np.random.Generator
+) -> dict[str, int] | str:
     if (
         posterior.draws is None
         or posterior.draws.sizes["chain"] * posterior.draws.sizes["draw"] < BINS - 1
@@ -199,13 +208,18 @@ def _ranks(posterior: Result, truth: xr.Dataset, rng: np.random.Generator) -> di
         return "The posterior has draws that are not finite."
     free = ~np.isclose(pooled, pooled[0], rtol=1e-12, atol=0).all(axis=0)  # not fixed by a prior
     order = np.lexsort((rng.random(pooled[:, free].shape), pooled[:, free]), axis=0).argsort(axis=0)
-    # The truth's distance from the centre of the draws sees a wrong spread or correlation far sooner
-    # than single ranks do. The truth is treated like any draw, so its rank is uniform too.
+    # The truth's distance from the centre of the draws sees a wrong spread or correlation far
+    # sooner than single ranks do. The truth is treated like any draw, so its rank is uniform too.
     scores = ndtri((order + 0.5) / BINS)
     if scores.shape[1] < BINS // 4:
         scores = np.linalg.qr(scores)[0]
     distance = np.sum(scores**2, axis=1).round(12) + 1e-13 * rng.random(BINS)
     names = np.array(labels(like))[free].tolist()
-    return dict(zip(names, order[0].tolist(), strict=True)) | {
-        JOINT: int(np.sum(distance < distance[0]))
-    }
+    ranks = dict(zip(names, order[0].tolist(), strict=True))
+    # A sampler that ignored the data, and returned the prior, would pass on parameters alone
+    # (Modrák and others 2023). How well each draw fits the data gives it away.
+    with suppress(IdentificationError):  # a family without a likelihood by unit
+        every = replace(posterior, draws=unflatten(pooled[None], like, DRAWS))
+        fit = model._log_likelihood(every)(slice(None)).sum(axis=0)
+        ranks[LIKELIHOOD] = int(np.sum(fit < fit[0]))
+    return ranks | {JOINT: int(np.sum(distance < distance[0]))}

@@ -1,18 +1,20 @@
 """A study's finished replications on disk, so that a run that is killed can go on."""
 
+import itertools
 import os
 import time
 from pathlib import Path
 
 import numpy as np
 
-from ..data.errors import StorageError, listed
+from ..data.errors import StorageError, counted, listed, warn
 from ..inference import netcdf
 from ..inference.parallel import Executor, parallel_map
 from .performance import Done, Study, outcomes
 from .replication import Outcome, Plan
 
 LEAST_SECONDS_APART = 1.0
+WITNESSES = 30
 
 
 class Checkpoint:
@@ -30,8 +32,9 @@ class Checkpoint:
     def resume(self, plan: Plan, executor: Executor) -> Done:
         """What is done already, if it was done by this study.
 
-        Functions cannot be compared, since they depend on whatever they call. So one replication
-        of each design is run again, and must give the numbers in the file.
+        Functions cannot be compared for certain, since they depend on whatever they call. So some
+        replications of each design are run again, and must give the numbers in the file: one if
+        the functions look the same, and many if they do not.
         """
         if self.earlier is None:
             Study._of(plan, {}).save(self.path)  # a bad path should fail before the work
@@ -47,15 +50,11 @@ class Checkpoint:
             raise self._refusal(
                 f"other {listed(name for name, equal in same.items() if not equal)}"
             )
-        # For each design and estimator, the first replication with numbers, or else the first.
-        witnesses = {
-            min(
-                (task for task in done if task[0] == design),
-                key=lambda t: (bool(done[t][name].failure), t),
-            )
-            for design in {design for design, _ in done}
-            for name in plan.estimators
-        }
+        edited = self.earlier.fingerprint != plan.fingerprint
+        witnesses = set()
+        for design, name in itertools.product(plan.designs, plan.estimators):
+            with_numbers = sorted(t for t in done if t[0] == design and done[t][name].rows)
+            witnesses |= set(with_numbers[: WITNESSES if edited else 1])
         tasks = sorted(witnesses)
         for task, again in zip(
             tasks,
@@ -63,11 +62,20 @@ class Checkpoint:
             strict=True,
         ):
             for name, outcome in again.items():
-                if not _agree(outcome, done[task][name]):
+                if done[task][name].rows and not _agree(outcome, done[task][name]):
                     raise self._refusal(
                         f"other numbers for {name} on {task[0]}. A function has changed, or it "
-                        "draws random numbers without the seed= that it is given"
+                        "draws random numbers of its own without the seed= that it is given"
                     )
+        if edited and done:
+            warn(
+                f"The study's functions have changed since {self.path.name} was written. They gave "
+                f"the same numbers in {counted(len(tasks), 'replication')}, so it goes on, and "
+                "runs any failed ones again. If they can differ in others, delete the file."
+            )
+            return {
+                t: each for t, each in done.items() if not any(o.failure for o in each.values())
+            }
         return done
 
     def _refusal(self, difference: str) -> StorageError:

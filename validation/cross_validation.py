@@ -35,7 +35,7 @@ CELLS_AT_ONCE = 2**16
 
 @dataclass(frozen=True, repr=False, eq=False)
 class PredictiveComparison(Shown):
-    """``pointwise`` has each ``result``'s ``score`` for each ``unit``, when that unit is left out."""
+    """``pointwise`` has each ``result``'s ``score`` for each ``unit``, with that unit left out."""
 
     pointwise: xr.Dataset
     score: str
@@ -92,8 +92,6 @@ def loo(*collected: dict[str, Result], **named: Result) -> PredictiveComparison:
     Takes posteriors by name, or a single one. The score, ``elpd``, is the log density of a unit
     whose own coefficients are integrated out, so it is a prediction for a new unit.
     """
-    if len(collected) == 1 and isinstance(collected[0], Result) and not named:
-        collected = ({"posterior": collected[0]},)
     results = by_name("loo", collected, named)
     for result in results.values():
         require_posterior("loo", result)
@@ -103,7 +101,10 @@ def loo(*collected: dict[str, Result], **named: Result) -> PredictiveComparison:
     for (name, result), pareto_k in zip(results.items(), found[:, 2], strict=True):
         limit = min(1 - 1 / np.log10(_count(result)), 0.7)
         if poor := int(np.sum(pareto_k > limit)):
-            message = f"In {name}, {counted(poor, 'unit')} with Pareto k above {limit:.2g} may be scored too well. Check with hx.kfold(score='elpd')."
+            message = (
+                f"In {name}, {counted(poor, 'unit')} with Pareto k above {limit:.2g} may be "
+                "scored too well. Check with hx.kfold(score='elpd')."
+            )
             notes.append(warn(message, ConvergenceWarning))
     variables = {
         name: (("result", "unit"), found[:, n])
@@ -193,11 +194,19 @@ def kfold(
         strict=True,
     ):
         scores[list(results).index(name), fold_of == fold] = values
-        if new := [message for message in messages if message not in results[name].notes]:
+        if new := [
+            message
+            for message in messages
+            if message not in results[name].notes and not message.startswith("Dropped")
+        ]:
             warned.setdefault(name, f"{name}, without fold {fold + 1}: {new[0]}")
     variables = {"score": (("result", "unit"), scores), "fold": ("unit", fold_of)}
     pointwise = xr.Dataset(variables, {"result": list(results), "unit": units})
     notes = tuple(warn(message, ConvergenceWarning) for message in warned.values())
+    if weighted := [
+        name for name, result in results.items() if result.record.tuning.get("weights")
+    ]:
+        notes += (f"{listed(weighted)} used survey weights, but every unit's score counts once.",)
     return PredictiveComparison(
         pointwise, score, f"{folds}-fold cross-validation by unit, seed {seed}", notes
     )

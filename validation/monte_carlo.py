@@ -41,7 +41,7 @@ def study(
     grid
         Lists of further arguments for the design; every combination is run.
     executor, workers
-        A Dask client, or a number of this machine's cores (by default all). The numbers are the same.
+        A Dask client, or a number of this machine's cores (by default all).
     checkpoint
         A file that keeps what is finished. Run the same call again to go on from it, or to add
         replications. The file of a different study is refused.

@@ -26,11 +26,12 @@ Done = dict[tuple[str, int], dict[str, Outcome]]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Study(Shown):
-    """``replications`` has every estimate, with its ``truth``, ``seconds``, ``failure`` and ``warning``."""
+    """``replications`` has every estimate, its truth, and each run's time, failure or warning."""
 
     replications: xr.Dataset
     seed: int
     level: float
+    fingerprint: int = 0
 
     @cached_property
     def performance(self) -> xr.Dataset:
@@ -59,7 +60,12 @@ class Study(Shown):
         found["rmse_mc_error"] = found["rmse_mc_error"] / (
             2 * found["rmse"].where(found["rmse"] != 0, 1)
         )
-        found["runs"] = error.count("replication")
+        found["runs"] = count = error.count("replication")
+        # All runs or none covering is no proof of certainty: use Agresti and Coull's error there.
+        certain = found["coverage"].isin([0, 1])
+        found["coverage_mc_error"] = found["coverage_mc_error"].where(
+            ~certain, (2 * (count + 2)) ** 0.5 / (count + 4) ** 1.5
+        )
         found["failures"] = (runs["failure"] != "").sum("replication")
         found["warnings"] = (runs["warning"] != "").sum("replication")
         return xr.Dataset(found)
@@ -83,7 +89,7 @@ class Study(Shown):
         table = self.summary()
 
         def cell(value: float, error: float) -> str:
-            if not error > 0 or not np.isfinite(error):
+            if not error > 1e-12 * abs(value) or not np.isfinite(error):
                 return tables.number(value, digits)
             decimals = max(1 - int(np.floor(np.log10(error))), 0)
             return (
@@ -115,7 +121,8 @@ class Study(Shown):
                 level=[0, 1], sort=False
             ):
                 below.append(
-                    f"{estimator} {verb} {counted(len(these), 'time')} on {design}. Most often: {these.mode()[0]}"
+                    f"{estimator} {verb} {counted(len(these), 'time')} on {design}. "
+                    f"Most often: {these.mode()[0]}"
                 )
         return above, self._compact(3), below
 
@@ -127,12 +134,12 @@ class Study(Shown):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file for ``hx.load``."""
-        header = {"seed": self.seed, "level": self.level}
+        header = {"seed": self.seed, "level": self.level, "fingerprint": self.fingerprint}
         netcdf.write(path, "study", header, {"replications": self.replications})
 
     @classmethod
     def _restore(cls, header: dict[str, Any], groups: dict[str, xr.Dataset]) -> "Study":
-        return cls(groups["replications"], header["seed"], header["level"])
+        return cls(groups["replications"], header["seed"], header["level"], header["fingerprint"])
 
     @classmethod
     def _of(cls, plan: Plan, done: Done) -> "Study":
@@ -174,7 +181,7 @@ class Study(Shown):
         for name, column in plan.settings.items():
             if name not in {*coords, *variables, *MEASURES} and all(map(np.isscalar, column)):
                 coords[name] = ("design", column)
-        return cls(xr.Dataset(variables, coords), plan.seed, plan.level)
+        return cls(xr.Dataset(variables, coords), plan.seed, plan.level, plan.fingerprint)
 
 
 READERS["study"] = Study._restore

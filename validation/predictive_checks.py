@@ -34,7 +34,7 @@ PROBABILITIES = np.linspace(0.005, 0.995, 100)
 
 @dataclass(frozen=True, repr=False, eq=False)
 class PredictiveCheck(Shown):
-    """Each ``statistic`` and the outcome's ``quantile``s: ``observed``, and ``simulated`` by draw."""
+    """Statistics and the outcome's quantiles: ``observed``, and ``simulated`` by draw."""
 
     observed: xr.Dataset
     simulated: xr.Dataset
@@ -155,7 +155,14 @@ def _check(
         own = resolve(stream(seed, "predictive", numbered[0]))
         return describe(model.simulate(numbered[1], own, priors).data)
 
-    described = [describe(model.data)]
+    # A row that the model drops has no simulated outcome, so its observed one must not count.
+    example = model.simulate(parameters[0], seed, priors).data
+    gaps = {name: each.isnull() for name, each in example.items() if each.dtype.kind == "f"}
+    described = [
+        describe(
+            model.data.assign({name: model.data[name].where(~gap) for name, gap in gaps.items()})
+        )
+    ]
     described += parallel_map(
         simulate, enumerate(parameters), workers, executor, label="Simulating"
     )

@@ -1,12 +1,14 @@
 """One replication of a Monte Carlo study: draw data, and run every estimator on them."""
 
+import copy
 import inspect
 import itertools
 import time
 import zlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
+from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,7 @@ import xarray as xr
 from ..data.errors import OptionError, collecting_warnings, listed
 from ..inference.model import Model
 from ..inference.result import Result
-from ..inference.seeds import resolve, stream
+from ..inference.seeds import inheriting, resolve, stream
 from ..inference.statistic import flatten
 from ..inference.tables import labels
 
@@ -50,7 +52,7 @@ class Plan:
             return resolve(stream(self.seed, "study", number, *keys))
 
         try:
-            with collecting_warnings() as warned:
+            with collecting_warnings() as warned, inheriting(seed_for(design)):
                 drawn = self.designs[design](seed=seed_for(design))
         except Exception as error:
             return dict.fromkeys(
@@ -58,12 +60,47 @@ class Plan:
             )
         if not isinstance(drawn, tuple) or len(drawn) != 2:
             raise OptionError(f"A design must return (data, truth), not a {type(drawn).__name__}.")
-        return {
+        data, truth = drawn
+        # Each gets a copy, so that one which edits its data cannot change another's numbers.
+        found = {
             name: _attempt(
-                estimator, drawn[0], drawn[1], seed_for(design, name), self.level, warned
+                estimator, copy.deepcopy(data), truth, seed_for(design, name), self.level, warned
             )
             for name, estimator in self.estimators.items()
         }
+        if isinstance(truth, dict) and not any(outcome.failure for outcome in found.values()):
+            matched = {name for outcome in found.values() for name in outcome.rows}
+            every = _true_values(truth, {str(name).partition("[")[0] for name in truth})
+            if unmatched := [name for name in every if name not in matched]:
+                remark = f" No estimator gives {listed(unmatched)}, which the truth has."
+                found = {
+                    n: replace(o, warning=(o.warning + remark).strip()) for n, o in found.items()
+                }
+        return found
+
+    @property
+    def fingerprint(self) -> int:
+        """It changes with the functions' code, and with the plain values that they refer to."""
+        functions = [*self.designs.values(), *self.estimators.values()]
+        return zlib.crc32(repr([_described(function, 4) for function in functions]).encode())
+
+
+def _described(value: Any, depth: int) -> Any:
+    if isinstance(value, partial):
+        return [
+            _described(part, depth) for part in (value.func, *value.args, *value.keywords.values())
+        ]
+    if isinstance(value, CodeType):
+        return [
+            value.co_code,
+            value.co_names,
+            [_described(part, depth) for part in value.co_consts],
+        ]
+    if isinstance(value, FunctionType) and depth:
+        around = inspect.getclosurevars(value)
+        used = [*(value.__defaults__ or ()), *around.nonlocals.values(), *around.globals.values()]
+        return [_described(value.__code__, 0), [_described(part, depth - 1) for part in used]]
+    return value if isinstance(value, int | float | str) else None
 
 
 def _named(error: Exception) -> str:
@@ -76,17 +113,20 @@ def _attempt(
     options = {"seed": seed} if "seed" in inspect.signature(estimator).parameters else {}
     start = time.perf_counter()
     try:
-        with collecting_warnings() as messages:
+        with collecting_warnings() as messages, inheriting(seed):
             found = estimator(data, **options)
     except Exception as error:  # a user's estimator may raise anything; it is counted and shown
         return Outcome(seconds=time.perf_counter() - start, failure=_named(error))
-    seconds, rows = time.perf_counter() - start, _rows(found, truth, level)
-    if lacking := [name for name, row in rows.items() if not np.isfinite(row[0])]:
-        return Outcome(seconds=seconds, failure=f"No finite estimate of {listed(lacking)}.")
+    seconds, rows = time.perf_counter() - start, _rows(found, truth, level, messages)
+    for column, what in ((0, "estimate of"), (-1, "truth for")):
+        if lacking := [name for name, row in rows.items() if not np.isfinite(row[column])]:
+            return Outcome(seconds=seconds, failure=f"No finite {what} {listed(lacking)}.")
+    if lacking := [name for name, row in rows.items() if np.isnan(row[2:4]).any()]:
+        messages.append(f"No interval for {listed(lacking)}, which counts as not covering.")
     return Outcome(rows, seconds, warning=" ".join(dict.fromkeys([*warned, *messages])))
 
 
-def _rows(found: Any, truth: Any, level: float) -> dict[str, list[float]]:
+def _rows(found: Any, truth: Any, level: float, remarks: list[str]) -> dict[str, list[float]]:
     """The quantities that have a truth. A mismatch is the caller's mistake, and stops the study."""
     results = found if isinstance(found, Mapping) else {"effect": found}
     if not isinstance(truth, Mapping):
@@ -95,12 +135,15 @@ def _rows(found: Any, truth: Any, level: float) -> dict[str, list[float]]:
     for key, result in results.items():
         if not isinstance(result, Result):
             raise OptionError(
-                f"An estimator must return a Result, or a dictionary of them, not a {type(result).__name__}."
+                f"An estimator must return a Result, or a dictionary of them, "
+                f"not a {type(result).__name__}."
             )
         rename = {"effect": str(key)} if "effect" in result.estimate else {}
         names = labels(result.estimate.rename(rename))
         known = _true_values(truth, {name.partition("[")[0] for name in names})
         offered += names
+        if not known.keys() & set(names):
+            remarks.append(f"The truth has nothing to judge {listed(names, 3)} by.")
         for name, row in zip(names, result.summary(level).to_numpy().tolist(), strict=True):
             if name in rows:
                 raise OptionError(f"Two results of one estimator both have {name}.")
@@ -129,8 +172,6 @@ def _true_values(truth: Mapping[Any, Any], variables: set[str]) -> dict[str, flo
             )
         else:
             values[name] = float(value)
-    if unknown := [name for name, value in values.items() if not np.isfinite(value)]:
-        raise OptionError(f"The truth for {listed(unknown)} is not finite.")
     return values
 
 

@@ -32,6 +32,8 @@ def by_name(
     who: str, collected: tuple[dict[str, Result], ...], named: dict[str, Result]
 ) -> dict[str, Result]:
     """Results given as keywords, or in dictionaries for names that are not identifiers."""
+    if len(collected) == 1 and isinstance(collected[0], Result) and not named:
+        return {collected[0].kind: collected[0]}
     if not all(isinstance(each, dict) for each in collected):
         raise OptionError(f"Name each result: {who}(first=..., second=...).")
     results = {name: result for each in (*collected, named) for name, result in each.items()}

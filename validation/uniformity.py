@@ -21,7 +21,7 @@ def _tail_probabilities(size: int, bins: int) -> np.ndarray:
 
 
 def _chance_of_leaving(inside: np.ndarray) -> float:
-    """Independent Poisson bins, given their total, are multinomial: so step along, and condition."""
+    """Poisson bins, given their total, are multinomial: so step along, and then condition."""
     from scipy.stats import poisson
 
     size, bins = inside.shape[1] - 1, len(inside) + 1

@@ -94,7 +94,7 @@ class Solution:
 
     @cached_property
     def pull(self) -> np.ndarray:
-        """(values, conditions): how the effect's total responds to each condition, through theta."""
+        """(values, conditions): how the effect's total responds to each, through theta."""
         borrowed = self.sums.loading - self.sums.jacobian[:, self.theta.shape[1]]
         return (np.linalg.solve(self.jacobian.mT, borrowed[..., None]).mT @ self.choice)[:, 0]
 

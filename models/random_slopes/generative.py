@@ -166,12 +166,14 @@ def simulate(
     mean = np.vstack([values["coef"], *([values["mundlak"]] if story.mundlak else [])])
     means = moments.mean[:, story.averaged]
     slopes = rng.normal(mean[0] + (means - means.mean(axis=0)) @ mean[1:], values["slope_sd"])
-    # A flat prior cannot be drawn from, so each unit keeps the level of its observed outcome.
+    noise = rng.normal(0.0, values["noise_sd"] * np.sqrt(story.noise_variance)[rows.unit])
+    # A flat prior cannot be drawn from. It makes a unit's mean outcome uninformative, so each
+    # unit gets the constant that keeps its observed mean.
     constants = moments.mean[:, -1] - np.sum(moments.mean[:, moments.x] * slopes, axis=1)
+    constants -= rows.unit_mean(noise)
     constants += 0.0 if intercept is None else intercept - constants.mean()
     coef = np.column_stack([constants, slopes])
-    noise_sd = values["noise_sd"] * np.sqrt(story.noise_variance)[rows.unit]
-    drawn = rng.normal(np.einsum("ij,ij->i", design.matrix, coef[rows.unit]), noise_sd)
+    drawn = np.einsum("ij,ij->i", design.matrix, coef[rows.unit]) + noise
     whole = np.full(rows.data.sizes["obs"], np.nan)
     whole[rows.positions] = np.exp(drawn) if outcome.transform == "log" else drawn
     truth = story.label(Parameters(mean, values["slope_sd"], values["noise_sd"])).assign(

@@ -12,12 +12,10 @@ import xarray as xr
 from ...data.design import Design
 from ...data.errors import (
     IdentificationError,
-    IdentificationWarning,
     OptionError,
     counted,
     require_choice,
     require_count,
-    warn,
 )
 from ...data.formulas import callers_functions, require_listed, why_unlisted
 from ...data.panel import is_partitioned, require_panel
@@ -94,10 +92,7 @@ class RandomSlopes(Model):
         averaged = generative.averaged_terms(mundlak, design.terms[1:], moments)
         self._story = generative.Story(design, moments, scale, averaged, self._noise)
         self._notes = tuple(filter(None, [self.data.attrs.get("notes")]))
-        outcomes = {use.column for use in design.outcome.uses}
-        if any(use.lag and use.column in outcomes for use in design.regressors.uses):
-            message = "A lagged outcome is not strictly exogenous: short panels give biased slopes."
-            self._notes += (warn(message, IdentificationWarning),)
+        self._notes += remarks.on_dynamics(design)
 
     @property
     def terms(self) -> list[str]:
@@ -256,7 +251,7 @@ class RandomSlopes(Model):
         """A new outcome on the same regressors, as ``(data, truth)``.
 
         ``parameters`` is a dictionary, a Dataset or a result; the rest come from the priors.
-        Each unit keeps the level of its observed outcome, unless ``coef`` has an Intercept, which
+        Each unit keeps the mean of its observed outcome, unless ``coef`` has an Intercept, which
         then is the average constant. The truth includes ``unit_coef`` and ``unit_constant``.
         """
         self._story.design.rows.require_unchanged()

@@ -108,7 +108,7 @@ class PartitionedSlopes(RandomSlopes):
             PartitionedDesign, formula, panel.blocks(run, executor), run, callers_functions(formula)
         )
         self._overviews: dict[str | None, _Overview] = {}
-        self._whole(None)
+        self._notes = remarks.on_dynamics(self._whole(None).design.specimen)
 
     @property
     def terms(self) -> list[str]:
@@ -122,7 +122,8 @@ class PartitionedSlopes(RandomSlopes):
     def __repr__(self) -> str:
         whole = self._whole(None)
         size = f"{counted(whole.counts.sum(), 'row')} of {counted(len(whole.counts), 'unit')}"
-        return f"RandomSlopes: {self.formula}\n{size}, read in {counted(len(whole.within.counts), 'block')}"
+        blocks = counted(len(whole.within.counts), "block")
+        return f"RandomSlopes: {self.formula}\n{size}, read in {blocks}"
 
     def _whole(self, weights: str | None) -> _Overview:
         if weights not in self._overviews:
@@ -177,7 +178,13 @@ class PartitionedSlopes(RandomSlopes):
         )
         design = whole.design
         record = remarks.record(
-            self.formula, method, tuning, whole.counts, used, design.dropped, design.notes
+            self.formula,
+            method,
+            tuning,
+            whole.counts,
+            used,
+            design.dropped,
+            (*self._notes, *design.notes),
         )
         return statistic, record
 

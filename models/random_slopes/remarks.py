@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...data.errors import DataWarning, IdentificationWarning, counted, listed
+from ...data.design import Design
+from ...data.errors import DataWarning, IdentificationWarning, counted, listed, warn
 from ...inference.record import Record
 from ...inference.statistic import Note
 from ..welfare.functional import FEW_UNITS
@@ -19,6 +20,14 @@ def rarely_moving(moving: np.ndarray, units: int, slopes: list[str]) -> tuple[No
         "describes those alone, and its interval is too narrow."
     )
     return (Note(message, IdentificationWarning),) if rare.any() else ()
+
+
+def on_dynamics(design: Design) -> tuple[str, ...]:
+    outcomes = {use.column for use in design.outcome.uses}
+    if not any(use.lag and use.column in outcomes for use in design.regressors.uses):
+        return ()
+    message = "A lagged outcome is not strictly exogenous: short panels give biased slopes."
+    return (warn(message, IdentificationWarning),)
 
 
 def on_units(used: np.ndarray) -> tuple[Note, ...]:

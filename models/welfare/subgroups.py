@@ -56,7 +56,7 @@ class Grouping:
         ]
 
     def moving_edges(self, net: np.ndarray) -> np.ndarray:
-        """What to add to the units' centred values, so that reweighting moves the cut points too."""
+        """What to add to the units' centred values, so that reweighting moves the cuts too."""
         added = np.zeros(
             (len(net), len(self.labels or ["all"]), net.shape[1] // len(self.labels or ["all"]))
         )

@@ -31,6 +31,8 @@ def test_bca_matches_scipy():
         assert_allclose(
             bootstrap.summary(interval=interval).iloc[1, 2:], peer.confidence_interval, rtol=1e-4
         )
+    chosen = result.bootstrap(20_000, seed=1, interval="bca")
+    pd.testing.assert_frame_equal(chosen.summary(), bootstrap.summary(interval="bca"))
 
 
 def test_bca_covers_a_skewed_mean_on_both_sides():

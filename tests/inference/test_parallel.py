@@ -83,7 +83,10 @@ def test_a_notebook_gets_a_bar_that_clears_and_each_plot_once():
     import nbclient
     import nbformat
 
-    spy = "import IPython.display as d; shown = []; show = d.display; d.display = lambda x, **k: (shown.append(x.data), show(x, **k))[1]"
+    spy = (
+        "import IPython.display as d; shown = []; show = d.display;"
+        "d.display = lambda x, **k: (shown.append(x.data), show(x, **k))[1]"
+    )
     plot = "from studies import *; d.display = show; sample_mean(np.ones(3)).plot()"
     cells = [
         nbformat.v4.new_code_cell(code) for code in (spy, SLOW_WORK + ";", "print(shown)", plot)

@@ -27,7 +27,7 @@ def small():
 def test_the_twin_passes(small):
     found = hx.calibrate(small, seed=1)
     assert found.passed, found
-    assert found.ranks.shape == (500, 6)
+    assert found.ranks.shape == (500, 7)
     assert not found.failures
 
 
@@ -47,6 +47,14 @@ def test_a_variance_30_percent_too_small_fails(small):
     [*_, joint] = found.plot().axes
     band = joint.collections[0].get_paths()[0].vertices[:, 1]
     assert joint.lines[0].get_ydata().min() < band.min()
+
+
+def test_a_sampler_that_ignores_some_of_the_data_fails(small):
+    def partial(model, **options):
+        return model.with_data(model.data.where(model.data.unit <= 10, drop=True)).sample(**options)
+
+    found = hx.calibrate(small, 60, seed=1, sampler=partial, workers=1)
+    assert "the draws fit the data too poorly" in found.verdict
 
 
 def test_a_bias_is_named(small):

@@ -145,6 +145,23 @@ def test_posterior_check_passes_the_true_story_and_sees_unequal_noise():
     assert "outside 98% of the simulations in: inequality" in repr(unfair)
 
 
+def test_posterior_check_is_fair_to_levels_and_to_dropped_rows():
+    frame = households(600, (2, 3), slope_sd=0.01, noise_sd=0.06)
+    frame.loc[::7, "price_milk"] = np.nan
+    with pytest.warns(hx.DataWarning):
+        posterior = model_of(frame).sample(seed=1)
+    statistics = {
+        "sd": lambda d: d.share_soda.std(),
+        "spend": lambda d: (d.share_soda * d.expenditure).sum(),
+    }
+    assert (
+        hx.posterior_predictive(posterior, statistics, seed=1)
+        .summary()
+        .p_value.between(0.05, 0.95)
+        .all()
+    )
+
+
 def test_prior_check_follows_the_priors_and_the_users_statistics(model, client):
     priors = {"coef": Normal(0.5, 0.1), "slope_sd": 1e-6, "noise_sd": 1e-6}
     statistics = {"slope": lambda data: hx.RandomSlopes(FORMULA, data).fit().estimate.coef[1]}

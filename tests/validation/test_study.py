@@ -11,7 +11,7 @@ import xarray as xr
 from clusters import cluster
 from households import SLOPES, households, model_of
 from numpy.testing import assert_allclose
-from studies import ESTIMATORS, design, normal_mean, sample_mean
+from studies import ESTIMATORS, design, held_up, normal_mean, sample_mean
 
 import hicksian as hx
 
@@ -106,11 +106,12 @@ def test_a_model_is_a_design():
     assert list(found.replications.quantity) == [f"coef[{term}]" for term in model.terms[1:]]
 
 
-def test_a_killed_study_resumes_with_the_same_numbers(expected, tmp_path):
+def test_a_killed_study_resumes_with_the_same_numbers(expected, tmp_path, monkeypatch):
     path, log = tmp_path / "study.nc", tmp_path / "calls"
     script = (
         "import hicksian as hx, studies;"
-        f"hx.study(studies.held_up, studies.ESTIMATORS, 12, 1, None, {str(path)!r}, grid={{'units': [40, 60]}}, workers=1)"
+        "hx.study(studies.held_up, studies.ESTIMATORS, 12, seed=1, grid={'units': [40, 60]},"
+        f"checkpoint={str(path)!r}, workers=1)"
     )
     process = subprocess.Popen([sys.executable, "-c", script], env=os.environ | {"CALLS": str(log)})
     try:
@@ -122,15 +123,10 @@ def test_a_killed_study_resumes_with_the_same_numbers(expected, tmp_path):
         process.wait()
     finished = int(hx.load(path).replications.finished.sum())
     assert 0 < finished < 10
-    calls = []
-
-    def counting(seed, units):
-        calls.append(seed)
-        return design(seed, units)
-
-    found = hx.study(counting, ESTIMATORS, 12, checkpoint=path, grid={"units": [40, 60]}, workers=1)
+    monkeypatch.setenv("CALLS", str(log))
+    found = hx.study(held_up, ESTIMATORS, 12, checkpoint=path, grid={"units": [40, 60]}, workers=1)
     xr.testing.assert_identical(numbers(found), expected)
-    assert len(calls) == 24 - finished + 2  # and one of each design, to check the file
+    assert len(log.read_text()) - 10 == 24 - finished + min(finished, 2)  # the last check the file
     xr.testing.assert_identical(hx.load(path).replications, found.replications)
 
 
@@ -191,6 +187,59 @@ def test_the_checkpoint_of_a_different_study_is_refused_and_kept(tmp_path, chang
     with pytest.raises(hx.StorageError, match=f"different study: it has {message}"):
         hx.study(**options | change)
     assert (tmp_path / "a.nc").read_bytes() == before
+
+
+def test_an_edit_that_shows_only_in_some_replications_is_refused(tmp_path):
+    def run(cut):
+        estimators = {"trimmed": lambda x: sample_mean(x[x < cut])}
+        return hx.study(
+            normal_mean, estimators, 40, 1, None, tmp_path / "a.nc", grid={"n": [4]}, workers=1
+        )
+
+    run(100)
+    with pytest.raises(hx.StorageError, match="other numbers"):
+        run(3.0)
+
+
+def test_after_a_fix_the_failed_replications_run_again(tmp_path):
+    def run(broken):
+        estimators = {"mean": lambda x: sample_mean(x) if x[0] < 1.5 or not broken else 1 / 0}
+        return hx.study(
+            normal_mean, estimators, 20, 1, None, tmp_path / "a.nc", grid={"n": [4]}, workers=1
+        )
+
+    with pytest.warns(hx.ConvergenceWarning):
+        run(broken=True)
+    with pytest.warns(hx.DataWarning, match="functions have changed"):
+        assert run(broken=False).failures.empty
+
+
+def test_workers_run_a_module_as_it_is_now(tmp_path, monkeypatch):
+    (tmp_path / "my_design.py").write_text(
+        "import numpy\nLEVEL = 1\ndef make(seed): return numpy.full(2, LEVEL * 1.0), {'mean': 0}"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    import my_design
+
+    for my_design.LEVEL in (1, 5):
+        found = hx.study(my_design.make, {"mean": sample_mean}, 4, workers=2)
+        assert found.performance.bias.item() == my_design.LEVEL
+
+
+def test_estimators_cannot_affect_one_another_and_inherit_the_seed():
+    def vandal(data):
+        data["share_soda"] *= 2
+        return ESTIMATORS["ridge"](data)
+
+    def unseeded(data):
+        return ESTIMATORS["ridge"](data).bootstrap(30, interval="bca")
+
+    alone, after = (
+        hx.study(design, e, 3, seed=1, workers=1)
+        for e in ({"b": unseeded}, {"a": vandal, "b": unseeded})
+    )
+    xr.testing.assert_equal(numbers(alone), numbers(after).sel(estimator=["b"]))
+    assert "No estimator gives step, which the truth has" in repr(alone)
 
 
 def test_another_file_is_not_taken_for_a_checkpoint(model, tmp_path):

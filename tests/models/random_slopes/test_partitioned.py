@@ -124,6 +124,26 @@ def test_faults_are_named(frame, tmp_path, change, formula, message):
         model_of(in_folder(change(frame), tmp_path / "panel"), formula).fit()
 
 
+def test_files_that_differ_in_types_or_are_empty(frame, tmp_path):
+    frame["kids"] = (frame.weight > 1).astype("boolean").mask(frame.household > 170)
+    folder = in_folder(frame[frame.household > 50], tmp_path / "panel")
+    frame[frame.household <= 50].astype({"season": str}).to_parquet(folder / "8.parquet")
+    frame.iloc[:0].to_parquet(folder / "9.parquet")
+    effect = hx.Elasticity("price_soda", by="kids")
+    found, expected = (model_of(source).fit().effect(effect) for source in (folder, frame))
+    pd.testing.assert_frame_equal(found.summary(), expected.summary(), rtol=1e-9)
+
+
+def test_numbers_that_may_be_categories_need_a_choice(frame, tmp_path):
+    frame.to_parquet(tmp_path / "panel", partition_cols=["weight"])
+    for source in (
+        tmp_path / "panel",
+        dd.from_pandas(frame.astype({"weight": "category"}), npartitions=2),
+    ):
+        with pytest.raises(hx.FormulaError, match=r"or C\(weight\) for dummies"):
+            model_of(source, FORMULA + " + weight")
+
+
 def test_what_needs_memory_says_so_and_load_gives_it(frame, tmp_path):
     panel = hx.panel(in_folder(frame, tmp_path / "panel"), "household", "month")
     model = hx.RandomSlopes(hx.share_formula(panel, "soda"), panel)
