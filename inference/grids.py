@@ -26,9 +26,11 @@ def covering_grid(
         first, last = matters.argmax(axis=-1), probes - 1 - matters[..., ::-1].argmax(axis=-1)
         step = (high - low) / (probes - 1)
         fits = (first > 0) & (last < probes - 1) & (last - first >= probes // 2)
+        # When one end moves out, the other keeps a margin, or a peak beside it would be overshot.
+        margin = np.where((first == 0) | (last == probes - 1), 3, 1)
         low, high = (
-            np.where(first == 0, low - probes * step, low + (first - 1) * step),
-            np.where(last == probes - 1, high + probes * step, low + (last + 1) * step),
+            np.where(first == 0, low - probes * step, low + (first - margin) * step),
+            np.where(last == probes - 1, high + probes * step, low + (last + margin) * step),
         )
         found, settled = np.where(settled, found, [low, high]), settled | fits
         if settled.all():
