@@ -22,10 +22,15 @@ from hicksian.inference import priors
 from hicksian.inference.result import Result
 from hicksian.inference.search import multi_start
 from hicksian.inference.storage import load
+from hicksian.models.random_coefficients import RandomCoefficients
 from hicksian.models.random_slopes import RandomSlopes
+from hicksian.models.stayers import Stayers
+from hicksian.models.welfare import exact as exact_welfare
 from hicksian.models.welfare.effects import (
+    CompensatingVariation,
     Contrast,
     DeadweightLoss,
+    Distribution,
     Elasticity,
     EquivalentVariation,
     Quantiles,
@@ -49,11 +54,13 @@ __version__ = version("hicksian")
 __all__ = [
     "Calibration",
     "Comparison",
+    "CompensatingVariation",
     "Contrast",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
     "DeadweightLoss",
+    "Distribution",
     "Elasticity",
     "EquivalentVariation",
     "FormulaError",
@@ -65,14 +72,17 @@ __all__ = [
     "PredictiveCheck",
     "PredictiveComparison",
     "Quantiles",
+    "RandomCoefficients",
     "RandomSlopes",
     "Result",
+    "Stayers",
     "StorageError",
     "Study",
     "TaxRevenue",
     "calibrate",
     "compare",
     "datasets",
+    "exact_welfare",
     "from_receipts",
     "kfold",
     "load",

@@ -53,6 +53,11 @@ def extra_megabytes(work: Callable[[], object]) -> float:
     return peak / 1e6
 
 
+def peak_megabytes() -> float:
+    """Of this process, on Linux. getrusage would report the parent's peak, if that was higher."""
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+
+
 def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a benchmark module's function with nothing imported and nothing compiled yet."""
     module = function.__module__

@@ -1,6 +1,5 @@
 """A study on two workers against one, and a million households from Parquet against a tenth."""
 
-import resource
 import tempfile
 import time
 from collections.abc import Iterator
@@ -8,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow.dataset
-from measuring import Row, in_fresh_process
+from measuring import Row, in_fresh_process, peak_megabytes
 from ridge import FORMULA, large_frame
 
 import hicksian as hx
@@ -49,8 +48,7 @@ def timed_fit(folder: str) -> tuple[float, float, list[float]]:
     elapsed = time.perf_counter() - start
     effect = result.effect(hx.Contrast("x0", change=1, by=hx.Quantiles("x1")))
     numbers = [each.summary().to_numpy().ravel() for each in (result, effect)]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-    return elapsed, peak, np.concatenate(numbers).tolist()
+    return elapsed, peak_megabytes(), np.concatenate(numbers).tolist()
 
 
 def in_memory(folder: str) -> list[float]:

@@ -16,9 +16,9 @@ from formulaic import SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Term
 
-from .errors import DataError, FormulaError, listed
+from .errors import DataError, FormulaError, OptionError, listed
 from .formulas import FUNCTIONS, STATEFUL, Expression, Use, split
-from .panel import ROLES, role_name
+from .panel import ROLES, role_name, with_column
 from .periods import label
 from .rows import EVERY_ROW, Rows
 
@@ -222,7 +222,8 @@ class Terms:
 class Design:
     """The outcome, the regressors and any instruments, on the rows that have them all.
 
-    ``instruments`` reads ``endogenous terms ~ outside instruments``.
+    ``instruments`` reads ``endogenous terms ~ outside instruments``. ``extra`` is the right side
+    of a formula for further columns.
     """
 
     def __init__(
@@ -232,13 +233,17 @@ class Design:
         functions: Functions | None = None,
         instruments: str | None = None,
         weights: str | None = None,
+        *,
+        extra: str | None = None,
+        in_order: bool = False,
     ) -> None:
         self.formula = formula
-        left, right = split(formula)
+        left, right = split(formula, in_order)
         self.outcome, self.regressors = Terms(left, functions or {}), Terms(right, functions or {})
         self.instruments: Terms | None = None
         if instruments is not None:
             self.instruments = Terms(_instrument_terms(right, instruments), functions or {})
+        self.extra = Terms(split(f"1 ~ {extra}")[1], functions or {}) if extra else None
         self._weights = weights
         self._select_rows(data)
         for side in self._sides:
@@ -250,7 +255,9 @@ class Design:
 
     @property
     def _sides(self) -> list[Terms]:
-        return [side for side in (self.outcome, self.regressors, self.instruments) if side]
+        return [
+            side for side in (self.outcome, self.regressors, self.instruments, self.extra) if side
+        ]
 
     def _select_rows(self, data: xr.Dataset) -> None:
         self.rows = Rows(data, (use for side in self._sides for use in side.uses), self._weights)
@@ -267,7 +274,27 @@ class Design:
             self.regressors.on(other.rows),
         )
         other.instruments = self.instruments.on(other.rows) if self.instruments else None
+        other.extra = self.extra.on(other.rows) if self.extra else None
         return other
+
+    def outcome_by_unit(self) -> xr.DataArray:
+        units = self.rows.units[self.rows.unit]
+        return xr.DataArray(self.outcome.evaluate()[:, 0], {"unit": ("obs", units)}, "obs")
+
+    def with_outcome(self, values: np.ndarray) -> xr.Dataset:
+        """A copy of the panel with a simulated outcome, which is missing in rows that are not used."""
+        self.rows.require_unchanged()
+        [outcome, *others] = self.outcome.expressions
+        if others or outcome.transform is None or outcome.uses[0].lag:
+            raise OptionError(
+                f"simulate cannot undo {self.outcome.labels[0]}. Make it a column first."
+            )
+        column = outcome.uses[0].column
+        if any(use.column == column for side in self._sides[1:] for use in side.uses):
+            raise OptionError(f"simulate keeps the regressors as they are, but they use {column}.")
+        whole = np.full(self.rows.data.sizes["obs"], np.nan)
+        whole[self.rows.positions] = np.exp(values) if outcome.transform == "log" else values
+        return with_column(self.rows.data, column, whole)
 
     @property
     def terms(self) -> list[str]:

@@ -4,10 +4,11 @@ import difflib
 import inspect
 import math
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral, Real
+from typing import Any
 
 
 class HicksianError(Exception):
@@ -113,6 +114,19 @@ def require_columns(wanted: Iterable[str], available: Iterable[object]) -> None:
 def require_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise OptionError(f"{name}={value!r} is unknown. Choose from {listed(map(repr, choices))}.")
+
+
+def chosen_options(
+    method: str, given: Mapping[str, Any], defaults: Mapping[str, Mapping[str, Any]]
+) -> dict[str, Any]:
+    """The method's defaults, replaced by the options that are not None."""
+    require_choice("method", method, defaults)
+    given = {name: value for name, value in given.items() if value is not None}
+    if unused := given.keys() - defaults[method].keys():
+        raise OptionError(
+            f"method={method!r} takes {listed(defaults[method])}, but not {listed(sorted(unused))}."
+        )
+    return {**defaults[method], **given}
 
 
 def require_count(name: str, value: object, least: int = 1) -> None:

@@ -88,8 +88,8 @@ def _refuse_vanishing_powers(tokens: list[Token]) -> None:
             raise FormulaError(f"For a power of {left.token}, write I({left.token} ** {power}).")
 
 
-def split(formula: str) -> tuple[SimpleFormula, SimpleFormula]:
-    """The two sides of ``left ~ right``."""
+def split(formula: str, in_order: bool = False) -> tuple[SimpleFormula, SimpleFormula]:
+    """The two sides of ``left ~ right``, with interactions last unless ``in_order``."""
     if not isinstance(formula, str):
         raise FormulaError(f"A formula is text such as 'y ~ x', not a {type(formula).__name__}.")
     shape = FormulaError(f"The formula {formula!r} must have the form 'left ~ right'.")
@@ -103,7 +103,7 @@ def split(formula: str) -> tuple[SimpleFormula, SimpleFormula]:
         # Given both sides at once, formulaic's parser evaluates calls in the left one.
         tilde = formula.index("~", tildes[0].source_start)
         left = Formula(formula[:tilde], _parser=DefaultFormulaParser(include_intercept=False))
-        right = Formula(formula[tilde + 1 :])
+        right = Formula(formula[tilde + 1 :], _ordering="none" if in_order else "degree")
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
         raise FormulaError(f"Cannot read the formula {formula!r}: {reason}") from error

@@ -120,6 +120,15 @@ def require_panel(data: Any, who: str) -> None:
         raise DataError("The panel has no rows.")
 
 
+def with_units(data: Any, who: str) -> xr.Dataset:
+    """A panel as it is, or a cross-section with each row as a unit."""
+    if isinstance(data, xr.Dataset) and "obs" in data.dims and "unit" not in data.variables:
+        data = data.assign_coords(unit=("obs", np.arange(1, data.sizes["obs"] + 1)))
+        data = data.assign_attrs(unit_name="consumer")
+    require_panel(data, who)
+    return data.copy()
+
+
 def role_name(data: xr.Dataset, role: str) -> str:
     """What the user calls the unit or the time: "household", "month"."""
     return str(data.attrs.get(f"{role}_name", role))

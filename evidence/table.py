@@ -20,10 +20,10 @@ class Row:
         return f"| {' | '.join(astuple(self))} |"
 
 
-def of_study(family: str, study: hx.Study) -> Iterator[Row]:
+def of_study(family: str, study: hx.Study, rmse: bool = False) -> Iterator[Row]:
     for (design, quantity, estimator), row in study.summary().iterrows():
         failed = f", {row.failures:.0f} failed" if row.failures else ""
-        bias = f"{row.bias:+.4f} ({row.bias_mc_error:.4f})"
+        bias = f"{row.bias:+.4f} ({row.bias_mc_error:.4f})" + f", RMSE {row.rmse:.3f}" * rmse
         coverage = f"{row.coverage:.1%} ({100 * row.coverage_mc_error:.1f}){failed}"
         yield Row(family, design, estimator, quantity, bias, coverage)
 

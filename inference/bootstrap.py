@@ -36,7 +36,7 @@ def replicate(
 ) -> np.ndarray:
     """(draws, values) of the statistic that ``record`` describes; NaN where there is none."""
     estimate, units = flatten(statistic.estimate), statistic.units
-    size = min(128, 2**22 // units)
+    size = min(statistic.draws_at_once, 2**22 // units)
     draw: Callable[[int, np.random.Generator], np.ndarray]
     if kind == "parametric":
         draw, size = _parametric(statistic, model, record), 8
@@ -59,7 +59,7 @@ def replicate(
         slices(draws, size),
         workers,
         executor,
-        processes=kind == "parametric",
+        processes=kind == "parametric" or (kind != "multiplier" and statistic.draws_at_once < 128),
         label="Bootstrap",
     )
     values = np.concatenate(batches)

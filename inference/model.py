@@ -35,6 +35,8 @@ class Model(ABC):
 
     families: ClassVar[dict[str, type["Model"]]] = {}
     data: xr.Dataset
+    _label_dependent: ClassVar[tuple[str, ...]] = ()
+    """Variables whose labels are arbitrary, and so cannot be set beside a truth."""
 
     def __init_subclass__(cls) -> None:
         Model.families.setdefault(cls.__name__, cls)

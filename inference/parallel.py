@@ -68,13 +68,13 @@ def _native_threads() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-_one_blas_thread = _OneBlasThread()
+one_blas_thread = _OneBlasThread()
 
 
 def _run(function: Callable[[Item], Output], item: Item) -> Output:
     token = _in_task.set(True)
     try:
-        with _one_blas_thread():
+        with one_blas_thread():
             return function(item)
     finally:
         _in_task.reset(token)
@@ -190,7 +190,7 @@ def _windowed(
 
 
 def _on_threads(function: Any, items: list[Any], workers: int) -> Generator[Any, None, None]:
-    with _one_blas_thread(), futures.ThreadPoolExecutor(workers) as pool:
+    with one_blas_thread(), futures.ThreadPoolExecutor(workers) as pool:
         yield from _windowed(
             lambda item: pool.submit(copy_context().run, _run, function, item),
             items,

@@ -19,7 +19,7 @@ MOST_DENSITIES = 4
 
 def of_result(result: Result, level: float, interval: str | None) -> Figure:
     along = curve_dimension(result.estimate)
-    if along and all(along in variable.dims for variable in result.estimate.values()):
+    if along and result.estimate.sizes[along] > 1:
         return curves(result, along, level, interval)
     name = result.kind if result.kind != "frequentist" else result.record.method
     name += f" ({interval})" if interval else ""
@@ -96,7 +96,10 @@ def _bars(axes: Axes, summary: pd.DataFrame, heights: np.ndarray, shade: str) ->
 
 def curves(result: Result, along: str, level: float, interval: str | None) -> Figure:
     """A panel for each value of the other dimensions; variables that share them share panels."""
-    ends = xr.concat([result.estimate, *result.interval(level, interval)], "end")
+    names = [name for name, variable in result.estimate.items() if along in variable.dims]
+    ends = xr.concat(
+        [each[names] for each in (result.estimate, *result.interval(level, interval))], "end"
+    )
     x = ends[along].values
     lines: dict[str, list[tuple[int, np.ndarray]]] = {}
     for position, name in enumerate(ends.data_vars):

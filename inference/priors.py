@@ -152,8 +152,29 @@ FOR_SCALES = (HalfNormal, Exponential, LogNormal, InverseGamma, Fixed)
 Priors = Mapping[str, Prior | float] | None
 
 
+def standardised(name: str, prior: Prior, dims: tuple[str, ...]) -> Any:
+    """A Normal or HalfNormal in the current PyMC model, as a standard one moved and stretched.
+
+    Its numbers are data, so one compiled model serves every sample and every such prior.
+    """
+    import pymc as pm
+
+    shape = [len(pm.modelcontext(None).coords[dim]) for dim in dims]
+    numbers = {
+        key: pm.Data(f"{name}_{key}", np.full(shape, value))
+        for key, value in prior.parameters().items()
+    }
+    standard = getattr(pm, type(prior).__name__)(f"{name}_standard", sigma=1.0, dims=dims or None)
+    return pm.Deterministic(
+        name, numbers.get("mu", 0.0) + numbers["sigma"] * standard, dims=dims or None
+    )
+
+
 def replace_priors(
-    defaults: Mapping[str, Prior], given: Priors, shapes: Mapping[str, tuple[int, ...]]
+    defaults: Mapping[str, Prior],
+    given: Priors,
+    shapes: Mapping[str, tuple[int, ...]],
+    same_family: bool = False,
 ) -> dict[str, Prior]:
     """The defaults, with the user's priors in their place where they are of the same sort."""
     if given is not None and not isinstance(given, Mapping):
@@ -162,7 +183,8 @@ def replace_priors(
     for name, value in (given or {}).items():
         require_choice("prior", name, defaults)
         prior: Any = Fixed(value) if is_number(value) else value
-        allowed = FOR_LOCATIONS if isinstance(defaults[name], FOR_LOCATIONS) else FOR_SCALES
+        allowed: Any = FOR_LOCATIONS if isinstance(defaults[name], FOR_LOCATIONS) else FOR_SCALES
+        allowed = (type(defaults[name]),) if same_family else allowed
         if not isinstance(prior, allowed):
             raise OptionError(
                 f"The prior for {name} must be one of "

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from ..data.design import Design
 from .values import Value
 
 
@@ -32,3 +33,24 @@ class Record:
     effect: Effect | None = None
     bootstrap: dict[str, Any] | None = None
     """The ``kind``, ``draws``, ``seed`` and ``interval`` of the resampling."""
+
+    @classmethod
+    def of_rows(
+        cls, kind: Any, family: str, method: str, tuning: dict[str, Any], design: Design
+    ) -> "Record":
+        """For a method that uses all the rows of a design."""
+        rows = design.rows
+        notes = (*filter(None, [rows.data.attrs.get("notes")]), *rows.notes)
+        return cls(
+            kind,
+            family,
+            method,
+            tuning,
+            None,
+            len(rows),
+            len(rows.units),
+            rows.dropped,
+            {},
+            notes,
+            design.formula,
+        )

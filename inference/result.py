@@ -72,7 +72,9 @@ class Result:
         draws = posterior.draws
         mean = draws.mean(DRAWS) if posterior.mean is None else posterior.mean
         record = replace(_with_notes(record, posterior.notes), diagnostics=posterior.diagnostics)
-        return cls(mean, draws.std(DRAWS, ddof=1), record, draws, posterior.sample_stats, model)
+        return cls(
+            mean, draws[list(mean)].std(DRAWS, ddof=1), record, draws, posterior.sample_stats, model
+        )
 
     @property
     def kind(self) -> str:

@@ -1,7 +1,7 @@
 """NUTS and its diagnostics. Only this module knows that PyMC and ArviZ have two generations."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
-from ..data.errors import ConvergenceWarning, counted
-from .parallel import available_cores, inside_a_task
+from ..data.errors import ConvergenceWarning, counted, require_count
+from .parallel import available_cores, inside_a_task, one_blas_thread
 from .progress import in_terminal
 from .seeds import stream
 from .statistic import Note
@@ -20,6 +20,7 @@ from .statistic import Note
 LARGEST_R_HAT = 1.01
 LEAST_DRAWS_A_CHAIN = 100
 """Both thresholds are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021)."""
+_COMPILED: dict[Hashable, Any] = {}
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Posterior:
     diagnostics: dict[str, Any]
     notes: tuple[Note, ...] = ()
     mean: xr.Dataset | None = None
-    """The posterior mean without Monte Carlo error, where the sampler knows it."""
+    """The estimate, if it is not the mean of all the draws' variables."""
     sample_stats: xr.Dataset = field(default_factory=xr.Dataset)
 
 
@@ -90,27 +91,43 @@ def nuts(
     tune: int = 500,
     target_accept: float = 0.8,
     workers: int | None = None,
+    *,
+    reuse: Hashable = None,
+    finish: Callable[[xr.Dataset], xr.Dataset] = lambda draws: draws,
+    judged: list[str] | None = None,
 ) -> Posterior:
-    """Sample a PyMC model with nutpie."""
+    """Sample a PyMC model with nutpie.
+
+    Models with the same ``reuse`` key must differ only in their ``pm.Data``, and are compiled once.
+    ``finish`` reworks the draws, as by relabelling, before the ``judged`` ones are checked.
+    """
+    for name, count in {"draws": draws, "chains": chains, "tune": tune}.items():
+        require_count(name, count, least=2 if name == "draws" else 1)
     with without_irrelevant_notices():
         import nutpie
 
-        compiled = nutpie.compile_pymc_model(model)
-    trace = nutpie.sample(
-        compiled,
-        draws=draws,
-        tune=tune,
-        chains=chains,
-        cores=min(workers or available_cores(), chains),
-        seed=int(stream(seed, "nuts").integers(2**32)),
-        target_accept=target_accept,
-        save_warmup=False,
-        progress_bar=in_terminal() and not inside_a_task(),
-    )
+        compiled = _COMPILED.get(reuse) or nutpie.compile_pymc_model(model)
+    if reuse is not None:
+        _COMPILED[reuse] = compiled
+        compiled = compiled.with_data(
+            **{name: model[name].get_value() for name in compiled.shared_data}
+        )
+    with one_blas_thread():
+        trace = nutpie.sample(
+            compiled,
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            cores=min(workers or available_cores(), chains),
+            seed=int(stream(seed, "nuts").integers(2**32)),
+            target_accept=target_accept,
+            save_warmup=False,
+            progress_bar=in_terminal() and not inside_a_task(),
+        )
     tree = as_datatree(trace)
-    posterior = tree["posterior"].to_dataset()[variables].drop_attrs()
+    posterior = finish(tree["posterior"].to_dataset()[variables].drop_attrs())
     stats = tree["sample_stats"].to_dataset()[["diverging", "energy", "n_steps"]].drop_attrs()
-    diagnostics, notes = convergence(posterior, int(stats["diverging"].sum()))
+    diagnostics, notes = convergence(posterior[judged or variables], int(stats["diverging"].sum()))
     return Posterior(posterior, diagnostics, notes, sample_stats=stats)
 
 

@@ -37,12 +37,14 @@ def multi_start(
     seed: Seed = None,
     *,
     tolerance: float = 1e-8,
+    processes: bool = True,
     workers: int | None = None,
     executor: Executor = None,
 ) -> Search[Solution]:
     """Minimise from many starts. ``search`` takes a generator, and returns a value and a solution.
 
     Values within ``tolerance`` of the least, relative to its size or to one, have reached it.
+    ``processes=False`` uses threads, which start at once and suit a search inside compiled code.
     """
     require_count("starts", starts)
     seed = resolve(seed)
@@ -61,7 +63,7 @@ def multi_start(
         range(starts),
         workers,
         executor,
-        processes=True,
+        processes=processes,
         label="Starts",
     )
     values = np.array([value for value, _ in found], dtype=float)

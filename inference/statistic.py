@@ -39,6 +39,8 @@ class Statistic:
     notes: tuple[Note, ...] = ()
     diagnostics: dict[str, Any] = field(default_factory=dict)
     details: xr.Dataset = field(default_factory=xr.Dataset)
+    draws_at_once: int = 128
+    """Fewer if each draw is a search of its own, which is then worth a process."""
 
 
 def sandwich(influence: np.ndarray) -> np.ndarray:

@@ -200,13 +200,17 @@ def _ranks(
         or posterior.draws.sizes["chain"] * posterior.draws.sizes["draw"] < BINS - 1
     ):
         raise OptionError(f"Calibration needs a posterior with {BINS - 1} or more draws.")
-    like = posterior.estimate[[name for name in posterior.estimate if name in truth]]
+    like = posterior.draws[[name for name in posterior.draws if name in truth]].isel(
+        chain=0, draw=0, drop=True
+    )
     draws = np.concatenate(flatten(posterior.draws, like))
     thinned = draws[np.linspace(0, len(draws) - 1, BINS - 1).round().astype(int)]
     pooled = np.vstack([flatten(truth.reindex_like(like), like), thinned])
     if not np.isfinite(pooled).all():
         return "The posterior has draws that are not finite."
     free = ~np.isclose(pooled, pooled[0], rtol=1e-12, atol=0).all(axis=0)  # not fixed by a prior
+    ranked = set(posterior.estimate) - set(model._label_dependent)
+    free &= np.repeat([name in ranked for name in like], [each.size for each in like.values()])
     order = np.lexsort((rng.random(pooled[:, free].shape), pooled[:, free]), axis=0).argsort(axis=0)
     # The truth's distance from the centre of the draws sees a wrong spread or correlation far
     # sooner than single ranks do. The truth is treated like any draw, so its rank is uniform too.

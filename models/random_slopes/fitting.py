@@ -13,9 +13,9 @@ from ...data.errors import (
     IdentificationError,
     IdentificationWarning,
     OptionError,
+    chosen_options,
     counted,
     is_number,
-    listed,
     require_choice,
 )
 from ...inference.statistic import Note
@@ -43,13 +43,10 @@ NOISE_OF_FORM = {"common": "proportional", "per_row": "equal"}
 
 def checked_tuning(method: str, given: dict[str, Any], noise: str) -> dict[str, Any]:
     """The method's defaults, replaced by the options that were given."""
-    require_choice("method", method, DEFAULTS)
-    tuning = DEFAULTS[method] | {"weights": None}
+    tuning = chosen_options(
+        method, given, {name: each | {"weights": None} for name, each in DEFAULTS.items()}
+    )
     given = {name: value for name, value in given.items() if value is not None}
-    if unused := given.keys() - tuning.keys():
-        raise OptionError(
-            f"method={method!r} takes {listed(tuning)}, but not {listed(sorted(unused))}."
-        )
     if isinstance(given.get("penalty"), str):
         require_choice("penalty", given["penalty"], ["empirical_bayes"])
         if "instruments" in given:

@@ -14,9 +14,9 @@ import pandas as pd
 import xarray as xr
 
 from ...data.design import Design
-from ...data.errors import IdentificationError, OptionError, listed, require_choice
-from ...data.panel import with_column
+from ...data.errors import IdentificationError, require_choice
 from ...inference.model import Simulation
+from ...inference.parameters import given_arrays
 from ...inference.priors import HalfNormal, Normal, Prior, Priors, replace_priors
 from ...inference.result import Result
 from ...inference.sampling import Posterior
@@ -151,14 +151,6 @@ def simulate(
     story: Story, given: Any, priors: Mapping[str, Prior], rng: np.random.Generator
 ) -> Simulation:
     design, moments, rows = story.design, story.moments, story.design.rows
-    [outcome, *others] = design.outcome.expressions
-    if others or outcome.transform is None or outcome.uses[0].lag:
-        raise OptionError(
-            f"simulate cannot undo {design.outcome.labels[0]}. Make it a column first."
-        )
-    column = outcome.uses[0].column
-    if any(use.column == column for use in design.regressors.uses):
-        raise OptionError(f"simulate keeps the regressors as they are, but they use {column}.")
     values, intercept = _given_parameters(story, given)
     for name, prior in priors.items():
         if name not in values:
@@ -174,45 +166,23 @@ def simulate(
     constants += 0.0 if intercept is None else intercept - constants.mean()
     coef = np.column_stack([constants, slopes])
     drawn = np.einsum("ij,ij->i", design.matrix, coef[rows.unit]) + noise
-    whole = np.full(rows.data.sizes["obs"], np.nan)
-    whole[rows.positions] = np.exp(drawn) if outcome.transform == "log" else drawn
     truth = story.label(Parameters(mean, values["slope_sd"], values["noise_sd"])).assign(
         unit_coef=(("unit", "term"), slopes), unit_constant=("unit", constants)
     )
-    return Simulation(with_column(rows.data, column, whole), truth.assign_coords(unit=rows.units))
+    return Simulation(design.with_outcome(drawn), truth.assign_coords(unit=rows.units))
 
 
 def _given_parameters(story: Story, given: Any) -> tuple[dict[str, np.ndarray], float | None]:
     """Arrays in the model's own order, matched by label where they have labels; any Intercept."""
-    if given is not None and not isinstance(given, Mapping):
-        raise OptionError(f"parameters must be a dictionary with keys among {listed(story.dims)}.")
-    values, intercept = {}, None
-    for name, value in ({} if given is None else given).items():
-        if name in ("unit_coef", "unit_constant"):
-            raise OptionError(f"simulate draws {name} itself. Leave it out of the parameters.")
-        require_choice("parameter", name, story.dims)
-        if isinstance(value, Mapping | pd.Series):
-            value = xr.DataArray(list(dict(value).values()), {"term": list(value.keys())})
-        if isinstance(value, xr.DataArray) and value.ndim:
-            if name == "coef" and "Intercept" in value["term"]:
-                intercept = float(value.sel(term="Intercept"))
-                value = value.drop_sel(term="Intercept")
-            wanted = {dim: story.coords[dim] for dim in story.dims[name]}
-            if {d: set(value[d].values) for d in value.dims} != {
-                d: set(c) for d, c in wanted.items()
-            }:
-                labels = listed(label for coord in wanted.values() for label in coord)
-                raise OptionError(f"{name} must be one number, or be labelled by: {labels}.")
-            value = value.sel(wanted).transpose(*wanted)
-        array = np.asarray(value, dtype=float)
-        if array.shape not in ((), story.shapes[name]) or not np.isfinite(array).all():
-            raise OptionError(
-                f"{name} must be one finite number or have shape {story.shapes[name]}."
-            )
-        if name.endswith("_sd") and array.min() < 0:
-            raise OptionError(f"{name} cannot be negative.")
-        values[name] = np.broadcast_to(array, story.shapes[name]).copy()
-    return values, intercept
+    intercept, coef = None, given.get("coef") if isinstance(given, Mapping) else None
+    if isinstance(coef, Mapping | pd.Series) or (isinstance(coef, xr.DataArray) and coef.ndim):
+        by_term = (
+            coef.to_series() if isinstance(coef, xr.DataArray) else pd.Series(coef)
+        ).to_dict()
+        intercept = by_term.pop("Intercept", None)
+        given = {**given, "coef": by_term}
+    layout = {name: {dim: story.coords[dim] for dim in dims} for name, dims in story.dims.items()}
+    return given_arrays(given, layout), intercept
 
 
 def exact_posterior(

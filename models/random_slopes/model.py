@@ -254,7 +254,6 @@ class RandomSlopes(Model):
         Each unit keeps the mean of its observed outcome, unless ``coef`` has an Intercept, which
         then is the average constant. The truth includes ``unit_coef`` and ``unit_constant``.
         """
-        self._story.design.rows.require_unchanged()
         rng = stream(resolve(seed), "simulate")
         parameters = parameters.estimate if isinstance(parameters, Result) else parameters
         return generative.simulate(self._story, parameters, self._priors(priors), rng)
@@ -346,12 +345,7 @@ class RandomSlopes(Model):
         return predictive.features(self._story.design.on(data), self._story.design)
 
     def _target(self) -> xr.DataArray:
-        design = self._story.design
-        return xr.DataArray(
-            design.outcome.evaluate()[:, 0],
-            {"unit": ("obs", design.rows.units[design.rows.unit])},
-            "obs",
-        )
+        return self._story.design.outcome_by_unit()
 
     def _log_likelihood(
         self, posterior: Result, data: xr.Dataset | None = None

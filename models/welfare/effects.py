@@ -3,6 +3,8 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
+
 from ...data.errors import OptionError, is_number, require_choice, require_count
 from ...inference.record import Effect
 from ...inference.values import Value
@@ -169,9 +171,32 @@ class EquivalentVariation(PriceChange):
     """The loss of income that would hurt as much as the price change. See :class:`PriceChange`."""
 
 
+class CompensatingVariation(PriceChange):
+    """The income that would undo the price change, for families that know each consumer's demand."""
+
+
 class TaxRevenue(PriceChange):
     """The price change times the quantity bought after it. See :class:`PriceChange`."""
 
 
 class DeadweightLoss(PriceChange):
     """Equivalent variation less tax revenue. See :class:`PriceChange`."""
+
+
+@dataclass(frozen=True, repr=False)
+class Distribution(Effect):
+    """The mean, standard deviation and quantiles over consumers of another effect.
+
+    Without one, it is that of the marginal effect in ``Stayers``.
+    """
+
+    of: Effect | None = None
+    quantiles: tuple[float, ...] = (0.1, 0.25, 0.5, 0.75, 0.9)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.of, Elasticity | Contrast | PriceChange | None):
+            raise OptionError(f"A Distribution is of an effect, not of {self.of!r}.")
+        levels = np.ravel(self.quantiles).tolist()
+        if not all(is_number(level) and 0 < level < 1 for level in levels):
+            raise OptionError(f"quantiles must lie between 0 and 1, not {self.quantiles!r}.")
+        object.__setattr__(self, "quantiles", tuple(sorted(set(levels))))

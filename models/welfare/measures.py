@@ -1,11 +1,12 @@
 """Each effect as a weighted sum of one row's demand at counterfactual values."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ...data.design import Changes, Design
+from ...data.design import Design
 from ...data.errors import (
     DataError,
     DataWarning,
@@ -17,7 +18,14 @@ from ...data.errors import (
 from ...inference.record import Effect
 from ...inference.statistic import Note
 from . import meaning
-from .effects import Contrast, DeadweightLoss, Elasticity, PriceChange, TaxRevenue
+from .effects import (
+    CompensatingVariation,
+    Contrast,
+    DeadweightLoss,
+    Elasticity,
+    PriceChange,
+    TaxRevenue,
+)
 from .income_effects import quantile_bound
 
 STEP = 1e-3
@@ -47,9 +55,9 @@ def measure(effect: Effect, design: Design) -> Measure:
         return _elasticity(effect, design)
     if isinstance(effect, Contrast):
         return _contrast(effect, design)
-    if isinstance(effect, PriceChange):
+    if isinstance(effect, PriceChange) and not isinstance(effect, CompensatingVariation):
         return _welfare(effect, design)
-    raise IdentificationError(f"A linear demand equation does not identify {effect!r}.")
+    raise IdentificationError(f"Average demand does not identify {effect!r}.")
 
 
 def _elasticity(effect: Elasticity, design: Design) -> Measure:
@@ -126,7 +134,8 @@ def _contrast(effect: Contrast, design: Design) -> Measure:
     shift = rebuild(after) - rebuild(before)
     description = f"Average change in {design.outcome.labels[0]} when {' and '.join(moves)}."
     description += _permanence(design, *columns)
-    notes = _extrapolation(design, {k: v for k, v in after.items() if v.dtype.kind == "f"})
+    rows, numeric = design.rows, [name for name in after if after[name].dtype.kind == "f"]
+    notes = sum((_extrapolation(n, rows.numbers(n), after[n][rows.positions]) for n in numeric), ())
     return Measure(np.zeros((1, len(shift))), positions, shift[None], description, notes=notes)
 
 
@@ -145,18 +154,13 @@ def _setting(design: Design, column: str, value: Any) -> np.ndarray:
     return values.astype(observed.dtype) if fits else values
 
 
-def _extrapolation(design: Design, changed: Changes) -> tuple[Note, ...]:
-    notes = []
-    for column, values in changed.items():
-        seen, new = design.rows.numbers(column), values[design.rows.positions]
-        outside = np.mean((new < seen.min()) | (new > seen.max()))
-        if outside > 0.5:
-            message = (
-                f"The new {column} lies outside the observed range ({seen.min():.3g} to "
-                f"{seen.max():.3g}) in {outside:.0%} of rows, so the effect rests on the formula."
-            )
-            notes.append(Note(message, IdentificationWarning))
-    return tuple(notes)
+def _extrapolation(column: str, seen: np.ndarray, new: np.ndarray) -> tuple[Note, ...]:
+    outside = np.mean((new < seen.min()) | (new > seen.max()))
+    message = (
+        f"The new {column} lies outside the observed range ({seen.min():.3g} to "
+        f"{seen.max():.3g}) in {outside:.0%} of rows, so the effect rests on the formula."
+    )
+    return (Note(message, IdentificationWarning),) if outside > 0.5 else ()
 
 
 def _welfare(effect: PriceChange, design: Design) -> Measure:
@@ -205,27 +209,35 @@ def _welfare(effect: PriceChange, design: Design) -> Measure:
     observed = design.matrix[:, positions]
     level = np.sum([weight for _, weight in points], axis=0)
     shift: Any = sum(w[..., None] * (rebuild({column: at}) - observed) for at, w in points)
-    name = {TaxRevenue: "Tax revenue", DeadweightLoss: "Deadweight loss"}.get(
-        type(effect), "Equivalent variation"
-    )
+    description = describe_change(effect, design, column, kind, money)
+    description += "." if isinstance(effect, TaxRevenue) else f"; income effect {assumed}."
+    notes += doubts_about(effect, design, column, price, new[used])
+    return Measure(level, positions, shift, description + _permanence(design, column), notes=notes)
+
+
+def describe_change(effect: PriceChange, design: Design, price: str, kind: str, money: str) -> str:
+    name = re.sub("(?<=[a-z])(?=[A-Z])", " ", type(effect).__name__).capitalize()
     size = f"{effect.change:+g}" if effect.rise is None else f"{100 * effect.rise:+g}%"
     attrs = design.rows.data.attrs
-    currency = attrs.get("currency", f"the currency of {money}")
-    description = (
-        f"{name} from a change of {size} in {column}, in {currency} per "
+    return (
+        f"{name} from a change of {size} in {f'exp({price})' if meaning.without_log(price) else price}, in "
+        f"{attrs.get('currency', f'the currency of {money}')} per "
         f"{attrs.get('unit_name', 'unit')} and {attrs.get('time_name', 'period')}, reading "
-        f"{design.outcome.labels[0]} as a {kind}{f' of {money}' * (kind == 'share')}"
-        + ("." if isinstance(effect, TaxRevenue) else f"; income effect {assumed}.")
-        + _permanence(design, column)
+        f"{design.outcome.labels[0]} as a {kind.replace('_', ' ')}{f' of {money}' * (kind == 'share')}"
     )
-    notes += _extrapolation(design, {column: new})
-    if effect.change is not None and attrs.get("price_index", "level") != "level":
+
+
+def doubts_about(
+    effect: PriceChange, design: Design, column: str, old: np.ndarray, new: np.ndarray
+) -> tuple[Note, ...]:
+    notes = _extrapolation(f"exp({column})" if meaning.without_log(column) else column, old, new)
+    if effect.change is not None and design.rows.data.attrs.get("price_index", "level") != "level":
         message = (
             f"{column} is an index near one, so change={effect.change:g} is in points of that "
             "index, not in money. Use rise=, or build the panel with price='level'."
         )
         notes += (Note(message, DataWarning),)
-    return Measure(level, positions, shift, description, notes=notes)
+    return notes
 
 
 def _welfare_outcome(

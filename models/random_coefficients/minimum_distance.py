@@ -1,0 +1,230 @@
+"""A few types of consumers, chosen to minimise the distance, from many starts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from scipy.optimize import least_squares, linear_sum_assignment, minimize
+
+from ...data.errors import ConvergenceWarning, IdentificationWarning, collecting_warnings, counted
+from ...inference.search import multi_start
+from ...inference.seeds import stream
+from ...inference.statistic import Note
+from ..welfare.demand import Demand
+from .distance import Distance
+from .sample import Estimate, Population, Sample
+
+LARGEST_LOG_MASS = 7.0
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The outcome is the first stage's residual over its standard deviation, so that types are
+    departures from least squares, and the box that holds them has no units."""
+
+    sample: Sample
+    types: int
+    free_masses: bool
+    frequencies: int
+    box: float
+    seed: int
+    slutsky: Demand | None
+    affordable: bool
+    weights: np.ndarray | None = None
+
+    @cached_property
+    def first_stage(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.sample.first_stage(self.weights)
+
+    @cached_property
+    def distance(self) -> Distance:
+        regressors = self.sample.regressors
+        weights = np.ones(len(regressors)) if self.weights is None else self.weights
+        frequencies = stream(self.seed, "frequencies").standard_normal(
+            (self.frequencies, regressors.shape[1])
+        )
+        outcome = self.first_stage[1] / self.sample.scale
+        return Distance(
+            outcome, regressors, weights / weights.sum(), frequencies, self.types, self.free_masses
+        )
+
+    @property
+    def limits(self) -> np.ndarray:
+        sizes = [self.types * self.sample.regressors.shape[1], (self.types - 1) * self.free_masses]
+        return np.repeat([self.box, LARGEST_LOG_MASS], sizes)
+
+    def population(self, parameters: np.ndarray) -> Population:
+        (support, mass), coef = self.distance.unpack(parameters), self.first_stage[0]
+        none = np.zeros((*support.shape, support.shape[1]))
+        return Population(coef[0] + self.sample.scale * support, mass, none, coef[1:])
+
+    def parameters(self, population: Population) -> np.ndarray:
+        support = (population.centre - self.first_stage[0][0]) / self.sample.scale
+        logs = np.log(population.mass[1:] / population.mass[0]) if self.free_masses else []
+        return np.append(support, logs)
+
+    def descend(self, start: np.ndarray, tolerance: float) -> tuple[float, np.ndarray]:
+        """Gauss-Newton within the box; then, if Slutsky's condition binds, SLSQP."""
+
+        @lru_cache(maxsize=1)
+        def stacked(parameters: bytes) -> list[np.ndarray]:
+            return [
+                np.concatenate([x.real, x.imag])
+                for x in self.distance.gaps(np.frombuffer(parameters))
+            ]
+
+        limits = self.limits
+        found = least_squares(
+            lambda x: stacked(x.tobytes())[0],
+            start.clip(-limits, limits),
+            lambda x: stacked(x.tobytes())[1],
+            (-limits, limits),
+            ftol=tolerance,
+            xtol=1e-10,
+            gtol=1e-12,
+            max_nfev=100 if tolerance > 1e-8 else 300,
+        )
+        value = 2 * found.cost / self.frequencies
+        if self.slutsky is None or self._slack(found.x).min() >= 0:
+            return value, found.x
+        size = max(value, 1 / len(self.sample.rows))
+        bounded = minimize(
+            lambda x: tuple(part / size for part in self.distance.value_and_gradient(x)),
+            found.x,
+            method="SLSQP",
+            jac=True,
+            bounds=list(zip(-limits, limits, strict=True)),
+            constraints={"type": "ineq", "fun": lambda x: self._slack(x) - 1e-6},
+            options={"maxiter": 200, "ftol": max(tolerance, 1e-8)},
+        )
+        return (bounded.fun * size if self._slack(bounded.x).min() >= 0 else np.nan), bounded.x
+
+    def _slack(self, parameters: np.ndarray) -> np.ndarray:
+        """For each type, by how much it meets each constraint in the row where it is closest."""
+        assert self.slutsky is not None
+        population = self.population(parameters)
+        coef = (
+            population.centre + (self.sample.shifters @ population.shift)[:, None]
+        ) @ self.sample.basis.T
+        with np.errstate(over="ignore", invalid="ignore"):
+            excess = [self.slutsky.slutsky(coef)]
+            if self.affordable:
+                share = self.slutsky.budget_share(coef)
+                excess += [share - 1] + [-share] * (self.slutsky.kind != "log_quantity")
+            return -np.arcsinh(np.max(excess, axis=1)).ravel()
+
+    def random_start(self, rng: np.random.Generator) -> np.ndarray:
+        """The residual's variance is one, which the start shares at random among the terms."""
+        terms = self.sample.regressors.shape[1]
+        support = rng.standard_normal((self.types, terms)) * np.sqrt(
+            rng.dirichlet(np.full(terms, 2.0))
+        )
+        return np.append(
+            support - support.mean(axis=0), np.zeros((self.types - 1) * self.free_masses)
+        )
+
+
+def search(problem: Problem, starts: int, **where: Any) -> tuple[Population, dict[str, Any]]:
+    """The best types from many starts, in the order of their first slope."""
+    rows = len(problem.sample.rows)
+
+    def from_start(rng: np.random.Generator) -> tuple[float, np.ndarray]:
+        value, parameters = problem.descend(problem.random_start(rng), 1e-4)
+        return rows * value, parameters
+
+    with collecting_warnings():  # estimate() words them for this family
+        found = multi_start(
+            from_start, starts, problem.seed, tolerance=1e-3, processes=False, **where
+        )
+    best = problem.population(problem.descend(found.best, 1e-10)[1])
+    order = np.argsort((best.centre @ problem.sample.basis.T)[:, 1], kind="stable")
+    ordered = best._replace(centre=best.centre[order], mass=best.mass[order])
+    return ordered, {"starts": starts, "starts_at_best": found.reached}
+
+
+def misfit(problem: Problem, population: Population) -> tuple[float, float]:
+    """The distance, and its ratio to what sampling alone would give."""
+    parameters = problem.parameters(population)
+    value = problem.distance.value_and_gradient(parameters)[0]
+    return value, value / problem.distance.noise(parameters)
+
+
+def acceptable_misfit(rows: int) -> float:
+    """It grows without bound, but slower than the ratio does with too few types."""
+    return float(np.log(rows) / 2)
+
+
+def estimate(problem: Problem, population: Population, searched: dict[str, Any]) -> Estimate:
+    sample, parameters = problem.sample, problem.parameters(population)
+
+    def influence() -> np.ndarray:
+        first_stage, terms = sample.first_stage_influence(), sample.regressors.shape[1]
+        own = problem.distance.influence(parameters, sample.features, first_stage / sample.scale)
+        steps = 1e-6 * np.eye(len(parameters))
+        moves = [
+            problem.population(parameters + h).flat() - problem.population(parameters - h).flat()
+            for h in steps
+        ]
+        none = np.zeros((len(own), population.mass.size + population.covariance.size))
+        direct = np.hstack(
+            [np.tile(first_stage[:, :terms], problem.types), none, first_stage[:, terms:]]
+        )
+        return own @ np.array(moves) / 2e-6 + direct
+
+    value, ratio = misfit(problem, population)
+    diagnostics = {"types": problem.types, "distance": value, "misfit": ratio, **searched}
+    return Estimate(
+        population,
+        influence,
+        _refitting(problem, population),
+        _remarks(problem, parameters, diagnostics),
+        diagnostics,
+    )
+
+
+def _refitting(problem: Problem, population: Population) -> Callable[[np.ndarray], Population]:
+    def refit(weights: np.ndarray) -> Population:
+        return polish(replace(problem, weights=weights), population)
+
+    return refit
+
+
+def polish(problem: Problem, start: Population) -> Population:
+    """The nearest minimum on other data or weights, with each type keeping its label."""
+    value, parameters = problem.descend(problem.parameters(start), 1e-5)
+    found = problem.population(
+        parameters if np.isfinite(value) else np.full_like(parameters, np.nan)
+    )
+    apart = np.linalg.norm(start.centre[:, None] - found.centre, axis=-1)
+    order = linear_sum_assignment(np.nan_to_num(apart))[1]
+    return found._replace(centre=found.centre[order], mass=found.mass[order])
+
+
+def _remarks(
+    problem: Problem, parameters: np.ndarray, diagnostics: dict[str, Any]
+) -> tuple[Note, ...]:
+    notes, (support, mass) = [], problem.distance.unpack(parameters)
+    apart = np.linalg.norm(support[:, None] - support, axis=-1) + np.eye(len(support))
+    if np.abs(support).max() > 0.999 * problem.box:
+        message = f"A type lies on the edge of the box ({problem.box:g} residual standard deviations). Widen box=, or use fewer types."
+        notes.append(Note(message, IdentificationWarning))
+    if apart.min() < 0.05 or mass.min() < 0.005:
+        message = "Two types nearly coincide, or one has nearly no mass, so their standard errors are unreliable. Use fewer types, or masses='free'."
+        notes.append(Note(message, IdentificationWarning))
+    if diagnostics["starts_at_best"] == 1 < diagnostics["starts"]:
+        message = (
+            f"Only one of {diagnostics['starts']} starts reached the least distance. Raise starts=."
+        )
+        notes.append(Note(message, ConvergenceWarning))
+    if diagnostics["misfit"] > acceptable_misfit(len(problem.sample.rows)):
+        message = (
+            f"With {counted(problem.types, 'type')} the distance is {diagnostics['misfit']:.0f} times what "
+            "sampling explains. Use more types or free masses; or coefficients depend on the regressors."
+        )
+        notes.append(Note(message, IdentificationWarning))
+    if problem.slutsky is not None and problem._slack(parameters).min() < 1e-4:
+        message = "A constraint binds, which the standard errors ignore. Use the bootstrap."
+        notes.append(Note(message, IdentificationWarning))
+    return tuple(notes)

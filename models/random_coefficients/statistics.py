@@ -1,0 +1,130 @@
+"""From an estimated population to any function of it, with its errors and its bootstrap."""
+
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+
+from ...data.errors import IdentificationError
+from ...inference.parallel import parallel_map
+from ...inference.parameters import labelled
+from ...inference.statistic import Note, Statistic, flatten, sandwich_error, unflatten
+from .sample import Estimate, Population, Sample
+from .surplus import Surplus
+
+Function = Callable[[Population, np.ndarray], np.ndarray]
+
+
+def _statistic(
+    sample: Sample,
+    estimate: Estimate,
+    function: Function,
+    own: np.ndarray,
+    template: xr.Dataset,
+    **rest: object,
+) -> Statistic:
+    """The delta method, along the directions in which the estimated population varies."""
+    rows, population = sample.rows, estimate.population
+    ones, centre = np.ones(len(rows.units)), population.flat()
+    spread = np.append(1.0, sample.shifters.std(axis=0))[1:, None]
+    parts = (sample.scale, 1.0, sample.scale**2, sample.scale / spread)
+    sizes = Population(
+        *(np.broadcast_to(size, part.shape) for size, part in zip(parts, population, strict=True))
+    ).flat()
+    by_unit = (
+        np.add.reduceat(estimate.influence(), rows.starts) * len(rows.units) / len(rows) / sizes
+    )
+    scores, lengths, directions = np.linalg.svd(by_unit, full_matrices=False)
+    varying = np.flatnonzero(lengths > 1e-7 * lengths[0]).tolist()
+
+    def slope(number: int) -> np.ndarray:
+        # Half a standard error is wide enough for quantiles, which move in small jumps.
+        step = min(0.5 * lengths[number] / len(ones), 0.02)
+        up, down = (
+            function(population.like(centre + h * sizes * directions[number]), ones)
+            for h in (step, -step)
+        )
+        return (up - down) / (2 * step)
+
+    influence = own + (scores * lengths)[:, varying] @ np.array(parallel_map(slope, varying))
+    values = function(population, ones)
+    if not np.isfinite(values).all():
+        raise IdentificationError(
+            "For some consumers this effect is infinite: their demand outgrows any budget."
+        )
+
+    def once(weights: np.ndarray) -> np.ndarray:
+        try:
+            return function(estimate.refit(weights[rows.unit]), weights)
+        except (np.linalg.LinAlgError, IdentificationError):
+            return np.full(len(values), np.nan)
+
+    return Statistic(
+        unflatten(values, template),
+        sandwich_error(influence),
+        len(ones),
+        lambda: influence,
+        lambda draws: np.array([once(weights) for weights in draws]),
+        draws_at_once=8,
+        **rest,  # type: ignore[arg-type]
+    )
+
+
+def coefficients(
+    sample: Sample,
+    estimate: Estimate,
+    names: list[str],
+    details: xr.Dataset,
+    notes: tuple[Note, ...],
+) -> Statistic:
+    rows, layout = sample.rows, sample.layout(len(estimate.population.mass))
+
+    def at_mean(population: Population, shifters: np.ndarray) -> np.ndarray:
+        """Types are reported at the average shifters, which a resample changes too."""
+        arrays = sample.reported(
+            population._replace(centre=population.centre + shifters @ population.shift)
+        )
+        return np.concatenate([arrays[name].ravel() for name in names])
+
+    def function(population: Population, weights: np.ndarray) -> np.ndarray:
+        return at_mean(
+            population,
+            np.average(sample.shifters, 0, weights[rows.unit])
+            if sample.shifter_names
+            else np.empty(0),
+        )
+
+    arrays, count = sample.reported(estimate.population), len(sample.shifter_names)
+    template = labelled({name: arrays[name] for name in names}, layout)
+    moves = np.reshape(
+        [at_mean(estimate.population, step) - flatten(template) for step in np.eye(count)],
+        (count, len(flatten(template))),
+    )
+    own = np.add.reduceat(sample.shifters, rows.starts) * len(rows.units) / len(rows) @ moves
+    return _statistic(
+        sample,
+        estimate,
+        function,
+        own,
+        template,
+        notes=estimate.notes + notes,
+        diagnostics=estimate.diagnostics,
+        details=details,
+    )
+
+
+def effect(
+    sample: Sample, estimate: Estimate, surplus: Surplus, notes: tuple[Note, ...]
+) -> Statistic:
+    diagnostics, doubts = surplus.doubts(estimate.population)
+    own = surplus.own_influence(estimate.population)
+    words = {"description": surplus.description, "notes": estimate.notes + notes + doubts}
+    return _statistic(
+        sample,
+        estimate,
+        surplus,
+        own,
+        surplus.template,
+        diagnostics=estimate.diagnostics | diagnostics,
+        **words,
+    )

@@ -1,0 +1,267 @@
+"""The estimator of Cooprider, Hoderlein and Meister (2020), eq. 2.4.4 and 2.4.6.
+
+For stayers the outcome's change is noise alone. For slight movers, its ratio to the regressor's
+change is the marginal effect plus that noise, rescaled; dividing characteristic functions takes
+the noise out.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...data.errors import IdentificationError, IdentificationWarning, counted, listed
+from ...inference.equations import require_full_rank
+from ...inference.statistic import Note
+from . import shapes
+from .pairs import Bandwidths, Pairs
+
+FREQUENCIES = 16
+GRID_POINTS = 513
+RIDGE = 1.0
+REACH = {"normal": 0.75, "mixture": 4.0}
+"""The largest frequency, over the spread of the movers' ratios. Low ones tell a normal's two moments
+best; a mixture needs higher ones to see the shape."""
+STAYERS, MOVERS = (20, 100), (10, 50)
+"""Fewer than the first is an error, and fewer than the second a warning."""
+
+
+def smoothness_of_noise(pairs: Pairs) -> float:
+    """Eq. 2.6.1: the rate at which the characteristic function of the stayers' changes falls."""
+    change = pairs.change[np.abs(pairs.step) <= pairs.bandwidths(2).stay]
+    if len(change) < STAYERS[0] or not change.std():
+        raise IdentificationError(
+            f"{counted(len(change), 'stayer')} cannot tell the noise's smoothness."
+        )
+    frequency = max(len(pairs.step) ** 0.1, 2.0)
+    size = np.abs(np.exp(1j * frequency * change / change.std()).mean())
+    return float(np.clip(-np.log(size) / np.log(frequency), 0.5, 6))
+
+
+@dataclass(frozen=True)
+class Deconvolution:
+    """``parameters`` have a row for each point, in units of ``spread`` about ``centre``."""
+
+    stayers: Pairs
+    movers: Pairs
+    near: np.ndarray
+    """(points, movers)"""
+    shape: str
+    notes: tuple[Note, ...]
+
+    @classmethod
+    def of(
+        cls,
+        pairs: Pairs,
+        at: np.ndarray,
+        widths: Bandwidths,
+        locate: str,
+        shape: str,
+        controls: list[str],
+    ) -> "Deconvolution":
+        size = np.abs(pairs.step)
+        stayers, movers = (
+            pairs.where(size <= widths.stay),
+            pairs.where((size > widths.least) & (size <= widths.most)),
+        )
+        near = (
+            np.abs((movers.midpoint if locate == "midpoint" else movers.first) - at[:, None])
+            <= widths.near
+        )
+        counts, notes = near.sum(axis=1), []
+        for stayers_needed, movers_needed in zip(STAYERS, MOVERS, strict=True):
+            thin = [
+                f"{count} at {point:.4g}"
+                for point, count in zip(at, counts, strict=True)
+                if count < movers_needed
+            ]
+            faults = [
+                f"only {counted(len(stayers.step), 'stayer')} (a change of at most {widths.stay:.3g})"
+            ] * (len(stayers.step) < stayers_needed)
+            faults += [f"few slight movers near some points ({listed(thin)})"] * bool(thin)
+            if faults:
+                message = f"There are {' and '.join(faults)}. Move at= inwards, or widen the bandwidths with a larger alpha=."
+                if stayers_needed == STAYERS[0]:
+                    raise IdentificationError(message)
+                notes.append(Note(message, IdentificationWarning))
+        if controls:
+            moved = stayers.controls - stayers.controls[0]
+            require_full_rank(
+                np.atleast_2d(np.cov(moved.T)), controls, ", or change alike for all, among stayers"
+            )
+        used = near.any(axis=0)
+        return cls(stayers, movers.where(used), near[:, used], shape, tuple(notes))
+
+    @cached_property
+    def _control_columns(self) -> np.ndarray:
+        stayers = self.stayers
+        step = [stayers.step] if stayers.step.std() else []
+        return np.column_stack([stayers.controls, *step, np.ones(len(stayers.step))])
+
+    def controls(self, weights: np.ndarray) -> np.ndarray:
+        """Eq. 2.4.9: among stayers the controls' coefficients are those of fixed effects."""
+        root = np.sqrt(weights[self.stayers.unit])
+        solution = np.linalg.lstsq(
+            self._control_columns * root[:, None], self.stayers.change * root
+        )[0]
+        return solution[: self.stayers.controls.shape[1]]
+
+    @cached_property
+    def _scaling(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """Each point's rough centre and spread, and the noise's centre, which is any common trend."""
+        controls = self.controls(np.ones(self.stayers.unit.max() + 1))
+        drift = float(np.mean(self.stayers.change - self.stayers.controls @ controls))
+        ratio = (self.movers.change - self.movers.controls @ controls - drift) / self.movers.step
+        centre, spread = np.array([[ratio[near].mean(), ratio[near].std()] for near in self.near]).T
+        if not np.all(spread > 1e-12 * np.abs(centre)):
+            raise IdentificationError(
+                "The outcome's change is exactly proportional to the regressor's."
+            )
+        return centre, spread, drift
+
+    @cached_property
+    def frequencies(self) -> np.ndarray:
+        return REACH[self.shape] * (np.arange(FREQUENCIES) + 0.5) / FREQUENCIES
+
+    @cached_property
+    def _grid(self) -> np.ndarray:
+        """The noise's characteristic function is computed here, and interpolated."""
+        largest = REACH[self.shape] / self._scaling[1].min() / np.abs(self.movers.step).min()
+        return np.linspace(-largest, largest, GRID_POINTS)
+
+    def _waves(self, controls: np.ndarray) -> np.ndarray:
+        """(stayers, grid)"""
+        noise = self.stayers.change - self.stayers.controls @ controls - self._scaling[2]
+        # Stayers do move a little. Their average response to that would count as noise, and so
+        # be taken out of the marginal effect's variance.
+        step = self.stayers.step - self.stayers.step.mean()
+        noise -= step * (step @ noise) / (step @ step or 1.0)
+        turn = np.exp(1j * noise * (self._grid[1] - self._grid[0]))
+        half = np.cumprod(np.broadcast_to(turn[:, None], (len(turn), GRID_POINTS // 2)), axis=1)
+        return np.hstack([half[:, ::-1].conj(), np.ones((len(turn), 1)), half])
+
+    @cached_property
+    def _plain_waves(self) -> np.ndarray:
+        return self._waves(np.empty(0))
+
+    def _pieces(
+        self, weights: np.ndarray, controls: np.ndarray
+    ) -> tuple[np.ndarray, list["_Point"]]:
+        waves, stayer = (
+            self._waves(controls) if len(controls) else self._plain_waves,
+            weights[self.stayers.unit],
+        )
+        noise, (centre, spread, drift) = stayer @ waves / stayer.sum(), self._scaling
+        ratio = (self.movers.change - self.movers.controls @ controls - drift) / self.movers.step
+        points = []
+        for near, middle, scale in zip(self.near, centre, spread, strict=True):
+            argument = np.outer(1 / (scale * self.movers.step[near]), self.frequencies)
+            wave = np.exp(1j * np.outer((ratio[near] - middle) / scale, self.frequencies))
+            points.append(
+                _Point(
+                    self.movers.unit[near],
+                    weights[self.movers.unit[near]],
+                    argument,
+                    wave,
+                    np.interp(argument, self._grid, noise),
+                )
+            )
+        return waves - noise, points
+
+    def fit(
+        self,
+        weights: np.ndarray,
+        starts: np.ndarray | None = None,
+        controls: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Under a weight for each unit."""
+        found = []
+        for number, point in enumerate(
+            self._pieces(weights, self.controls(weights) if controls is None else controls)[1]
+        ):
+            if starts is not None:
+                found.append(shapes.closest(point.estimate, self.frequencies, [starts[number]]))
+                continue
+            normal = shapes.closest(point.estimate, self.frequencies, [np.array([0.0, 0.8])])
+            found.append(
+                normal
+                if self.shape == "normal"
+                else shapes.closest(point.estimate, self.frequencies, shapes.mixture_starts(normal))
+            )
+        return np.array(found)
+
+    def mixtures(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The components' means, standard deviations and masses, in the data's own units."""
+        (mean, sd, mass), (centre, spread, _) = shapes.unpack(parameters), self._scaling
+        return centre[:, None] + spread[:, None] * mean, spread[:, None] * sd, mass
+
+    def influence(self, parameters: np.ndarray, units: int) -> tuple[np.ndarray, np.ndarray]:
+        """Of the parameters (units, points, parameters), and of the controls' coefficients."""
+        ones, stayers = np.ones(units), self.stayers
+        controls = self.controls(ones)
+        surprise, points = self._pieces(ones, controls)
+        influence = np.zeros((units, *parameters.shape))
+        for number, point in enumerate(points):
+            derivatives = shapes.characteristic(parameters[number], self.frequencies)[1]
+            response = (
+                np.linalg.pinv((derivatives.conj().T @ derivatives).real, 1e-9)
+                @ derivatives.conj().T
+            )
+            response = response / point.denominator
+            own = point.wave * point.noise.conj() - point.estimate * np.abs(point.noise) ** 2
+            np.add.at(influence[:, number], point.unit, units * (own @ response.T).real)
+            # A stayer moves the noise's characteristic function, on which every mover leans.
+            cell = np.rint(
+                (point.argument - self._grid[0]) / (self._grid[1] - self._grid[0])
+            ).astype(int)
+            leaning = np.zeros((len(response), GRID_POINTS), dtype=complex)
+            for row, each in zip(leaning, response, strict=True):
+                np.add.at(
+                    row,
+                    cell,
+                    (each * point.wave).conj()
+                    - 2 * (each * point.estimate).real * point.noise.conj(),
+                )
+            np.add.at(
+                influence[:, number],
+                stayers.unit,
+                units * (surprise @ leaning.T).real / len(surprise),
+            )
+        columns = self._control_columns
+        residual = stayers.change - columns @ np.linalg.lstsq(columns, stayers.change)[0]
+        of_controls = np.zeros((units, len(controls)))
+        np.add.at(
+            of_controls,
+            stayers.unit,
+            units * (residual[:, None] * np.linalg.pinv(columns).T)[:, : len(controls)],
+        )
+        for column, step in zip(
+            of_controls.T, np.diag(of_controls.std(axis=0) / units**0.5 / 100), strict=True
+        ):
+            up, down = (self.fit(ones, parameters, controls + sign * step) for sign in (1, -1))
+            influence += np.multiply.outer(column, (up - down) / (2 * step.sum() or 1.0))
+        return influence, of_controls
+
+
+@dataclass(frozen=True)
+class _Point:
+    """The movers near one point; arrays are (movers, frequencies)."""
+
+    unit: np.ndarray
+    weights: np.ndarray
+    argument: np.ndarray
+    wave: np.ndarray
+    noise: np.ndarray
+
+    @cached_property
+    def denominator(self) -> np.ndarray:
+        return self.weights @ np.abs(self.noise) ** 2
+
+    @cached_property
+    def estimate(self) -> np.ndarray:
+        """The marginal effect's characteristic function.
+
+        The thesis adds a ridge to the denominator, which shrinks the function even at zero and so
+        widens the distribution. A floor guards against division by zero without that.
+        """
+        return self.weights @ (self.wave * self.noise.conj()) / np.maximum(self.denominator, RIDGE)

@@ -1,0 +1,228 @@
+"""The story near the diagonal, in which the marginal effect integrates out.
+
+change = drift + controls' control + step * effect + noise
+effect ~ Normal(basis(midpoint) @ mean_curve, exp(basis(midpoint) @ log_sd_curve)^2)
+noise  ~ a mixture of two normals with mean zero
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.polynomial.legendre import legvander
+
+from ...data.errors import IdentificationError, IdentificationWarning, OptionError, counted, listed
+from ...inference.parameters import Coords, given_arrays, labelled
+from ...inference.priors import HalfNormal, Normal, Prior, Priors, replace_priors, standardised
+from ...inference.statistic import Note
+from .deconvolution import MOVERS
+from .pairs import Pairs
+
+DECAY = np.array([1, 1, 1 / 2, 1 / 4, 1 / 8, 1 / 16])
+"""How the prior's spread falls with the degree of the polynomial, which makes the curves smooth."""
+NOISE_CONCENTRATION = 3.0
+
+
+@dataclass(frozen=True)
+class Story:
+    """``pairs`` are those within ``window`` of the diagonal. Curves are flat beyond ``ends``."""
+
+    pairs: Pairs
+    window: float
+    ends: tuple[float, float]
+    rotation: np.ndarray
+    at: np.ndarray
+    controls: list[str]
+
+    @classmethod
+    def of(cls, pairs: Pairs, window: float, at: np.ndarray, controls: list[str]) -> "Story":
+        near = pairs.where(np.abs(pairs.step) <= window)
+        moving = near.midpoint[near.step != 0]
+        if len(np.unique(moving)) < 5 * len(DECAY):
+            raise IdentificationError(
+                f"Only {counted(len(np.unique(moving)), 'distinct pair')} move by at most {window:.3g}. Widen window=."
+            )
+        low, high = np.quantile(moving, [0.005, 0.995])
+        story = cls(
+            near,
+            window,
+            (min(low, at.min()), max(high, at.max())),
+            np.eye(len(DECAY)),
+            at,
+            controls,
+        )
+        # Orthonormal over the sample, so that each coefficient is a part of the curve's spread.
+        basis = story.basis(moving)
+        return replace(
+            story, rotation=np.linalg.inv(np.linalg.cholesky(basis.T @ basis / len(basis))).T
+        )
+
+    def thin_points(self, everyone: Pairs) -> tuple[Note, ...]:
+        """A curve reaches any point, so say where it has few pairs to go on."""
+        near = (
+            np.abs(self.pairs.midpoint[self.pairs.step != 0] - self.at[:, None])
+            <= everyone.bandwidths(2).near
+        )
+        thin = [
+            f"{n} at {x:.4g}"
+            for x, n in zip(self.at, near.sum(axis=1), strict=True)
+            if n < MOVERS[1]
+        ]
+        message = f"There are few slight movers near some points ({listed(thin)}), so the curves extrapolate."
+        return (Note(message, IdentificationWarning),) if thin else ()
+
+    def on(self, pairs: Pairs) -> "Story":
+        return replace(self, pairs=pairs.where(np.abs(pairs.step) <= self.window))
+
+    def basis(self, midpoint: np.ndarray) -> np.ndarray:
+        return legvander(np.interp(midpoint, self.ends, [-1, 1]), len(DECAY) - 1) @ self.rotation
+
+    @cached_property
+    def layout(self) -> dict[str, Coords]:
+        """The parameters, and then what they imply at the points."""
+        degree, parts = {"degree": np.arange(len(DECAY))}, {"part": [1, 2]}
+        layout: dict[str, Coords] = {"mean_curve": degree, "log_sd_curve": degree, "drift": {}}
+        layout |= {"control": {"term": self.controls}} if self.controls else {}
+        return layout | {
+            "noise_sd": parts,
+            "noise_mass": parts,
+            "mean": {"at": self.at},
+            "sd": {"at": self.at},
+        }
+
+    def _shape(self, name: str) -> tuple[int, ...]:
+        return tuple(map(len, self.layout[name].values()))
+
+    def priors(self, given: Priors) -> dict[str, Prior]:
+        change = float(np.sqrt(np.mean(self.pairs.change**2)))
+        if not change:
+            raise IdentificationError("The outcome never changes between periods.")
+        slope = change / float(np.sqrt(np.mean(self.pairs.step**2)))
+        defaults: dict[str, Prior] = {
+            "mean_curve": Normal(0.0, slope * DECAY),
+            "log_sd_curve": Normal(
+                np.log(slope / 2) * np.eye(len(DECAY))[0], np.append(1.0, DECAY[1:] / 2)
+            ),
+            "drift": Normal(0.0, change),
+            "noise_sd": HalfNormal(change),
+        }
+        if self.controls:
+            sizes = np.sqrt(np.mean(self.pairs.controls**2, axis=0))
+            defaults["control"] = Normal(0.0, 2.5 * change / np.where(sizes > 0, sizes, 1))
+        return replace_priors(
+            defaults, given, {name: self._shape(name) for name in defaults}, same_family=True
+        )
+
+    def labelled(
+        self, values: Mapping[str, np.ndarray], leading: tuple[str, ...] = ()
+    ) -> xr.Dataset:
+        basis = self.basis(self.at).T
+        curves = {
+            "mean": values["mean_curve"] @ basis,
+            "sd": np.exp(values["log_sd_curve"] @ basis),
+        }
+        return labelled({**curves, **values}, self.layout, leading)
+
+    def parameters(
+        self, given: Any, chosen: Mapping[str, Prior], rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        values = {name: prior.draw(rng, self._shape(name)) for name, prior in chosen.items()}
+        values["noise_mass"] = rng.dirichlet([NOISE_CONCENTRATION] * 2)
+        values |= given_arrays(given, {name: self.layout[name] for name in values}, ("mean", "sd"))
+        if values["noise_mass"].min() < 0 or abs(values["noise_mass"].sum() - 1) > 1e-6:
+            raise OptionError("noise_mass must be two shares that add up to one.")
+        return values
+
+    def centre_and_variance(
+        self, values: Mapping[str, np.ndarray], pairs: Pairs
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of each pair's change without its noise: (..., pairs), for any leading axes of draws."""
+        basis = self.basis(pairs.midpoint).T
+        centre = np.asarray(values["drift"])[..., None] + pairs.step * (
+            values["mean_curve"] @ basis
+        )
+        centre = centre + (values["control"] @ pairs.controls.T if self.controls else 0)
+        return centre, pairs.step**2 * np.exp(2 * values["log_sd_curve"] @ basis)
+
+    def draw_changes(
+        self, values: Mapping[str, np.ndarray], pairs: Pairs, rng: np.random.Generator
+    ) -> np.ndarray:
+        centre, variance = self.centre_and_variance(values, pairs)
+        noise = values["noise_sd"][(rng.random(len(centre)) < values["noise_mass"][1]).astype(int)]
+        return rng.normal(centre, np.sqrt(variance + noise**2))
+
+    def log_likelihood(
+        self, draws: Mapping[str, np.ndarray], units: int, part: slice
+    ) -> np.ndarray:
+        """(units, draws); zero for a unit without a pair near the diagonal."""
+        first, last, _ = part.indices(units)
+        pairs = self.pairs.where((self.pairs.unit >= first) & (self.pairs.unit < last))
+        centre, variance = self.centre_and_variance(draws, pairs)
+        variance = variance + draws["noise_sd"].T[..., None] ** 2
+        parts = np.log(draws["noise_mass"].T[..., None]) - 0.5 * (
+            np.log(2 * np.pi * variance) + (pairs.change - centre) ** 2 / variance
+        )
+        total = np.zeros((last - first, len(centre)))
+        np.add.at(total, pairs.unit - first, np.logaddexp(*parts).T)
+        return total
+
+    def features(self) -> dict[str, float]:
+        pairs = self.pairs
+        still = np.abs(pairs.step) <= np.median(np.abs(pairs.step))
+        found: dict[str, Any] = {}
+        for words, change in (
+            ("small steps", pairs.change[still]),
+            ("larger steps", (pairs.change * np.sign(pairs.step))[~still]),
+        ):
+            standard = (change - change.mean()) / change.std()
+            found |= {
+                f"sd, {words}": change.std(),
+                f"skewness, {words}": np.mean(standard**3),
+                f"kurtosis, {words}": np.mean(standard**4),
+            }
+        return {name: float(value) for name, value in found.items()}
+
+    def to_pymc(self, chosen: Mapping[str, Prior]) -> Any:
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        pairs = self.pairs
+        with pm.Model(
+            coords={dim: labels for each in self.layout.values() for dim, labels in each.items()}
+        ) as model:
+            value = {
+                name: standardised(name, prior, tuple(self.layout[name]))
+                for name, prior in chosen.items()
+            }
+            mass = pm.Dirichlet("noise_mass", np.full(2, NOISE_CONCENTRATION), dims="part")
+            basis, step = pm.Data("basis", self.basis(pairs.midpoint)), pm.Data("step", pairs.step)
+            gap = (
+                pm.Data("change", pairs.change)
+                - value["drift"]
+                - step * (basis @ value["mean_curve"])
+            )
+            if self.controls:
+                gap -= pm.Data("controls", pairs.controls) @ value["control"]
+            of_effect = step**2 * pt.exp(2 * (basis @ value["log_sd_curve"]))
+            variances = (of_effect + value["noise_sd"][part] ** 2 for part in range(2))
+            parts = [
+                pt.log(mass[n]) - 0.5 * (pt.log(2 * np.pi * v) + gap**2 / v)
+                for n, v in enumerate(variances)
+            ]
+            pm.Potential("likelihood", pt.logaddexp(*parts).sum())
+            points = pm.Data("basis_at", self.basis(self.at))
+            pm.Deterministic("mean", points @ value["mean_curve"], dims="at")
+            pm.Deterministic("sd", pt.exp(points @ value["log_sd_curve"]), dims="at")
+        return model
+
+    def relabelled(self, raw: xr.Dataset) -> xr.Dataset:
+        """The quieter part of the noise comes first."""
+        values = {str(name): each.values for name, each in raw.items()}
+        order = values["noise_sd"].argsort(axis=-1)
+        values |= {
+            name: np.take_along_axis(values[name], order, -1) for name in ("noise_sd", "noise_mass")
+        }
+        return self.labelled(values, ("chain", "draw"))

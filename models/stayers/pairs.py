@@ -1,0 +1,130 @@
+"""From a panel to changes between two periods, which are all that this family looks at."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...data.design import Design
+from ...data.errors import DataError, IdentificationError, OptionError, is_number, listed
+from ...data.panel import role_name
+from ...data.periods import period_numbers
+
+
+class Bandwidths(NamedTuple):
+    """Stayers move by at most ``stay``; movers by over ``least`` and at most ``most``, within
+    ``near`` of a point. They are h0 to h3 of Cooprider, Hoderlein and Meister (2020)."""
+
+    stay: float
+    least: float
+    most: float
+    near: float
+
+
+@dataclass(frozen=True)
+class Pairs:
+    unit: np.ndarray
+    first: np.ndarray
+    """The regressor in the earlier period."""
+    step: np.ndarray
+    change: np.ndarray
+    controls: np.ndarray
+    later_row: np.ndarray | None
+    """Where the later period is among the rows; None when a pair is made of four."""
+
+    @property
+    def midpoint(self) -> np.ndarray:
+        return self.first + self.step / 2
+
+    def where(self, kept: np.ndarray) -> "Pairs":
+        later = None if self.later_row is None else self.later_row[kept]
+        return Pairs(
+            self.unit[kept],
+            self.first[kept],
+            self.step[kept],
+            self.change[kept],
+            self.controls[kept],
+            later,
+        )
+
+    def bandwidths(self, smoothness: float) -> Bandwidths:
+        """The thesis's rates, in units of the regressor's spread; in its simulation that unit is one."""
+        if len(self.step) < 2 or not self.step.std():
+            raise IdentificationError(
+                f"The regressor's change does not vary over the {len(self.step)} pairs of adjacent periods."
+            )
+        rate, unit = len(self.step) ** (-1 / (4 + 2 * smoothness)), np.sqrt(2) * self.step.std()
+        level = 2 * np.append(self.first, self.first + self.step).std()
+        return Bandwidths(*map(float, (unit * rate**2, unit * rate, 2 * unit * rate, level * rate)))
+
+
+def held_values(design: Design, hold: object) -> dict[str, float]:
+    """The value at which each named term is held; a bare name means its median."""
+    given = {hold: "median"} if isinstance(hold, str) else {} if hold is None else hold
+    if not isinstance(given, dict) or not given.keys() <= set(design.terms[2:]):
+        raise OptionError(
+            f"hold must name terms after the first, here: {listed(design.terms[2:]) or 'none'}."
+        )
+    values = {}
+    for term, value in given.items():
+        if value != "median" and not is_number(value):
+            raise OptionError(f"{term} can be held at a number or at 'median', not {value!r}.")
+        column = design.matrix[:, design.terms.index(term)]
+        values[term] = float(np.median(column) if value == "median" else value)
+    return values
+
+
+def near_held(design: Design, held: dict[str, float], widths: dict[str, float]) -> np.ndarray:
+    """Which rows have every held term near its value."""
+    near = np.ones(len(design.rows), dtype=bool)
+    for term, value in held.items():
+        near &= np.abs(design.matrix[:, design.terms.index(term)] - value) <= widths[term]
+    return near
+
+
+def periods(design: Design) -> np.ndarray:
+    data = design.rows.data
+    if "time" not in data.coords:
+        raise DataError("Stayers compares adjacent periods. Pass time= to hx.panel.")
+    return period_numbers(data["time"].values, role_name(data, "time"))[design.rows.positions]
+
+
+def adjacent(design: Design, usable: np.ndarray) -> Pairs:
+    """Every two rows of a unit in adjacent periods."""
+    rows, period, table = design.rows, periods(design), _table(design)
+    order = np.lexsort((period, rows.unit))
+    earlier, later = order[:-1], order[1:]
+    kept = (rows.unit[earlier] == rows.unit[later]) & (period[later] - period[earlier] == 1)
+    kept &= usable[earlier] & usable[later]
+    return _between(rows.unit[later[kept]], table[earlier[kept]], table[later[kept]], later[kept])
+
+
+def with_trend(design: Design, usable: np.ndarray, part: str, stay: float) -> Pairs:
+    """For ``y = level(x) + slope(x) t``: units that stay from period 1 to 2, and from 3 to 4.
+
+    Each half then gives the slope, or the level at t = 0, at its own x (eq. 2.4.7).
+    """
+    rows, period = design.rows, periods(design)
+    if period.max() != 3:
+        raise DataError(f"A trend needs a panel of four periods, not {period.max() + 1}.")
+    table = np.full((len(rows.units), 4, len(design.terms)), np.nan)
+    table[rows.unit[usable], period[usable]] = _table(design)[usable]
+    kept = np.all(np.abs(table[:, 1::2, 1] - table[:, ::2, 1]) <= stay, axis=1)
+    weights = {"slope": [[-1, 1, 0, 0], [0, 0, -1, 1]], "level": [[2, -1, 0, 0], [0, 0, 4, -3]]}[
+        part
+    ]
+    halves = np.array(weights) @ table[kept]
+    halves[..., 1] = (table[kept, ::2, 1] + table[kept, 1::2, 1]) / 2
+    return _between(np.flatnonzero(kept), halves[:, 0], halves[:, 1], None)
+
+
+def _table(design: Design) -> np.ndarray:
+    """The outcome, the regressor, then the controls."""
+    return np.column_stack([design.outcome.evaluate(), design.matrix[:, 1:]])
+
+
+def _between(
+    unit: np.ndarray, earlier: np.ndarray, later: np.ndarray, rows: np.ndarray | None
+) -> Pairs:
+    change = later - earlier
+    return Pairs(unit, earlier[:, 1], change[:, 1], change[:, 0], change[:, 2:], rows)

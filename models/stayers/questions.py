@@ -1,0 +1,109 @@
+"""Effects among stayers: the marginal effect, or the elasticity that it implies, point by point."""
+
+import numpy as np
+import xarray as xr
+
+from ...data.design import Design
+from ...data.errors import IdentificationError
+from ...inference.record import Effect
+from ...inference.statistic import Note
+from ..welfare.distribution import statistic_labels
+from ..welfare.effects import Distribution, Elasticity
+from ..welfare.measures import measure
+from . import shapes
+
+Mixtures = tuple[np.ndarray, np.ndarray, np.ndarray]
+STAYERS_ONLY = "It describes stayers only: units whose regressor barely moves between periods."
+
+
+class Question:
+    """The effect at a point is ``factor * marginal effect / level + offset``.
+
+    The level is one, or for an outcome that is not a logarithm its kernel regression on the regressor.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        usable: np.ndarray,
+        at: np.ndarray,
+        effect: Effect | None,
+        marginal: str,
+    ) -> None:
+        inner = effect.of if isinstance(effect, Distribution) else effect
+        self.levels = effect.quantiles if isinstance(effect, Distribution) else None
+        self._factor, self._offset, self.description = 1.0, 0.0, marginal
+        self._kernel: list[np.ndarray] | None = None
+        self.notes: tuple[Note, ...] = ()
+        if inner is not None:
+            self._elasticity(design, usable, at, inner)
+            self.description += f" {STAYERS_ONLY}"
+        coords: dict = {"at": at} | (
+            {} if self.levels is None else {"statistic": statistic_labels(self.levels)}
+        )
+        self.template = xr.Dataset(
+            {"effect": (list(coords), np.zeros([len(x) for x in coords.values()]))}, coords
+        )
+
+    def _elasticity(
+        self, design: Design, usable: np.ndarray, at: np.ndarray, effect: Effect
+    ) -> None:
+        if not isinstance(effect, Elasticity) or effect.by is not None:
+            raise IdentificationError(
+                "Stayers identifies slopes at single points, so it gives hx.Elasticity and "
+                "hx.Distribution, without subgroups, but no contrast or welfare."
+            )
+        by_row = measure(effect, design)
+        if by_row.positions != [1] or np.ptp(by_row.shift) > 1e-6:
+            raise IdentificationError(
+                f"An elasticity needs the first term, {design.terms[1]}, to be the logarithm of {effect.variable}, and its only use."
+            )
+        self._factor, self._offset, self.notes = (
+            float(by_row.shift.mean()),
+            by_row.offset,
+            by_row.notes,
+        )
+        self.description = by_row.description.replace("its average slope", "its slope").replace(
+            "its mean", "its kernel regression"
+        )
+        if np.ndim(by_row.scale):
+            x, rows = design.matrix[:, 1], design.rows
+            width = 1.06 * x[usable].std() * usable.sum() ** -0.2
+            kernel = np.exp(-0.5 * ((x[:, None] - at) / width) ** 2) * usable[:, None]
+            self._kernel = [
+                np.add.reduceat(k, rows.starts)
+                for k in (kernel * np.reshape(by_row.scale, (-1, 1)), kernel)
+            ]
+            if np.any(self._kernel[0].sum(axis=0) <= 0):
+                raise IdentificationError(
+                    f"{design.outcome.labels[0]} is not positive near every point."
+                )
+
+    @property
+    def uses_weights(self) -> bool:
+        return self._kernel is not None
+
+    def transformed(self, mixtures: Mixtures, weights: np.ndarray) -> Mixtures:
+        """``weights`` are for the units, and may have the mixtures' leading axes."""
+        level = (
+            1.0
+            if self._kernel is None
+            else (weights @ self._kernel[0] / (weights @ self._kernel[1]))[..., None]
+        )
+        mean, sd, mass = mixtures
+        return self._factor * mean / level + self._offset, self._factor * sd / level, mass
+
+    def __call__(self, mixtures: Mixtures, weights: np.ndarray) -> np.ndarray:
+        """(..., points, statistics)"""
+        described = shapes.describe(*self.transformed(mixtures, weights), self.levels or ())
+        return described[..., :1] if self.levels is None else described
+
+    def own_influence(self, values: np.ndarray, units: int) -> np.ndarray:
+        """(units, points, statistics): through the kernel regression."""
+        if self._kernel is None:
+            return np.zeros((units, *values.shape))
+        relative = self._kernel[0] / self._kernel[0].mean(axis=0) - self._kernel[1] / self._kernel[
+            1
+        ].mean(axis=0)
+        offsets = np.where(np.arange(values.shape[1]) == 1, 0.0, self._offset)  # the sd has none
+        return -relative[..., None] * (values - offsets)

@@ -1,0 +1,76 @@
+"""The deconvolution estimate, or an effect of it, with its errors and its bootstrap."""
+
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+
+from ...data.errors import IdentificationWarning, listed
+from ...inference.statistic import Note, Statistic, sandwich_error, unflatten
+from . import shapes
+from .deconvolution import Deconvolution
+from .questions import Question
+
+
+def statistic(
+    found: Deconvolution,
+    at: np.ndarray,
+    units: int,
+    controls: list[str],
+    question: Question | None,
+    **rest: object,
+) -> Statistic:
+    ones = np.ones(units)
+    parameters = found.fit(ones)
+    of_parameters, of_controls = found.influence(parameters, units)
+    describe: Callable[..., np.ndarray] = question or (
+        lambda mixtures, _: shapes.describe(*mixtures)
+    )
+    values = describe(found.mixtures(parameters), ones)
+    steps = 1e-6 * np.eye(parameters.shape[1])[:, None, :]
+    slopes = describe(found.mixtures(parameters + steps), ones) - describe(
+        found.mixtures(parameters - steps), ones
+    )
+    influence = np.einsum("iap,pas->ias", of_parameters, slopes / 2e-6)
+
+    def laid_out(by_point: np.ndarray, of_controls: np.ndarray) -> np.ndarray:
+        flat = (by_point if question else by_point.mT).reshape(*by_point.shape[:-2], -1)
+        return flat if question else np.concatenate([flat, of_controls], axis=-1)
+
+    def once(weights: np.ndarray) -> np.ndarray:
+        if not (
+            weights[found.stayers.unit].any() and np.all(found.near @ weights[found.movers.unit])
+        ):
+            return np.full(influence.shape[1], np.nan)
+        return laid_out(
+            describe(found.mixtures(found.fit(weights, parameters)), weights),
+            found.controls(weights),
+        )
+
+    influence = laid_out(
+        influence + (question.own_influence(values, units) if question else 0), of_controls
+    )
+    template = xr.Dataset({"mean": ("at", at), "sd": ("at", at)}, {"at": at})
+    if controls:
+        template = template.assign(
+            control=xr.DataArray(np.zeros(len(controls)), {"term": controls})
+        )
+    notes = found.notes + (question.notes if question else ())
+    if np.any(flat := shapes.describe(*shapes.unpack(parameters), ())[:, 1] < 0.01):
+        message = f"At {listed(f'{x:.4g}' for x in at[flat])} noise explains all the variation, so the sd is on its boundary of zero. Use the bootstrap for its error."
+        notes += (Note(message, IdentificationWarning),)
+    counts = xr.Dataset({"movers": ("at", found.near.sum(axis=1))}, {"at": at})
+    return Statistic(
+        unflatten(
+            laid_out(values, found.controls(ones)), question.template if question else template
+        ),
+        sandwich_error(influence),
+        units,
+        lambda: influence,
+        lambda draws: np.array([once(weights) for weights in draws]),
+        question.description if question else "",
+        notes,
+        details=counts,
+        draws_at_once=16,
+        **rest,  # type: ignore[arg-type]
+    )
