@@ -282,7 +282,8 @@ class Design:
         return xr.DataArray(self.outcome.evaluate()[:, 0], {"unit": ("obs", units)}, "obs")
 
     def with_outcome(self, values: np.ndarray) -> xr.Dataset:
-        """A copy of the panel with a simulated outcome, which is missing in rows that are not used."""
+        """A copy of the panel with a simulated outcome, which is missing in rows that are not
+        used."""
         self.rows.require_unchanged()
         [outcome, *others] = self.outcome.expressions
         if others or outcome.transform is None or outcome.uses[0].lag:

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import numpy as np
 import xarray as xr
 
-from ..data.errors import IdentificationError
+from ..data.errors import IdentificationError, OptionError
 from .priors import Prior, Priors
 from .record import Effect, Record
 from .seeds import Seed
 from .statistic import Note, Statistic
+from .values import to_plain
 
 if TYPE_CHECKING:
     from .result import Result
@@ -131,3 +132,13 @@ class Model(ABC):
     def _squared_error(self, result: "Result", data: xr.Dataset) -> np.ndarray:
         """For each unit of ``data``."""
         raise IdentificationError(f"{type(self).__name__} does not predict units.")
+
+    def _require_own(self, result: "Result") -> None:
+        other = result.model
+        same = other is self or (
+            type(other) is type(self)
+            and other.data.equals(self.data)
+            and to_plain(other._configuration()) == to_plain(self._configuration())
+        )
+        if not same:
+            raise OptionError("This result is another model's. Ask result.model instead.")

@@ -21,7 +21,7 @@ if __name__ == "__main__":
             ]
             if (
                 cell.cell_type == "code"
-                and ".plot(" in cell.source.splitlines()[-1]
+                and ".plot" in cell.source.splitlines()[-1]
                 and len(shown) != 1
             ):
                 sys.exit(f"{path.name}: {len(shown)} plots instead of one from\n{cell.source}")

@@ -16,7 +16,8 @@ from .fourier import fourier_sums
 
 @dataclass(frozen=True)
 class Distance:
-    """The parameters are the types' coefficients, then with free masses their logs less the first's."""
+    """The parameters are the types' coefficients, then with free masses their logs less the
+    first's."""
 
     outcome: np.ndarray
     regressors: np.ndarray

@@ -3,7 +3,8 @@
     q_i ~ sum_k mass_k Normal(w_i'(centre_k + shift' x_i), w_i' F_k F_k' w_i)
 
 Priors are on the whitened basis, where a coefficient is the change in the outcome for one standard
-deviation of its regressor. F_k is lower triangular, with ``spread`` on its diagonal and ``tilt`` below.
+deviation of its regressor. F_k is lower triangular, with ``spread`` on its diagonal and
+``tilt`` below.
 """
 
 from collections.abc import Mapping
@@ -62,14 +63,23 @@ def priors(sample: Sample, types: int, given: Priors) -> dict[str, Prior]:
     return replace_priors(defaults, given, shapes, same_family=True)
 
 
-def _population(values: Mapping[str, np.ndarray]) -> Population:
+def _floor(chosen: Mapping[str, Prior]) -> float:
+    """The least variance of a type's level. Real data have rows that lie exactly on one line, as
+    when a good is the whole budget, and a type without spread would make their likelihood
+    infinite."""
+    return float(0.15 * chosen["spread"].parameters()["sigma"].mean()) ** 2
+
+
+def _population(values: Mapping[str, np.ndarray], chosen: Mapping[str, Prior]) -> Population:
     """From the parameters that have priors; they may have leading axes of draws."""
     centre = values["centre"]
     terms = centre.shape[-1]
     root = values["spread"][..., None] * np.eye(terms)
     root[(..., *np.tril_indices(terms, -1))] = values["tilt"]
     shift = values.get("shifting", np.empty((*centre.shape[:-2], 0, terms)))
-    return Population(centre, values["mass"], root @ root.mT, shift)
+    return Population(
+        centre, values["mass"], root @ root.mT + _floor(chosen) * np.diag(np.eye(terms)[0]), shift
+    )
 
 
 def to_pymc(sample: Sample, types: int, chosen: Mapping[str, Prior]) -> Any:
@@ -104,16 +114,18 @@ def to_pymc(sample: Sample, types: int, chosen: Mapping[str, Prior]) -> Any:
             len(sample.rows), -1
         )
         # Types run along the first axis, so that the inner loops are the long ones.
-        variance = covariance @ pm.Data("products", products).T
+        variance = covariance @ pm.Data("products", products).T + pm.Data("floor", _floor(chosen))
         gap = outcome - value["centre"] @ regressors.T
         by_type = pt.log(mass)[:, None] - 0.5 * (pt.log(2 * np.pi * variance) + gap**2 / variance)
         pm.Potential("likelihood", pt.logsumexp(by_type, axis=0).sum())
     return model
 
 
-def relabelled(sample: Sample, raw: xr.Dataset) -> xr.Dataset:
+def relabelled(sample: Sample, chosen: Mapping[str, Prior], raw: xr.Dataset) -> xr.Dataset:
     """Match each draw's types to their average, until that settles, and order them by slope."""
-    population = _population({str(name): np.concatenate(each.values) for name, each in raw.items()})
+    population = _population(
+        {str(name): np.concatenate(each.values) for name, each in raw.items()}, chosen
+    )
     features = np.concatenate(
         [population.centre, population.roots().reshape(*population.mass.shape, -1)], -1
     )
@@ -140,7 +152,7 @@ def simulate(
 ) -> Simulation:
     values = {name: prior.draw(rng, _shapes(sample, types)[name]) for name, prior in chosen.items()}
     drawn = sample.reported(
-        _population(values | {"mass": rng.dirichlet(np.full(types, CONCENTRATION))})
+        _population(values | {"mass": rng.dirichlet(np.full(types, CONCENTRATION))}, chosen)
     )
     layout = sample.layout(types)
     arrays = drawn | given_arrays(

@@ -208,10 +208,16 @@ def _remarks(
     notes, (support, mass) = [], problem.distance.unpack(parameters)
     apart = np.linalg.norm(support[:, None] - support, axis=-1) + np.eye(len(support))
     if np.abs(support).max() > 0.999 * problem.box:
-        message = f"A type lies on the edge of the box ({problem.box:g} residual standard deviations). Widen box=, or use fewer types."
+        message = (
+            f"A type lies on the edge of the box ({problem.box:g} residual standard "
+            "deviations). Widen box=, or use fewer types."
+        )
         notes.append(Note(message, IdentificationWarning))
     if apart.min() < 0.05 or mass.min() < 0.005:
-        message = "Two types nearly coincide, or one has nearly no mass, so their standard errors are unreliable. Use fewer types, or masses='free'."
+        message = (
+            "Two types nearly coincide, or one has nearly no mass, so their standard errors "
+            "are unreliable. Use fewer types, or masses='free'."
+        )
         notes.append(Note(message, IdentificationWarning))
     if diagnostics["starts_at_best"] == 1 < diagnostics["starts"]:
         message = (
@@ -220,8 +226,10 @@ def _remarks(
         notes.append(Note(message, ConvergenceWarning))
     if diagnostics["misfit"] > acceptable_misfit(len(problem.sample.rows)):
         message = (
-            f"With {counted(problem.types, 'type')} the distance is {diagnostics['misfit']:.0f} times what "
-            "sampling explains. Use more types or free masses; or coefficients depend on the regressors."
+            f"With {counted(problem.types, 'type')} the distance is "
+            f"{diagnostics['misfit']:.0f} times what "
+            "sampling explains. Use more types or free masses; or coefficients depend on "
+            "the regressors."
         )
         notes.append(Note(message, IdentificationWarning))
     if problem.slutsky is not None and problem._slack(parameters).min() < 1e-4:

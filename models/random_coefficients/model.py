@@ -30,6 +30,7 @@ from ...inference.result import DRAWS, Result
 from ...inference.sampling import nuts
 from ...inference.seeds import Seed, resolve, stream
 from ...inference.statistic import Note, Statistic, unflatten
+from ..welfare import meaning
 from ..welfare.demand import Demand
 from ..welfare.effects import DeadweightLoss, Distribution, EquivalentVariation, TaxRevenue
 from . import generative, minimum_distance, moments, statistics
@@ -48,6 +49,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
         "box": 5.0,
         "slutsky": None,
         "affordable": False,
+        "outcome": None,
     },
     "moments": {"order": 2},
 }
@@ -112,6 +114,7 @@ class RandomCoefficients(Model):
         box: float | None = None,
         slutsky: str | tuple[str, str] | None = None,
         affordable: bool | None = None,
+        outcome: str | None = None,
         order: int | None = None,
         workers: int | None = None,
         executor: Executor = None,
@@ -124,18 +127,21 @@ class RandomCoefficients(Model):
             "minimum_distance" also gives the types' ``support``. Of a range of types it takes the
             fewest whose distance sampling can explain. "moments" needs no types.
         masses, frequencies, starts, box
-            "equal" (default) or "free" masses; how many frequencies (1,000) and starts (16); and how
-            far from least squares a type may lie, in residual standard deviations (5).
+            "equal" (default) or "free" masses; how many frequencies (1,000) and starts (16);
+            and how far from least squares a type may lie, in residual standard deviations (5).
         slutsky, affordable
             The price's column, or the price's and the income's, to impose Slutsky's condition on
             every type in every row; with ``affordable``, spending within income too.
+            ``outcome`` says what the outcome is, as in an effect, if its name does not.
         order
             For "moments": the highest order to put in ``details`` (2). From 4, it checks that some
             distribution has them.
         """
         given = {"masses": masses, "frequencies": frequencies, "starts": starts, "box": box}
         tuning = _checked_tuning(
-            method, given | {"slutsky": slutsky, "affordable": affordable, "order": order}
+            method,
+            given
+            | {"slutsky": slutsky, "affordable": affordable, "outcome": outcome, "order": order},
         )
         record = self._record("frequentist", method, tuning)
         if method == "minimum_distance":
@@ -187,7 +193,7 @@ class RandomCoefficients(Model):
                 sample.regressors.shape[1],
                 len(sample.shifter_names),
             ),
-            finish=partial(generative.relabelled, sample),
+            finish=partial(generative.relabelled, sample, chosen),
             judged=reported,
             **tuning,
         )
@@ -225,8 +231,9 @@ class RandomCoefficients(Model):
     def welfare_table(
         self, result: Result, price: str, rise: float | None = None, **options: Any
     ) -> pd.DataFrame:
-        """The distributions of equivalent variation, revenue and deadweight loss, as Foster and Hahn
-        lay them out. ``options`` are those of ``hx.EquivalentVariation``, and ``quantiles``."""
+        """The distributions of equivalent variation, revenue and deadweight loss, as Foster and
+        Hahn lay them out. ``options`` are those of ``hx.EquivalentVariation``, and
+        ``quantiles``."""
         levels = {"quantiles": options.pop("quantiles")} if "quantiles" in options else {}
         kinds = {
             "equivalent variation": EquivalentVariation,
@@ -249,6 +256,7 @@ class RandomCoefficients(Model):
         surplus = Surplus(
             self._sample, effect if isinstance(effect, Distribution) else Distribution(effect)
         )
+        self._require_own(result)
         return densities(surplus, self._population(result))
 
     def plot_density(self, result: Result, effect: Effect) -> "Figure":
@@ -283,7 +291,10 @@ class RandomCoefficients(Model):
     def _problem(self, record: Record, types: int) -> Problem:
         tuning, columns = record.tuning, record.tuning["slutsky"]
         columns = (columns,) if isinstance(columns, str) else columns
-        demand = Demand(self._sample.design, *columns, role="own_price") if columns else None  # type: ignore[misc]
+        design, demand = self._sample.design, None
+        if columns:
+            role = meaning.role_of(design, columns[0]) or "own_price"
+            demand = Demand(design, columns[0], (*columns, None)[1], tuning["outcome"], role)
         options = (
             tuning["masses"] == "free",
             tuning["frequencies"],

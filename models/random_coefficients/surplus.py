@@ -11,7 +11,7 @@ from ...data.errors import IdentificationError, IdentificationWarning, OptionErr
 from ...inference.record import Effect
 from ...inference.statistic import Note
 from ..welfare import distribution
-from ..welfare.demand import Demand
+from ..welfare.demand import Demand, require_unshifted
 from ..welfare.effects import Distribution, PriceChange
 from ..welfare.measures import describe_change, doubts_about, measure
 from ..welfare.subgroups import grouping, survey
@@ -43,22 +43,24 @@ class Surplus:
                 design, inner.price, inner.expenditure, inner.outcome, inner.role
             )
             self._value = lambda coef: demand.welfare(inner, coef)
-            income = demand.income_column
+            self._new_price, income = demand.new_price(inner), demand.income_column
             words = describe_change(
                 inner, design, demand.price_column, demand.kind, income or demand.price_column
             )
             self.description = (
-                f"{words}; exact, with {f'{income} as income' if income else 'no income effect'}."
+                f"{words}; exact, with "
+                f"{f'{income} as income' if demand.has_income_effect else 'no income effect'}."
             )
             self.notes = demand.notes + doubts_about(
                 inner,
                 design,
                 demand.price_column,
                 demand.price[:, 0],
-                demand.new_price(inner)[:, 0],
+                self._new_price[:, 0],
             )
         else:
             by_row = measure(inner, design)
+            require_unshifted(design, *np.ravel(getattr(inner, "variable", [])))
             loading = np.zeros_like(design.matrix)
             loading[:, by_row.positions] = by_row.shift[0]
             self._value = lambda coef: np.einsum("ij,ikj->ik", loading, coef)
@@ -98,7 +100,8 @@ class Surplus:
     def consumers(
         self, population: Population, heterogeneity: str
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Coefficients (rows, consumers, terms) in the formula's terms, and the consumers' masses."""
+        """Coefficients (rows, consumers, terms) in the formula's terms, and the consumers'
+        masses."""
         centre, mass, rows = population.centre, population.mass, len(self.sample.rows)
         if heterogeneity != "unobserved":
             centre, mass = (mass @ centre)[None], np.ones(1)
@@ -181,14 +184,19 @@ class Surplus:
         coef, mass = self.consumers(population, "unobserved")
         violating = float(np.mean((self.demand.slutsky(coef) > 1e-9) @ mass))
         message = (
-            f"{violating:.1%} of consumers violate Slutsky's condition, so their deadweight loss may "
+            f"{violating:.1%} of consumers violate Slutsky's condition, so their "
+            "deadweight loss may "
             "be negative. fit(slutsky=...) imposes it on the types."
         )
         notes = [Note(message, IdentificationWarning if violating >= 0.01 else None)] * (
             violating > 0
         )
         share = self.demand.budget_share(coef)
-        impossible, size = (share > 1) | (share < 0), np.abs(self.values(population)[0]) * mass
+        negative = self.demand.quantity(coef, self._new_price, self.demand.income) < 0
+        impossible, size = (
+            (share > 1) | (share < 0) | negative,
+            np.abs(self.values(population)[0]) * mass,
+        )
         infeasible, part = (
             float(np.mean(impossible @ mass)),
             size[impossible].sum() / (size.sum() or 1),
@@ -196,7 +204,8 @@ class Surplus:
         if part >= 0.01:
             message = (
                 f"{infeasible:.2%} of consumers would spend more than their income, or less than "
-                f"nothing, and they make up {part:.0%} of this effect. Trust the quantiles, not the "
+                f"nothing at either price, and they make up {part:.0%} of this effect. "
+                "Trust the quantiles, not the "
                 "mean; or fit with affordable=True."
             )
             notes.append(Note(message, IdentificationWarning))

@@ -19,9 +19,11 @@ from .pairs import Bandwidths, Pairs
 FREQUENCIES = 16
 GRID_POINTS = 513
 RIDGE = 1.0
+WIDER = 2.5
+"""The mean's slope comes from this many bandwidths, so that its error is negligible."""
 REACH = {"normal": 0.75, "mixture": 4.0}
-"""The largest frequency, over the spread of the movers' ratios. Low ones tell a normal's two moments
-best; a mixture needs higher ones to see the shape."""
+"""The largest frequency, over the spread of the movers' ratios. Low ones tell a normal's two
+moments best; a mixture needs higher ones to see the shape."""
 STAYERS, MOVERS = (20, 100), (10, 50)
 """Fewer than the first is an error, and fewer than the second a warning."""
 
@@ -38,6 +40,52 @@ def smoothness_of_noise(pairs: Pairs) -> float:
     return float(np.clip(-np.log(size) / np.log(frequency), 0.5, 6))
 
 
+def _enough(
+    at: np.ndarray, movers: np.ndarray, stayers: np.ndarray, stay: float, local: bool
+) -> tuple[Note, ...]:
+    def thin(counts: np.ndarray, least: int) -> str:
+        return listed(
+            f"{n} at {point:.4g}" for point, n in zip(at, counts, strict=True) if n < least
+        )
+
+    for severe, least_stayers, least_movers in zip((True, False), STAYERS, MOVERS, strict=True):
+        faults = []
+        if stayers.min() < least_stayers:
+            few = (
+                f"few stayers near some points ({thin(stayers, least_stayers)})"
+                if local
+                else f"only {counted(stayers[0], 'stayer')}"
+            )
+            faults.append(f"{few} (a change of at most {stay:.3g})")
+        if movers.min() < least_movers:
+            faults.append(f"few slight movers near some points ({thin(movers, least_movers)})")
+        message = (
+            f"There are {' and '.join(faults)}. Move at= inwards, or widen the bandwidths "
+            "with a larger alpha=."
+        )
+        if faults and severe:
+            raise IdentificationError(message)
+    return (Note(message, IdentificationWarning),) if faults else ()
+
+
+def equal_noise(at: np.ndarray, stayers: Pairs, beside: np.ndarray) -> tuple[Note, ...]:
+    """Noise that differs along the regressor would be read as differences in the effect's sd."""
+    columns = np.column_stack([np.ones(len(stayers.step)), stayers.step, stayers.controls])
+    squares = (stayers.change - columns @ np.linalg.lstsq(columns, stayers.change)[0]) ** 2
+    squares, counts = squares / (squares.mean() or 1.0), beside.sum(axis=1).clip(min=1)
+    ratios = beside @ squares / counts
+    unequal = np.abs(ratios - 1) > np.maximum(4 * squares.std() / np.sqrt(counts), 0.3)
+    found = listed(
+        f"{ratio:.2g} at {point:.4g}"
+        for point, ratio in zip(at[unequal], ratios[unequal], strict=True)
+    )
+    message = (
+        f"The stayers' variance differs along the regressor (times its average: {found}), which "
+        "the sd mistakes for differences in the effect. Build the model with noise='local'."
+    )
+    return (Note(message, IdentificationWarning),) if unequal.any() else ()
+
+
 @dataclass(frozen=True)
 class Deconvolution:
     """``parameters`` have a row for each point, in units of ``spread`` about ``centre``."""
@@ -46,6 +94,10 @@ class Deconvolution:
     movers: Pairs
     near: np.ndarray
     """(points, movers)"""
+    apart: np.ndarray
+    """(points, movers): how far each lies from the point, in bandwidths."""
+    quiet: np.ndarray
+    """(points, stayers): those whose changes stand for the noise at each point."""
     shape: str
     notes: tuple[Note, ...]
 
@@ -58,39 +110,28 @@ class Deconvolution:
         locate: str,
         shape: str,
         controls: list[str],
+        local_noise: bool,
     ) -> "Deconvolution":
         size = np.abs(pairs.step)
         stayers, movers = (
             pairs.where(size <= widths.stay),
             pairs.where((size > widths.least) & (size <= widths.most)),
         )
-        near = (
-            np.abs((movers.midpoint if locate == "midpoint" else movers.first) - at[:, None])
-            <= widths.near
-        )
-        counts, notes = near.sum(axis=1), []
-        for stayers_needed, movers_needed in zip(STAYERS, MOVERS, strict=True):
-            thin = [
-                f"{count} at {point:.4g}"
-                for point, count in zip(at, counts, strict=True)
-                if count < movers_needed
-            ]
-            faults = [
-                f"only {counted(len(stayers.step), 'stayer')} (a change of at most {widths.stay:.3g})"
-            ] * (len(stayers.step) < stayers_needed)
-            faults += [f"few slight movers near some points ({listed(thin)})"] * bool(thin)
-            if faults:
-                message = f"There are {' and '.join(faults)}. Move at= inwards, or widen the bandwidths with a larger alpha=."
-                if stayers_needed == STAYERS[0]:
-                    raise IdentificationError(message)
-                notes.append(Note(message, IdentificationWarning))
+        apart = (
+            (movers.midpoint if locate == "midpoint" else movers.first) - at[:, None]
+        ) / widths.near
+        near = np.abs(apart) <= 1
+        beside = np.abs(stayers.midpoint - at[:, None]) <= widths.near
+        quiet = beside if local_noise else np.ones_like(beside)
+        notes = _enough(at, near.sum(axis=1), quiet.sum(axis=1), widths.stay, local_noise)
+        notes += () if local_noise else equal_noise(at, stayers, beside)
         if controls:
             moved = stayers.controls - stayers.controls[0]
             require_full_rank(
                 np.atleast_2d(np.cov(moved.T)), controls, ", or change alike for all, among stayers"
             )
-        used = near.any(axis=0)
-        return cls(stayers, movers.where(used), near[:, used], shape, tuple(notes))
+        used = np.any(np.abs(apart) <= WIDER, axis=0)
+        return cls(stayers, movers.where(used), near[:, used], apart[:, used], quiet, shape, notes)
 
     @cached_property
     def _control_columns(self) -> np.ndarray:
@@ -107,17 +148,32 @@ class Deconvolution:
         return solution[: self.stayers.controls.shape[1]]
 
     @cached_property
-    def _scaling(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """Each point's rough centre and spread, and the noise's centre, which is any common trend."""
+    def _scaling(self) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
+        """Each point's rough centre and spread; the noise's centre, which is any common trend; and
+        how much of each mover's effect is owed to its not being at the point.
+
+        Left in, that last part would tilt the mean towards where the data are dense.
+        """
         controls = self.controls(np.ones(self.stayers.unit.max() + 1))
         drift = float(np.mean(self.stayers.change - self.stayers.controls @ controls))
         ratio = (self.movers.change - self.movers.controls @ controls - drift) / self.movers.step
-        centre, spread = np.array([[ratio[near].mean(), ratio[near].std()] for near in self.near]).T
+        wide = np.abs(self.apart) <= WIDER
+        offsets = (self.apart - np.average(self.apart, 1, wide, keepdims=True)) * wide
+        moment = offsets @ ratio
+        variance = np.sum(
+            (offsets * (ratio - (wide @ ratio / wide.sum(axis=1))[:, None])) ** 2, axis=1
+        )
+        # A slope within two standard errors of zero would add more noise than it takes away bias.
+        trust = np.maximum(1 - 4 * variance / np.maximum(moment**2, 1e-300), 0)
+        slopes = trust * moment / np.maximum(np.sum(offsets**2, axis=1), 1e-12)
+        tilt = slopes[:, None] * self.apart
+        level = [(ratio - each)[near] for each, near in zip(tilt, self.near, strict=True)]
+        centre, spread = np.array([[each.mean(), each.std()] for each in level]).T
         if not np.all(spread > 1e-12 * np.abs(centre)):
             raise IdentificationError(
                 "The outcome's change is exactly proportional to the regressor's."
             )
-        return centre, spread, drift
+        return centre, spread, drift, tilt
 
     @cached_property
     def frequencies(self) -> np.ndarray:
@@ -151,12 +207,18 @@ class Deconvolution:
             self._waves(controls) if len(controls) else self._plain_waves,
             weights[self.stayers.unit],
         )
-        noise, (centre, spread, drift) = stayer @ waves / stayer.sum(), self._scaling
+        counted_in = self.quiet * stayer
+        noises, (centre, spread, drift, tilts) = (
+            counted_in @ waves / counted_in.sum(axis=1)[:, None],
+            self._scaling,
+        )
         ratio = (self.movers.change - self.movers.controls @ controls - drift) / self.movers.step
         points = []
-        for near, middle, scale in zip(self.near, centre, spread, strict=True):
+        for near, middle, scale, noise, tilt in zip(
+            self.near, centre, spread, noises, tilts, strict=True
+        ):
             argument = np.outer(1 / (scale * self.movers.step[near]), self.frequencies)
-            wave = np.exp(1j * np.outer((ratio[near] - middle) / scale, self.frequencies))
+            wave = np.exp(1j * np.outer(((ratio - tilt)[near] - middle) / scale, self.frequencies))
             points.append(
                 _Point(
                     self.movers.unit[near],
@@ -166,7 +228,7 @@ class Deconvolution:
                     np.interp(argument, self._grid, noise),
                 )
             )
-        return waves - noise, points
+        return waves, points
 
     def fit(
         self,
@@ -180,7 +242,11 @@ class Deconvolution:
             self._pieces(weights, self.controls(weights) if controls is None else controls)[1]
         ):
             if starts is not None:
-                found.append(shapes.closest(point.estimate, self.frequencies, [starts[number]]))
+                found.append(
+                    shapes.closest(
+                        point.estimate, self.frequencies, [shapes.off_boundary(starts[number])]
+                    )
+                )
                 continue
             normal = shapes.closest(point.estimate, self.frequencies, [np.array([0.0, 0.8])])
             found.append(
@@ -192,14 +258,14 @@ class Deconvolution:
 
     def mixtures(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The components' means, standard deviations and masses, in the data's own units."""
-        (mean, sd, mass), (centre, spread, _) = shapes.unpack(parameters), self._scaling
+        (mean, sd, mass), (centre, spread, *_) = shapes.unpack(parameters), self._scaling
         return centre[:, None] + spread[:, None] * mean, spread[:, None] * sd, mass
 
     def influence(self, parameters: np.ndarray, units: int) -> tuple[np.ndarray, np.ndarray]:
         """Of the parameters (units, points, parameters), and of the controls' coefficients."""
         ones, stayers = np.ones(units), self.stayers
         controls = self.controls(ones)
-        surprise, points = self._pieces(ones, controls)
+        waves, points = self._pieces(ones, controls)
         influence = np.zeros((units, *parameters.shape))
         for number, point in enumerate(points):
             derivatives = shapes.characteristic(parameters[number], self.frequencies)[1]
@@ -222,10 +288,12 @@ class Deconvolution:
                     (each * point.wave).conj()
                     - 2 * (each * point.estimate).real * point.noise.conj(),
                 )
+            quiet = self.quiet[number]
+            moved = (waves[quiet] @ leaning.T).real
             np.add.at(
                 influence[:, number],
-                stayers.unit,
-                units * (surprise @ leaning.T).real / len(surprise),
+                stayers.unit[quiet],
+                units * (moved - moved.mean(axis=0)) / len(moved),
             )
         columns = self._control_columns
         residual = stayers.change - columns @ np.linalg.lstsq(columns, stayers.change)[0]

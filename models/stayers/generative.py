@@ -2,7 +2,7 @@
 
 change = drift + controls' control + step * effect + noise
 effect ~ Normal(basis(midpoint) @ mean_curve, exp(basis(midpoint) @ log_sd_curve)^2)
-noise  ~ a mixture of two normals with mean zero
+noise  ~ a mixture of two normals with mean zero; if local, times exp of a third curve
 """
 
 from collections.abc import Mapping
@@ -18,7 +18,7 @@ from ...data.errors import IdentificationError, IdentificationWarning, OptionErr
 from ...inference.parameters import Coords, given_arrays, labelled
 from ...inference.priors import HalfNormal, Normal, Prior, Priors, replace_priors, standardised
 from ...inference.statistic import Note
-from .deconvolution import MOVERS
+from .deconvolution import MOVERS, equal_noise
 from .pairs import Pairs
 
 DECAY = np.array([1, 1, 1 / 2, 1 / 4, 1 / 8, 1 / 16])
@@ -36,14 +36,18 @@ class Story:
     rotation: np.ndarray
     at: np.ndarray
     controls: list[str]
+    local_noise: bool
 
     @classmethod
-    def of(cls, pairs: Pairs, window: float, at: np.ndarray, controls: list[str]) -> "Story":
+    def of(
+        cls, pairs: Pairs, window: float, at: np.ndarray, controls: list[str], local_noise: bool
+    ) -> "Story":
         near = pairs.where(np.abs(pairs.step) <= window)
         moving = near.midpoint[near.step != 0]
         if len(np.unique(moving)) < 5 * len(DECAY):
             raise IdentificationError(
-                f"Only {counted(len(np.unique(moving)), 'distinct pair')} move by at most {window:.3g}. Widen window=."
+                f"Only {counted(len(np.unique(moving)), 'distinct pair')} move by at most "
+                f"{window:.3g}. Widen window=."
             )
         low, high = np.quantile(moving, [0.005, 0.995])
         story = cls(
@@ -53,6 +57,7 @@ class Story:
             np.eye(len(DECAY)),
             at,
             controls,
+            local_noise,
         )
         # Orthonormal over the sample, so that each coefficient is a part of the curve's spread.
         basis = story.basis(moving)
@@ -60,8 +65,8 @@ class Story:
             story, rotation=np.linalg.inv(np.linalg.cholesky(basis.T @ basis / len(basis))).T
         )
 
-    def thin_points(self, everyone: Pairs) -> tuple[Note, ...]:
-        """A curve reaches any point, so say where it has few pairs to go on."""
+    def doubts(self, everyone: Pairs) -> tuple[Note, ...]:
+        """A curve reaches any point, so say where it has few pairs; and if noise is unequal."""
         near = (
             np.abs(self.pairs.midpoint[self.pairs.step != 0] - self.at[:, None])
             <= everyone.bandwidths(2).near
@@ -71,8 +76,19 @@ class Story:
             for x, n in zip(self.at, near.sum(axis=1), strict=True)
             if n < MOVERS[1]
         ]
-        message = f"There are few slight movers near some points ({listed(thin)}), so the curves extrapolate."
-        return (Note(message, IdentificationWarning),) if thin else ()
+        message = (
+            f"There are few slight movers near some points ({listed(thin)}), so the curves "
+            "extrapolate."
+        )
+        widths = everyone.bandwidths(2)
+        stayers = everyone.where(np.abs(everyone.step) <= widths.stay)
+        beside = np.abs(stayers.midpoint - self.at[:, None]) <= widths.near
+        unequal = (
+            ()
+            if self.local_noise or len(stayers.step) < 20
+            else equal_noise(self.at, stayers, beside)
+        )
+        return (Note(message, IdentificationWarning),) * bool(thin) + unequal
 
     def on(self, pairs: Pairs) -> "Story":
         return replace(self, pairs=pairs.where(np.abs(pairs.step) <= self.window))
@@ -85,6 +101,9 @@ class Story:
         """The parameters, and then what they imply at the points."""
         degree, parts = {"degree": np.arange(len(DECAY))}, {"part": [1, 2]}
         layout: dict[str, Coords] = {"mean_curve": degree, "log_sd_curve": degree, "drift": {}}
+        layout |= (
+            {"log_noise_curve": {"bend": np.arange(1, len(DECAY))}} if self.local_noise else {}
+        )
         layout |= {"control": {"term": self.controls}} if self.controls else {}
         return layout | {
             "noise_sd": parts,
@@ -109,6 +128,8 @@ class Story:
             "drift": Normal(0.0, change),
             "noise_sd": HalfNormal(change),
         }
+        if self.local_noise:
+            defaults["log_noise_curve"] = Normal(0.0, DECAY[1:] / 2)
         if self.controls:
             sizes = np.sqrt(np.mean(self.pairs.controls**2, axis=0))
             defaults["control"] = Normal(0.0, 2.5 * change / np.where(sizes > 0, sizes, 1))
@@ -147,12 +168,19 @@ class Story:
         centre = centre + (values["control"] @ pairs.controls.T if self.controls else 0)
         return centre, pairs.step**2 * np.exp(2 * values["log_sd_curve"] @ basis)
 
+    def noise_level(self, values: Mapping[str, np.ndarray], pairs: Pairs) -> np.ndarray | float:
+        if not self.local_noise:
+            return 1.0
+        return np.exp(values["log_noise_curve"] @ self.basis(pairs.midpoint)[:, 1:].T)
+
     def draw_changes(
         self, values: Mapping[str, np.ndarray], pairs: Pairs, rng: np.random.Generator
     ) -> np.ndarray:
         centre, variance = self.centre_and_variance(values, pairs)
         noise = values["noise_sd"][(rng.random(len(centre)) < values["noise_mass"][1]).astype(int)]
-        return rng.normal(centre, np.sqrt(variance + noise**2))
+        return rng.normal(
+            centre, np.sqrt(variance + (noise * self.noise_level(values, pairs)) ** 2)
+        )
 
     def log_likelihood(
         self, draws: Mapping[str, np.ndarray], units: int, part: slice
@@ -161,7 +189,7 @@ class Story:
         first, last, _ = part.indices(units)
         pairs = self.pairs.where((self.pairs.unit >= first) & (self.pairs.unit < last))
         centre, variance = self.centre_and_variance(draws, pairs)
-        variance = variance + draws["noise_sd"].T[..., None] ** 2
+        variance = variance + (draws["noise_sd"].T[..., None] * self.noise_level(draws, pairs)) ** 2
         parts = np.log(draws["noise_mass"].T[..., None]) - 0.5 * (
             np.log(2 * np.pi * variance) + (pairs.change - centre) ** 2 / variance
         )
@@ -207,7 +235,10 @@ class Story:
             if self.controls:
                 gap -= pm.Data("controls", pairs.controls) @ value["control"]
             of_effect = step**2 * pt.exp(2 * (basis @ value["log_sd_curve"]))
-            variances = (of_effect + value["noise_sd"][part] ** 2 for part in range(2))
+            level = (
+                pt.exp(2 * (basis[:, 1:] @ value["log_noise_curve"])) if self.local_noise else 1.0
+            )
+            variances = (of_effect + level * value["noise_sd"][part] ** 2 for part in range(2))
             parts = [
                 pt.log(mass[n]) - 0.5 * (pt.log(2 * np.pi * v) + gap**2 / v)
                 for n, v in enumerate(variances)

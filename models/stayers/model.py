@@ -61,6 +61,9 @@ class Stayers(Model):
         Values of the first term; by default nine, from its 10% to its 90% quantile.
     hold
         A control to hold near its median, or a dictionary of controls and values.
+    noise
+        "common" takes its distribution to be the same everywhere. "local" lets it change with
+        the regressor, as the noise in a budget share does with the budget.
     trend
         With four periods and ``outcome = level(x) + slope(x) t``, whose derivative is wanted:
         "level" or "slope".
@@ -75,9 +78,12 @@ class Stayers(Model):
         at: Sequence[float] | float | None = None,
         *,
         hold: str | Mapping[str, float | str] | None = None,
+        noise: str = "common",
         trend: str | None = None,
         window: float | None = None,
     ) -> None:
+        require_choice("noise", noise, ("common", "local"))
+        self._local = noise == "local"
         if trend is not None:
             require_choice("trend", trend, ("level", "slope"))
         if window is not None and not (is_number(window) and window > 0):
@@ -105,12 +111,24 @@ class Stayers(Model):
             or design.terms[1].endswith("]")
         ):
             raise FormulaError("Stayers needs a numeric regressor as its first term: 'y ~ x'.")
+        pairs.require_one_use(design)
         self._held = pairs.held_values(design, dict(hold) if isinstance(hold, Mapping) else hold)
         everyone = pairs.adjacent(design, np.ones(len(design.rows), dtype=bool))
         self._stay, rate = everyone.bandwidths(2).stay, len(everyone.step) ** (-1 / 8)
         self._widths = {
             term: 2 * rate * design.matrix[:, design.terms.index(term)].std() for term in self._held
         }
+        every = self._changes(design)
+        times = pairs.later_periods(design, every)
+        self._drifts = sorted(set(times))[1:]
+        # A held term that does not change within the window needs no coefficient.
+        moves = zip(design.terms[2:], np.atleast_1d(every.controls.any(axis=0)), strict=True)
+        self._kept = [
+            number for number, (term, moved) in enumerate(moves) if moved or term not in self._held
+        ]
+        self._controls = [design.terms[2 + n] for n in self._kept] + [
+            f"drift into {time}" for time in self._drifts
+        ]
         self._pairs = self._pairs_of(design)
         self._pairs.bandwidths(2)
 
@@ -118,13 +136,20 @@ class Stayers(Model):
         return pairs.near_held(design, self._held, self._widths)
 
     def _pairs_of(self, design: Design) -> Pairs:
+        """Each pair of periods has a drift of its own, or a season would pass for an effect."""
+        found = self._changes(design)
+        times = np.array(pairs.later_periods(design, found))
+        dummies = [times == time for time in self._drifts]
+        return replace(found, controls=np.column_stack([found.controls[:, self._kept], *dummies]))
+
+    def _changes(self, design: Design) -> Pairs:
         if self._trend:
             return pairs.with_trend(design, self._usable(design), self._trend, self._stay)
         return pairs.adjacent(design, self._usable(design))
 
     @cached_property
     def _story(self) -> Story:
-        return Story.of(self._pairs, self._window, self.at, self._design.terms[2:])
+        return Story.of(self._pairs, self._window, self.at, self._controls, self._local)
 
     def with_data(self, data: xr.Dataset) -> Self:
         """The same formula, points and window on another panel."""
@@ -169,9 +194,12 @@ class Stayers(Model):
             if (
                 len(widths) != 4
                 or not all(map(is_number, widths))
-                or not 0 <= widths[0] <= widths[1] < widths[2]
+                or not 0 <= widths[0] <= widths[1] < widths[2] <= 20 * widths[1]
+                or widths[3] <= 0
             ):
-                raise OptionError("bandwidths are four numbers, with 0 <= h0 <= h1 < h2.")
+                raise OptionError(
+                    "bandwidths are four numbers, with 0 <= h0 <= h1 < h2 <= 20 h1, and h3 > 0."
+                )
         record = self._record("frequentist", method, tuning)
         return Result._of_statistic(self._statistic(record), record, self)
 
@@ -187,7 +215,8 @@ class Stayers(Model):
         target_accept: float = 0.9,
         workers: int | None = None,
     ) -> Result:
-        """The posterior of ``mean`` and ``sd``, by NUTS. ``draws`` has the curves and the noise too."""
+        """The posterior of ``mean`` and ``sd``, by NUTS. ``draws`` has the curves and the noise
+        too."""
         require_choice("method", method, ("auto", "nuts"))
         story, chosen, seed = self._story, self._priors(priors), resolve(seed)
         tuning: dict[str, Any] = {
@@ -202,7 +231,7 @@ class Stayers(Model):
             [*chosen, "noise_mass"],
             seed=seed,
             workers=workers,
-            reuse=("Stayers", len(self.at), len(story.controls)),
+            reuse=("Stayers", len(self.at), len(story.controls), self._local),
             finish=story.relabelled,
             judged=reported,
             **tuning,
@@ -213,13 +242,14 @@ class Stayers(Model):
                 record,
                 notes=(
                     *record.notes,
-                    "The twin takes a unit's pairs as independent, so its intervals may be too narrow.",
+                    "The twin takes a unit's pairs as independent, so its intervals may "
+                    "be too narrow.",
                 ),
             )
         posterior = replace(
             posterior,
             mean=posterior.draws[reported].mean(DRAWS),
-            notes=posterior.notes + story.thin_points(self._pairs),
+            notes=posterior.notes + story.doubts(self._pairs),
         )
         return Result._of_posterior(posterior, record, self)
 
@@ -253,8 +283,9 @@ class Stayers(Model):
     def density(
         self, result: Result, effect: Effect | None = None, joint: bool = False
     ) -> xr.DataArray:
-        """The density of the marginal effect, or of an elasticity, at each point; or with ``joint``,
-        times the density of stayers there. For a posterior it is the mean over draws."""
+        """The density of the marginal effect, or of an elasticity, at each point; or with
+        ``joint``, times the density of stayers there. For a posterior it is the mean over
+        draws."""
         question = self._question(effect)
         mixtures = question.transformed(
             self._mixtures(result), np.ones(len(self._design.rows.units))
@@ -313,7 +344,10 @@ class Stayers(Model):
             for term, x in self._held.items()
         )
         part = f" the {self._trend} of the trend in" if self._trend else ""
-        return f"The marginal effect of {self._design.terms[1]} on{part} {self._design.outcome.labels[0]}{held}. {STAYERS_ONLY}"
+        return (
+            f"The marginal effect of {self._design.terms[1]} on{part} "
+            f"{self._design.outcome.labels[0]}{held}. {STAYERS_ONLY}"
+        )
 
     def _priors(self, given: Priors) -> dict[str, Prior]:
         return self._story.priors(given)
@@ -344,7 +378,13 @@ class Stayers(Model):
             else self._pairs.bandwidths(alpha)
         )
         found = Deconvolution.of(
-            self._pairs, self.at, widths, tuning["locate"], tuning["shape"], self._design.terms[2:]
+            self._pairs,
+            self.at,
+            widths,
+            tuning["locate"],
+            tuning["shape"],
+            self._controls,
+            self._local,
         )
         diagnostics = {
             "pairs": len(self._pairs.step),
@@ -354,6 +394,7 @@ class Stayers(Model):
         return found, diagnostics | {f"h{number}": width for number, width in enumerate(widths)}
 
     def _mixtures(self, result: Result) -> Mixtures:
+        self._require_own(result)
         if result.record.effect is not None:
             raise OptionError("Pass the result of fit() or sample(), not an effect of it.")
         if result.kind != "posterior" or result.draws is None:
@@ -365,7 +406,7 @@ class Stayers(Model):
     def _statistic(self, record: Record) -> Statistic:
         found, diagnostics = self._deconvolution(record.tuning)
         question = self._question(record.effect) if record.effect else None
-        units, controls = len(self._design.rows.units), self._design.terms[2:]
+        units, controls = len(self._design.rows.units), self._controls
         return statistics.statistic(
             found, self.at, units, controls, question, diagnostics=diagnostics
         )
@@ -437,6 +478,7 @@ class Stayers(Model):
             "formula": self.formula,
             "at": self.at,
             "hold": self._held,
+            "noise": "local" if self._local else "common",
             "trend": self._trend,
             "window": self._window,
         }

@@ -4,11 +4,19 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ...data.design import Design
-from ...data.errors import DataError, IdentificationError, OptionError, is_number, listed
+from ...data.errors import (
+    DataError,
+    FormulaError,
+    IdentificationError,
+    OptionError,
+    is_number,
+    listed,
+)
 from ...data.panel import role_name
-from ...data.periods import period_numbers
+from ...data.periods import label, period_numbers
 
 
 class Bandwidths(NamedTuple):
@@ -48,14 +56,37 @@ class Pairs:
         )
 
     def bandwidths(self, smoothness: float) -> Bandwidths:
-        """The thesis's rates, in units of the regressor's spread; in its simulation that unit is one."""
+        """The thesis's rates, in units of the regressor's spread; in its simulation that unit
+        is one."""
         if len(self.step) < 2 or not self.step.std():
             raise IdentificationError(
-                f"The regressor's change does not vary over the {len(self.step)} pairs of adjacent periods."
+                f"The regressor's change does not vary over the {len(self.step)} pairs of "
+                "adjacent periods."
             )
         rate, unit = len(self.step) ** (-1 / (4 + 2 * smoothness)), np.sqrt(2) * self.step.std()
         level = 2 * np.append(self.first, self.first + self.step).std()
         return Bandwidths(*map(float, (unit * rate**2, unit * rate, 2 * unit * rate, level * rate)))
+
+
+def require_one_use(design: Design) -> None:
+    """A control that moved with the regressor would take part of its marginal effect away."""
+    for column in {use.column for use in design.regressors.uses}:
+        positions = design.regressors.involving(column)[0]
+        if 1 in positions and len(positions) > 1:
+            others = listed(design.terms[n] for n in positions if n != 1)
+            raise FormulaError(
+                f"{others} uses {column} too. Remove it: each unit's curve in "
+                f"{design.terms[1]} may have any shape already."
+            )
+
+
+def later_periods(design: Design, pairs: Pairs) -> list[str]:
+    if pairs.later_row is None:
+        return []
+    codes, times = pd.factorize(
+        design.rows.data["time"].values[design.rows.positions[pairs.later_row]]
+    )
+    return np.array([label(time) for time in times], dtype=str)[codes].tolist()
 
 
 def held_values(design: Design, hold: object) -> dict[str, float]:

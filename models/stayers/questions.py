@@ -19,7 +19,8 @@ STAYERS_ONLY = "It describes stayers only: units whose regressor barely moves be
 class Question:
     """The effect at a point is ``factor * marginal effect / level + offset``.
 
-    The level is one, or for an outcome that is not a logarithm its kernel regression on the regressor.
+    The level is one, or for an outcome that is not a logarithm its kernel regression on the
+    regressor.
     """
 
     def __init__(
@@ -56,7 +57,8 @@ class Question:
         by_row = measure(effect, design)
         if by_row.positions != [1] or np.ptp(by_row.shift) > 1e-6:
             raise IdentificationError(
-                f"An elasticity needs the first term, {design.terms[1]}, to be the logarithm of {effect.variable}, and its only use."
+                f"An elasticity needs the first term, {design.terms[1]}, to be the "
+                f"logarithm of {effect.variable}, and its only use."
             )
         self._factor, self._offset, self.notes = (
             float(by_row.shift.mean()),

@@ -51,6 +51,13 @@ def closest(target: np.ndarray, at: np.ndarray, starts: Sequence[np.ndarray]) ->
     return min(fits, key=lambda fit: fit.cost).x
 
 
+def off_boundary(start: np.ndarray) -> np.ndarray:
+    """A standard deviation of zero has no slope, so a search that began there would never leave."""
+    start, count = start.copy(), len(start) // 2
+    start[count : 2 * count] = np.maximum(np.abs(start[count : 2 * count]), 0.05)
+    return start
+
+
 def mixture_starts(normal: np.ndarray) -> list[np.ndarray]:
     """Ways to split a normal in two: apart, skewed either way, and with heavy tails."""
     splits = [

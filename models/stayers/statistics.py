@@ -34,12 +34,12 @@ def statistic(
     influence = np.einsum("iap,pas->ias", of_parameters, slopes / 2e-6)
 
     def laid_out(by_point: np.ndarray, of_controls: np.ndarray) -> np.ndarray:
-        flat = (by_point if question else by_point.mT).reshape(*by_point.shape[:-2], -1)
-        return flat if question else np.concatenate([flat, of_controls], axis=-1)
+        row = (by_point if question else by_point.mT).reshape(*by_point.shape[:-2], -1)
+        return row if question else np.concatenate([row, of_controls], axis=-1)
 
     def once(weights: np.ndarray) -> np.ndarray:
-        if not (
-            weights[found.stayers.unit].any() and np.all(found.near @ weights[found.movers.unit])
+        if not np.all(
+            (found.quiet @ weights[found.stayers.unit]) * (found.near @ weights[found.movers.unit])
         ):
             return np.full(influence.shape[1], np.nan)
         return laid_out(
@@ -47,17 +47,21 @@ def statistic(
             found.controls(weights),
         )
 
-    influence = laid_out(
-        influence + (question.own_influence(values, units) if question else 0), of_controls
-    )
+    influence += question.own_influence(values, units) if question else 0
+    flat = shapes.describe(*shapes.unpack(parameters))[:, 1] < 0.01
+    influence[:, flat, 1:] = np.nan  # on the boundary the delta method would claim certainty
+    influence = laid_out(influence, of_controls)
     template = xr.Dataset({"mean": ("at", at), "sd": ("at", at)}, {"at": at})
     if controls:
         template = template.assign(
             control=xr.DataArray(np.zeros(len(controls)), {"term": controls})
         )
     notes = found.notes + (question.notes if question else ())
-    if np.any(flat := shapes.describe(*shapes.unpack(parameters), ())[:, 1] < 0.01):
-        message = f"At {listed(f'{x:.4g}' for x in at[flat])} noise explains all the variation, so the sd is on its boundary of zero. Use the bootstrap for its error."
+    if flat.any():
+        message = (
+            f"At {listed(f'{x:.4g}' for x in at[flat])} noise explains all the variation, so "
+            "the sd is on its boundary of zero. Use the bootstrap for its error."
+        )
         notes += (Note(message, IdentificationWarning),)
     counts = xr.Dataset({"movers": ("at", found.near.sum(axis=1))}, {"at": at})
     return Statistic(

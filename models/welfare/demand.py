@@ -12,6 +12,15 @@ from .effects import CompensatingVariation, DeadweightLoss, PriceChange, TaxReve
 STEP = 1e-5
 
 
+def require_unshifted(design: Design, *columns: str | None) -> None:
+    if both := [
+        use.column for use in (design.extra.uses if design.extra else []) if use.column in columns
+    ]:
+        raise IdentificationError(
+            f"{both[0]} is a shifter, which an effect holds fixed. Put it in the formula instead."
+        )
+
+
 class Demand:
     """Coefficients are arrays (rows, consumers, terms): several consumers face each row's prices.
 
@@ -30,7 +39,8 @@ class Demand:
         self.kind, self.notes = meaning.outcome_kind(design, outcome)
         if self.kind not in ("quantity", "log_quantity", "share"):
             raise IdentificationError(
-                f"Exact welfare needs a quantity, its logarithm or a share, not {design.outcome.labels[0]}."
+                "Exact welfare needs a quantity, its logarithm or a share, not "
+                f"{design.outcome.labels[0]}."
             )
         self.price_column = meaning.column_behind(design, price)
         design.regressors.involving(self.price_column)
@@ -39,21 +49,25 @@ class Demand:
         if any(use.lag for use in design.regressors.uses):
             raise IdentificationError("Exact welfare needs a demand without lags.")
         income = meaning.column_behind(design, income) if income else self._find_income(used)
-        self.income_column = income
+        self.income_column, self.has_income_effect = income, income in used or self.kind == "share"
+        require_unshifted(design, self.price_column, income)
         self._moving = [self.price_column, *([income] if income in used else [])]
         self.price = self._level(self.price_column)
         self.income = self._level(income) if income else np.ones_like(self.price)
 
     def _find_income(self, used: list[str]) -> str | None:
+        if self.kind == "share":
+            return meaning.budget_column(self.design, None)
         named = [c for c in used if (meaning.without_log(c) or c) in ("expenditure", "income")]
         others = [
             c for c in used if c != self.price_column and meaning.role_of(self.design, c) != "other"
         ]
-        if len(named) == 1 or (self.kind == "share" and not others):
-            return named[0] if named else "expenditure"
+        if len(named) == 1:
+            return named[0]
         if others:
             raise OptionError(
-                f"Exact welfare must know which column is income. Pass expenditure=, perhaps one of {listed(others)}."
+                "Exact welfare must know which column is income. Pass expenditure=, "
+                f"perhaps one of {listed(others)}."
             )
         return None
 
@@ -117,12 +131,14 @@ class Demand:
         new = self.price * (1 + (effect.rise or 0.0)) + (effect.change or 0.0)
         if np.any(new <= 0):
             raise DataError(
-                f"The new {self.price_column} is not positive in {self.design.rows.describe(new[:, 0] <= 0)}."
+                f"The new {self.price_column} is not positive in "
+                f"{self.design.rows.describe(new[:, 0] <= 0)}."
             )
         return new
 
     def welfare(self, effect: PriceChange, coef: np.ndarray) -> np.ndarray:
-        """(rows, consumers): in closed form for linear and log-linear demand, else by integration."""
+        """(rows, consumers): in closed form for linear and log-linear demand, else by
+        integration."""
         old, new, income = self.price, self.new_price(effect), self.income
         compensating = isinstance(effect, CompensatingVariation)
         if self._slopes is None:
@@ -170,7 +186,8 @@ class Demand:
         return spend / self.income * bool(self.income_column)
 
     def slutsky(self, coef: np.ndarray) -> np.ndarray:
-        """(rows, consumers), without units, and positive where compensated demand slopes upwards."""
+        """(rows, consumers), without units, and positive where compensated demand slopes
+        upwards."""
         by_price, by_income = (np.einsum("ij,ikj->ik", terms, coef) for terms in self._derivatives)
         share = self.budget_share(coef)
         slope = by_price + share * by_income

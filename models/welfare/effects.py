@@ -154,7 +154,7 @@ class PriceChange(Effect):
         if self.rise is not None and self.rise <= -1:
             raise OptionError(f"rise={self.rise} leaves no price. A fall of 10% is rise=-0.10.")
         if self.outcome is not None:
-            require_choice("outcome", self.outcome, LEVELS)
+            require_choice("outcome", self.outcome, OUTCOMES)
         if self.role is not None:
             require_choice("role", self.role, ROLES[:1])
         bounds = self.income_effect
@@ -172,7 +172,8 @@ class EquivalentVariation(PriceChange):
 
 
 class CompensatingVariation(PriceChange):
-    """The income that would undo the price change, for families that know each consumer's demand."""
+    """The income that would undo the price change, for families that know each consumer's
+    demand."""
 
 
 class TaxRevenue(PriceChange):

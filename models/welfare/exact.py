@@ -73,7 +73,8 @@ def integrated(
 def along_indifference(
     demand: Callable[..., Any], start: Any, end: Any, income: Any, tolerance: float
 ) -> np.ndarray:
-    """The extra income at the price ``end`` that is as good as ``income`` at the price ``start``."""
+    """The extra income at the price ``end`` that is as good as ``income`` at the price
+    ``start``."""
     from scipy.integrate import solve_ivp
 
     change = np.subtract(end, start)

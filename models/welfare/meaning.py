@@ -7,7 +7,7 @@ import numpy as np
 from ...data.design import Design
 from ...data.errors import DataError, DataWarning, IdentificationError, OptionError, counted, listed
 from ...inference.statistic import Note
-from .effects import OUTCOMES, ROLES
+from .effects import LEVELS, OUTCOMES, ROLES
 
 _LOGGED = re.compile(
     r"(log|ln)_?(?P<a>\D.*)|(?P<b>.+)_(log|ln)|l_?(?P<c>(price|exp|inc|share|quant|wage).*|[pqxyw])",
@@ -53,6 +53,8 @@ def outcome_kind(design: Design, declared: str | None) -> tuple[str, tuple[Note,
     """One of :data:`OUTCOMES`, and any doubt about it."""
     name, is_log = _outcome_column(design)
     kind, label, values = declared, design.outcome.labels[0], design.outcome.evaluate()[:, 0]
+    if declared in LEVELS and design.outcome.expressions[0].calls & {"log", "np.log"}:
+        raise OptionError(f"{label} is a logarithm. Pass outcome='log_{declared}'.")
     if kind is None and name is not None:
         named = [k for k, stem in _STEMS.items() if _good(name, stem) is not None]
         # The log of anything else is a log quantity, unless it may be a share or money spent.

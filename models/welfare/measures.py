@@ -220,10 +220,12 @@ def describe_change(effect: PriceChange, design: Design, price: str, kind: str, 
     size = f"{effect.change:+g}" if effect.rise is None else f"{100 * effect.rise:+g}%"
     attrs = design.rows.data.attrs
     return (
-        f"{name} from a change of {size} in {f'exp({price})' if meaning.without_log(price) else price}, in "
+        f"{name} from a change of {size} in "
+        f"{f'exp({price})' if meaning.without_log(price) else price}, in "
         f"{attrs.get('currency', f'the currency of {money}')} per "
         f"{attrs.get('unit_name', 'unit')} and {attrs.get('time_name', 'period')}, reading "
-        f"{design.outcome.labels[0]} as a {kind.replace('_', ' ')}{f' of {money}' * (kind == 'share')}"
+        f"{design.outcome.labels[0]} as a "
+        f"{kind.replace('_', ' ')}{f' of {money}' * (kind == 'share')}"
     )
 
 

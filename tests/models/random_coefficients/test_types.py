@@ -303,6 +303,12 @@ def test_gasoline(reference):
         ),
         (lambda f: types_model(f).fit("moments", starts=3), "but not starts"),
         (lambda f: types_model(f).fit(slutsky=True), "names the price's column"),
+        (lambda f: types_model(f).fit(slutsky="price", outcome="quantity"), "is a logarithm"),
+        (lambda f: types_model(f).fit(slutsky="price", affordable=1, box=0), "box must be"),
+        (
+            lambda f: types_model(f, shifters="I(income > 20)").fit(slutsky="price"),
+            "income is a shifter",
+        ),
         (lambda f: types_model(f, [2, 3]).sample(), "one number of types"),
         (
             lambda f: (

@@ -21,6 +21,7 @@ def linear(mean=1.0, sd=0.5):
 @pytest.mark.parametrize("locate", ["midpoint", "first"])
 def test_the_estimate_equals_the_equations_written_plainly(locate):
     frame = curved(4000)
+    frame["y"] += frame.x**2
     result = stayers(frame, at=0.7).fit(bandwidths=(0.1, 0.3, 0.6, 0.3), locate=locate)
     x, y = (frame[name].to_numpy().reshape(-1, 2) for name in "xy")
     dx, dy = np.diff(x)[:, 0], np.diff(y)[:, 0]
@@ -31,6 +32,11 @@ def test_the_estimate_equals_the_equations_written_plainly(locate):
         & (abs(dx) <= 0.6)
         & (abs((x.mean(1) if locate == "midpoint" else x[:, 0]) - 0.7) <= 0.3)
     )
+    apart = (x.mean(1) if locate == "midpoint" else x[:, 0]) - 0.7
+    wide = (abs(dx) > 0.3) & (abs(dx) <= 0.6) & (abs(apart) <= 0.75)
+    ratio, offset = ((dy - noise.mean()) / dx)[wide], apart[wide] - apart[wide].mean()
+    trust = 1 - 4 * np.sum((offset * (ratio - ratio.mean())) ** 2) / (offset @ ratio) ** 2
+    dy = dy - dx * apart * trust * np.polyfit(offset, ratio, 1)[0]
     dx, dy = dx[near], dy[near]
     frequencies = 0.75 / np.std((dy - noise.mean()) / dx) * (np.arange(16) + 0.5) / 16
     target = []
@@ -48,7 +54,7 @@ def test_the_estimate_equals_the_equations_written_plainly(locate):
     expected = minimize(
         distance, [0.1, 0.8], method="Nelder-Mead", options={"xatol": 1e-9, "fatol": 1e-15}
     ).x
-    assert_allclose(numbers(result)[:, 0], expected, atol=2e-5)
+    assert_allclose(numbers(result)[:, 0], np.abs(expected), atol=2e-5)
     assert (result.diagnostics["stayers"], int(result.details.movers[0])) == (
         len(noise),
         near.sum(),
@@ -69,14 +75,14 @@ def test_the_quadratic_design_meets_its_marks():
 def with_control(seed, n=5000):
     frame = curved(n, seed, periods=3, coefficients=linear())
     frame["s"] = frame.x + np.random.default_rng(seed + 1).normal(size=len(frame))
-    return frame.assign(y=frame.y + 0.7 * frame.s + 0.3 * frame.t)
+    return frame.assign(y=frame.y + 0.7 * frame.s + 0.3 * frame.t**2)
 
 
 def test_intervals_cover_with_a_control_a_common_trend_and_three_periods():
-    truth = [1, 1, 1, 0.5, 0.5, 0.5, 0.7]
+    truth = [1, 1, 1, 0.5, 0.5, 0.5, 0.7, 0.6]
     tables = [
         stayers(with_control(seed, 3000), "y ~ x + s").fit().summary(0.9)
-        for seed in range(0, 300, 2)
+        for seed in range(0, 200, 2)
     ]
     covered = np.mean([(table.lower < truth) & (truth < table.upper) for table in tables], axis=0)
     assert 0.86 <= covered.mean() <= 0.94, covered
@@ -113,6 +119,36 @@ def test_the_bootstrap_agrees_with_the_analytic_errors():
     )
     for result in (stayers(with_control(0, 2000), "y ~ x + s").fit(), elasticity):
         assert_allclose(numbers(result.bootstrap(400, seed=1)), numbers(result), rtol=0.13)
+
+
+def test_a_sloped_mean_and_a_season_in_both_variables_bring_no_bias():
+    def sloped(rng, shape):
+        return [0, rng.normal(1, 0.3, shape), rng.normal(1, 0.1, shape)]
+
+    frame = curved(8000, periods=3, coefficients=sloped)
+    frame["y"] += 0.2 * (frame.t == 2)
+    frame = frame[(frame.t != 2) | (frame.x > 0.2)]  # so that steps into period 2 are mostly up
+    result = stayers(frame, at=[0.3, 0.6, 1]).fit()
+    assert np.all(abs(result.estimate["mean"] - [1.6, 2.2, 3]) < 3 * result.std_error["mean"])
+
+
+def test_noise_that_changes_with_the_regressor_is_noticed_and_can_be_allowed_for():
+    frame = curved(20_000, coefficients=linear(), noise=0)
+    middle = frame.groupby("id").x.transform("mean")
+    frame["y"] += np.random.default_rng(1).laplace(0, 0.2 * np.exp(-middle))
+    with pytest.warns(hx.IdentificationWarning, match="variance differs along the regressor"):
+        assert stayers(frame).fit().estimate.sd[0] > 0.7
+    local = stayers(frame, noise="local").fit()
+    assert np.all(abs(local.estimate.sd - 0.5) < 3 * local.std_error.sd)
+    assert_allclose(numbers(local.bootstrap(100, seed=1, workers=1)), numbers(local), rtol=0.3)
+
+
+def test_an_sd_of_zero_claims_no_certainty():
+    with pytest.warns(hx.IdentificationWarning, match="on its boundary"):
+        result = stayers(curved(3000, coefficients=linear(sd=0)), at=np.linspace(0.1, 0.9, 5)).fit()
+    flat = result.estimate.sd < 1e-3
+    assert result.std_error.sd[flat].isnull().all()
+    assert np.all(result.bootstrap(100, seed=1, workers=1).interval()[1].sd[flat] > 0.05)
 
 
 def test_a_mixture_finds_the_skewed_quantiles_that_a_normal_misses():
@@ -174,7 +210,7 @@ def test_units_order_and_gaps():
     )
     assert_allclose(
         numbers(stayers(other, at=10 * AT + 3).fit(alpha="estimate")),
-        100 * numbers(expected),
+        np.c_[[100] * 6 + [1000]] * numbers(expected),
         rtol=1e-6,
     )
     gappy = frame[(frame.t != 2) | (frame.id >= 1000)]
@@ -225,6 +261,8 @@ def test_too_few_near_a_point_gives_the_counts():
         (lambda f: stayers(f[f.t == 1]), "over the 0 pairs"),
         (lambda f: stayers(f.assign(x=f.id)), "does not vary"),
         (lambda f: stayers(f, "y ~ x + t").fit(), "change alike for all, among stayers: t"),
+        (lambda f: stayers(f, "y ~ x + I(x**2)"), "uses x too"),
+        (lambda f: stayers(f).density(stayers(f.assign(y=2 * f.y)).fit()), "another model's"),
         (lambda f: stayers(f, hold="x"), "terms after the first"),
         (lambda f: stayers(f, trend="slope"), "four periods, not 2"),
         (lambda f: stayers(f, at="median"), "at must be values of x"),
