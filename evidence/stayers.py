@@ -41,7 +41,7 @@ def rows() -> Iterator[table.Row]:
     designs = {name: partial(draw, degree=d, skewed=s) for name, (d, s) in DESIGNS.items()}
     for name, estimator, runs in (
         ("deconvolution", lambda model: model.fit(), 500),
-        ("posterior", lambda model, seed: model.sample(400, 1, seed, tune=250), 40),
+        ("posterior", lambda model, seed: model.sample(400, 1, seed, tune=250), 30),
     ):
         yield from table.of_study(
             "Stayers", hx.study(designs, {name: estimator}, runs, seed=1), rmse=True
