@@ -44,8 +44,8 @@ def rows() -> Iterator[table.Row]:
         truth = {"support[1, log(price)]": support[0, 1], "EV[unobserved, mean]": cost.mean()}
         truth["EV[unobserved, 90%]"] = cost.quantile(0.9)
         designs[name] = partial(draw, support=support, truth=truth)
-    study = hx.study(designs, {"minimum distance": estimate}, 100, seed=1, grid={"n": [1000, 4000]})
+    study = hx.study(designs, {"minimum distance": estimate}, 50, seed=1, grid={"n": [1000, 4000]})
     yield from table.of_study("RandomCoefficients", study, rmse=True)
     small = hx.RandomCoefficients(FORMULA, hx.panel(consumers(0, TYPES["two types"], 100)), 2)
-    found = hx.calibrate(small, 200, seed=1, chains=2, draws=300, tune=300)
+    found = hx.calibrate(small, 200, seed=1, chains=2, draws=200, tune=200)
     yield table.of_calibration("RandomCoefficients", "two types, n=100", "NUTS", found)

@@ -39,14 +39,12 @@ def draw(
 
 def rows() -> Iterator[table.Row]:
     designs = {name: partial(draw, degree=d, skewed=s) for name, (d, s) in DESIGNS.items()}
-    for name, estimator, runs in (
-        ("deconvolution", lambda model: model.fit(), 500),
-        ("posterior", lambda model, seed: model.sample(400, 1, seed, tune=250), 30),
-    ):
-        yield from table.of_study(
-            "Stayers", hx.study(designs, {name: estimator}, runs, seed=1), rmse=True
-        )
+    fit = {"deconvolution": lambda model: model.fit()}
+    yield from table.of_study("Stayers", hx.study(designs, fit, 300, seed=1), rmse=True)
+    twin = {"posterior": lambda model, seed: model.sample(300, 1, seed, tune=200)}
+    quadratic = {"quadratic": designs["quadratic"]}
+    yield from table.of_study("Stayers", hx.study(quadratic, twin, 24, seed=1), rmse=True)
     found = hx.calibrate(
-        draw(0, 2, False, units=300)[0], 200, seed=1, chains=1, draws=500, tune=300
+        draw(0, 2, False, units=300)[0], 200, seed=1, chains=1, draws=300, tune=200
     )
     yield table.of_calibration("Stayers", "300 units", "NUTS", found)

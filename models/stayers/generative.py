@@ -24,6 +24,9 @@ from .pairs import Pairs
 DECAY = np.array([1, 1, 1 / 2, 1 / 4, 1 / 8, 1 / 16])
 """How the prior's spread falls with the degree of the polynomial, which makes the curves smooth."""
 NOISE_CONCENTRATION = 3.0
+QUIETEST = 0.1
+"""The least noise_sd, over the scale of its prior. Changes of exactly zero, as between two periods
+without a purchase, would otherwise make the likelihood infinite."""
 
 
 @dataclass(frozen=True)
@@ -88,7 +91,12 @@ class Story:
             if self.local_noise or len(stayers.step) < 20
             else equal_noise(self.at, stayers, beside)
         )
-        return (Note(message, IdentificationWarning),) * bool(thin) + unequal
+        zeros = np.mean(self.pairs.change == 0)
+        still = (
+            f"{zeros:.0%} of the changes are exactly zero, which the story takes for a small sd."
+        )
+        doubts = [message] * bool(thin) + [still] * bool(zeros > 0.05)
+        return (*(Note(each, IdentificationWarning) for each in doubts), *unequal)
 
     def on(self, pairs: Pairs) -> "Story":
         return replace(self, pairs=pairs.where(np.abs(pairs.step) <= self.window))
@@ -137,6 +145,10 @@ class Story:
             defaults, given, {name: self._shape(name) for name in defaults}, same_family=True
         )
 
+    @staticmethod
+    def _floor(chosen: Mapping[str, Prior]) -> float:
+        return QUIETEST * float(chosen["noise_sd"].parameters()["sigma"].mean())
+
     def labelled(
         self, values: Mapping[str, np.ndarray], leading: tuple[str, ...] = ()
     ) -> xr.Dataset:
@@ -151,6 +163,7 @@ class Story:
         self, given: Any, chosen: Mapping[str, Prior], rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
         values = {name: prior.draw(rng, self._shape(name)) for name, prior in chosen.items()}
+        values["noise_sd"] += self._floor(chosen)
         values["noise_mass"] = rng.dirichlet([NOISE_CONCENTRATION] * 2)
         values |= given_arrays(given, {name: self.layout[name] for name in values}, ("mean", "sd"))
         if values["noise_mass"].min() < 0 or abs(values["noise_mass"].sum() - 1) > 1e-6:
@@ -238,7 +251,8 @@ class Story:
             level = (
                 pt.exp(2 * (basis[:, 1:] @ value["log_noise_curve"])) if self.local_noise else 1.0
             )
-            variances = (of_effect + level * value["noise_sd"][part] ** 2 for part in range(2))
+            noise_sd = value["noise_sd"] + pm.Data("floor", self._floor(chosen))
+            variances = (of_effect + level * noise_sd[part] ** 2 for part in range(2))
             parts = [
                 pt.log(mass[n]) - 0.5 * (pt.log(2 * np.pi * v) + gap**2 / v)
                 for n, v in enumerate(variances)
@@ -249,9 +263,10 @@ class Story:
             pm.Deterministic("sd", pt.exp(points @ value["log_sd_curve"]), dims="at")
         return model
 
-    def relabelled(self, raw: xr.Dataset) -> xr.Dataset:
+    def relabelled(self, chosen: Mapping[str, Prior], raw: xr.Dataset) -> xr.Dataset:
         """The quieter part of the noise comes first."""
         values = {str(name): each.values for name, each in raw.items()}
+        values["noise_sd"] = values["noise_sd"] + self._floor(chosen)
         order = values["noise_sd"].argsort(axis=-1)
         values |= {
             name: np.take_along_axis(values[name], order, -1) for name in ("noise_sd", "noise_mass")

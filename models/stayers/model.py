@@ -232,7 +232,7 @@ class Stayers(Model):
             seed=seed,
             workers=workers,
             reuse=("Stayers", len(self.at), len(story.controls), self._local),
-            finish=story.relabelled,
+            finish=partial(story.relabelled, chosen),
             judged=reported,
             **tuning,
         )
