@@ -13,9 +13,9 @@ KINDS = {
 
 if __name__ == "__main__":
     panel = hx.panel(Path(os.environ["HICKSIAN_REFERENCE_DATA"]) / "gasoline_bhp.csv.gz")
-    model = hx.RandomCoefficients("log_q ~ log_p + log_y", panel, 4, ["log_driver", "log_hhsize"])
+    model = hx.RandomCoefficients("log_q ~ log_p + log_y", panel, types=6)
     result = model.fit(
-        seed=1, masses="free", starts=32, slutsky=("log_p", "log_y"), affordable=True
+        seed=1, masses="free", starts=16, slutsky=("log_p", "log_y"), affordable=True
     )
     print(result, model.fit("moments"), sep="\n\n", end="\n\n")
     print("| rise | measure | heterogeneity | mean | sd | 10% | 50% | 90% |")
@@ -25,7 +25,7 @@ if __name__ == "__main__":
             found = result.effect(
                 hx.Distribution(kind("log_p", rise, expenditure="log_y"), (0.1, 0.5, 0.9))
             )
-            for heterogeneity, row in found.estimate["effect"].to_pandas().iterrows():
+            for heterogeneity, row in found.estimate["effect"].to_pandas().iloc[::2].iterrows():
                 error = found.std_error["effect"].sel(heterogeneity=heterogeneity, statistic="mean")
                 cells = [
                     f"{row.iloc[0]:.0f} ({float(error):.0f})",

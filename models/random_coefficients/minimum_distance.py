@@ -11,7 +11,7 @@ from scipy.optimize import least_squares, linear_sum_assignment, minimize
 from ...data.errors import ConvergenceWarning, IdentificationWarning, collecting_warnings, counted
 from ...inference.search import multi_start
 from ...inference.seeds import stream
-from ...inference.statistic import Note
+from ...inference.statistic import Note, sandwich_error
 from ..welfare.demand import Demand
 from .distance import Distance
 from .sample import Estimate, Population, Sample
@@ -230,6 +230,15 @@ def _remarks(
             f"{diagnostics['misfit']:.0f} times what "
             "sampling explains. Use more types or free masses; or coefficients depend on "
             "the regressors."
+        )
+        notes.append(Note(message, IdentificationWarning))
+    sample = problem.sample
+    errors = sandwich_error(sample.first_stage_influence()[:, : len(sample.basis)] @ sample.basis.T)
+    gaps = np.abs(sample.basis @ (sample.scale * mass @ support)) / errors
+    if gaps.max() > 4:
+        message = (
+            f"The types' mean {sample.design.terms[gaps.argmax()]} is {gaps.max():.0f} standard "
+            "errors from least squares, which estimates the same mean. Do not rely on these types."
         )
         notes.append(Note(message, IdentificationWarning))
     if problem.slutsky is not None and problem._slack(parameters).min() < 1e-4:

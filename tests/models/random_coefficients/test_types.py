@@ -71,7 +71,7 @@ def test_free_masses_and_the_number_of_types_are_found():
     result = types_model(frame, range(1, 6)).fit(masses="free", **QUICK)
     assert list(result.diagnostics["misfit_by_types"]) == ["1", "2", "3"]
     assert np.all(abs(result.estimate.mass - [0.5, 0.3, 0.2]) < 3.5 * result.std_error.mass)
-    with pytest.warns(hx.IdentificationWarning, match="times what sampling explains"):
+    with pytest.warns(hx.IdentificationWarning, match="times what sampling|from least squares"):
         types_model(frame, 2).fit(**QUICK)
 
 
@@ -184,12 +184,13 @@ def test_slutskys_condition_is_reported_and_can_be_imposed():
     loss = hx.Distribution(hx.DeadweightLoss("price", 0.05), [0.01])
     with pytest.warns(hx.IdentificationWarning, match="50.0% of consumers violate"):
         free = model.fit(**QUICK).effect(loss)
-    with pytest.warns(hx.IdentificationWarning, match="binds|times what"):
+    with pytest.warns(hx.IdentificationWarning, match="binds|times what|from least squares"):
         bound = model.fit(slutsky="price", **QUICK).effect(loss)
     assert (free.diagnostics["violating_slutsky"], bound.diagnostics["violating_slutsky"]) == (
         0.5,
         0,
     )
+    assert any("from least squares" in note for note in bound.notes)
     assert free.estimate.effect[0, -1] < 0 < bound.estimate.effect[0, -1]
 
 
