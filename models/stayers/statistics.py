@@ -11,6 +11,11 @@ from . import shapes
 from .deconvolution import Deconvolution
 from .questions import Question
 
+SMOOTHING = Note(
+    "Intervals leave out smoothing bias. In simulations those of the sd, on which quantiles rest, "
+    "often miss the truth; compare with sample()."
+)
+
 
 def statistic(
     found: Deconvolution,
@@ -56,7 +61,7 @@ def statistic(
         template = template.assign(
             control=xr.DataArray(np.zeros(len(controls)), {"term": controls})
         )
-    notes = found.notes + (question.notes if question else ())
+    notes = (*found.notes, *(question.notes if question else ()), SMOOTHING)
     if flat.any():
         message = (
             f"At {listed(f'{x:.4g}' for x in at[flat])} noise explains all the variation, so "

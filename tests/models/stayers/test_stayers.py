@@ -70,6 +70,7 @@ def test_the_quadratic_design_meets_its_marks():
     found = [fits[0].diagnostics[f"h{n}"] for n in range(4)]
     assert_allclose(found, [0.1, 0.1**0.5, 2 * 0.1**0.5, 0.1**0.5], rtol=0.02)
     assert "stayers only" in repr(fits[0])
+    assert "smoothing bias" in repr(fits[0])
 
 
 def with_control(seed, n=5000):
