@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares, linear_sum_assignment, minimize
 
-from ...data.errors import ConvergenceWarning, IdentificationWarning, collecting_warnings, counted
+from ...data.errors import (
+    ConvergenceWarning,
+    IdentificationError,
+    IdentificationWarning,
+    collecting_warnings,
+    counted,
+)
 from ...inference.search import multi_start
 from ...inference.seeds import stream
 from ...inference.statistic import Note, sandwich_error
@@ -135,10 +141,20 @@ def search(problem: Problem, starts: int, **where: Any) -> tuple[Population, dic
         return rows * value, parameters
 
     with collecting_warnings():  # estimate() words them for this family
-        found = multi_start(
-            from_start, starts, problem.seed, tolerance=1e-3, processes=False, **where
-        )
-    best = problem.population(problem.descend(found.best, 1e-10)[1])
+        try:
+            found = multi_start(
+                from_start, starts, problem.seed, tolerance=1e-3, processes=False, **where
+            )
+        except IdentificationError as error:
+            if problem.slutsky is None:
+                raise
+            raise IdentificationError(
+                f"None of {counted(starts, 'start')} found types that meet the constraints inside "
+                "the box, so the data contradict them strongly. Fit without slutsky= to see how."
+            ) from error
+    value, polished = problem.descend(found.best, 1e-10)
+    # Polishing can end outside the constraints, which the search's best is known to meet.
+    best = problem.population(polished if np.isfinite(value) else found.best)
     order = np.argsort((best.centre @ problem.sample.basis.T)[:, 1], kind="stable")
     ordered = best._replace(centre=best.centre[order], mass=best.mass[order])
     return ordered, {"starts": starts, "starts_at_best": found.reached}

@@ -184,14 +184,27 @@ def test_slutskys_condition_is_reported_and_can_be_imposed():
     loss = hx.Distribution(hx.DeadweightLoss("price", 0.05), [0.01])
     with pytest.warns(hx.IdentificationWarning, match="50.0% of consumers violate"):
         free = model.fit(**QUICK).effect(loss)
-    with pytest.warns(hx.IdentificationWarning, match="binds|times what|from least squares"):
+    with pytest.warns(hx.IdentificationWarning, match="binds|times what"):
         bound = model.fit(slutsky="price", **QUICK).effect(loss)
     assert (free.diagnostics["violating_slutsky"], bound.diagnostics["violating_slutsky"]) == (
         0.5,
         0,
     )
-    assert any("from least squares" in note for note in bound.notes)
     assert free.estimate.effect[0, -1] < 0 < bound.estimate.effect[0, -1]
+
+
+def test_a_constraint_that_drags_the_mean_from_least_squares_warns():
+    rising = types_model(consumers(1500, np.array([[0.0, -0.5, 0.3], [-1.6, 0.5, 0.7]])))
+    assert rising.fit(**QUICK).notes == ()
+    with pytest.warns(hx.HicksianWarning):
+        bound = rising.fit(slutsky="price", **QUICK)
+    assert any("from least squares" in note for note in bound.notes)
+
+
+def test_a_constraint_that_cannot_be_met_is_named():
+    rising = types_model(consumers(1500, np.array([[0.0, 0.6, 0.3], [-1.6, 1.0, 0.7]])))
+    with pytest.raises(hx.IdentificationError, match="meet the constraints"):
+        rising.fit(slutsky="price", **QUICK)
 
 
 def test_moments_equal_plain_regressions_and_the_truth():
