@@ -109,9 +109,10 @@ def nuts(
         compiled = _COMPILED.get(reuse) or nutpie.compile_pymc_model(model)
     if reuse is not None:
         _COMPILED[reuse] = compiled
-        compiled = compiled.with_data(
-            **{name: model[name].get_value() for name in compiled.shared_data}
-        )
+        # Later versions of nutpie file the data under random keys instead of their names.
+        keyed = getattr(compiled, "shared_var_keys", None)
+        names = compiled.shared_data if keyed is None else [each.name for each in keyed]
+        compiled = compiled.with_data(**{name: model[name].get_value() for name in names})
     with one_blas_thread():
         trace = nutpie.sample(
             compiled,
