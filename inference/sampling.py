@@ -79,7 +79,21 @@ def for_arviz(tree: xr.DataTree) -> Any:
     """The other way: what the installed ArviZ takes."""
     az = _arviz()
 
-    return az.from_datatree(tree) if az.__version__.startswith("0.") else tree
+    if az.__version__.startswith("0."):
+        return az.from_datatree(tree)
+    return tree.map_over_datasets(_with_own_dimensions)
+
+
+def _with_own_dimensions(group: xr.Dataset) -> xr.Dataset:
+    """ArviZ 1's summary stacks values in the dataset's order of dimensions, but labels them in the
+    variable's. A matrix that shares no dimension with other variables cannot be mislabelled."""
+    variables = {}
+    for name, values in group.data_vars.items():
+        own = [dim for dim in values.dims if dim not in ("chain", "draw")]
+        if len(own) > 1 and "draw" in values.dims:
+            values = values.rename({dim: f"{name}_{dim}" for dim in own})
+        variables[name] = values
+    return xr.Dataset(variables, attrs=group.attrs) if "draw" in group.dims else group
 
 
 def nuts(

@@ -234,9 +234,19 @@ def test_densities_and_plots():
 
 @pytest.mark.bayesian
 def test_the_twin_follows_the_curve_of_the_sd():
-    posterior = stayers(curved(6000)).sample(500, chains=2, seed=1, tune=300)
+    frame = curved(6000)
+    posterior = stayers(frame).sample(500, chains=2, seed=1, tune=300)
     assert np.all(abs(posterior.estimate.sd - SD) < np.minimum(3.5 * posterior.std_error.sd, 0.08))
-    assert np.all(abs(posterior.estimate["mean"]) < 3.5 * posterior.std_error["mean"])
+    # The mean is held to this sample's own: a quintic by least squares, with the true variances.
+    x, y = (frame[name].to_numpy().reshape(-1, 2) for name in "xy")
+    step, change, middle = np.diff(x)[:, 0], np.diff(y)[:, 0], x.mean(axis=1)
+    weight = (abs(step) <= stayers(frame).fit().diagnostics["h2"]) / np.sqrt(
+        0.25 * (1 + 4 * middle**2) * step**2 + 0.04
+    )
+    columns = np.column_stack([step[:, None] * np.vander(middle, 6), np.ones_like(step)])
+    curve = np.linalg.lstsq(columns * weight[:, None], change * weight)[0][:6]
+    gap = posterior.estimate["mean"] - np.polyval(curve, AT)
+    assert np.all(abs(gap) < posterior.std_error["mean"])
     upper = posterior.effect(hx.Distribution(quantiles=[0.975])).draws.effect.sel(statistic="97.5%")
     assert_allclose(upper, posterior.draws["mean"] + 1.959964 * posterior.draws.sd, rtol=1e-6)
 
