@@ -24,7 +24,8 @@ validate: install
 	$(BIN)/python evidence/run.py $(ARGS)
 
 benchmarks: install
-	$(BIN)/python benchmarks/run.py $(ARGS)
+	@$(PIP) install $(EDITABLE) '.[peers]'
+	PYTHONPATH=$(CURDIR)/evidence $(BIN)/python benchmarks/run.py $(ARGS)
 
 notebooks: install
 	$(BIN)/python notebooks/run.py $(ARGS)

@@ -16,15 +16,20 @@ from hicksian.data.errors import (
     StorageError,
 )
 from hicksian.data.formulas import share_formula
+from hicksian.data.markets import market
 from hicksian.data.receipts import from_receipts
 from hicksian.data.sources import panel
 from hicksian.inference import priors
 from hicksian.inference.result import Result
 from hicksian.inference.search import multi_start
 from hicksian.inference.storage import load
+from hicksian.models.indices.index import price_index
+from hicksian.models.indices.plots import plot_entry_and_exit, plot_indices
+from hicksian.models.indices.surplus import single_good_surplus
 from hicksian.models.random_coefficients import RandomCoefficients
 from hicksian.models.random_slopes import RandomSlopes
 from hicksian.models.stayers import Stayers
+from hicksian.models.translog import Translog
 from hicksian.models.welfare import exact as exact_welfare
 from hicksian.models.welfare.effects import (
     CompensatingVariation,
@@ -79,6 +84,7 @@ __all__ = [
     "StorageError",
     "Study",
     "TaxRevenue",
+    "Translog",
     "calibrate",
     "compare",
     "datasets",
@@ -87,13 +93,18 @@ __all__ = [
     "kfold",
     "load",
     "loo",
+    "market",
     "multi_start",
     "panel",
+    "plot_entry_and_exit",
+    "plot_indices",
     "posterior_predictive",
+    "price_index",
     "prior_predictive",
     "prior_sensitivity",
     "priors",
     "share_formula",
+    "single_good_surplus",
     "study",
     "weak_axiom",
 ]

@@ -1,7 +1,6 @@
 """The ``hicksian`` command."""
 
 import sys
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,11 +8,12 @@ from typing import Annotated, Any
 import typer
 import xarray as xr
 from rich import box
-from rich.console import Console
 from rich.table import Table
 
 import hicksian as hx
 from hicksian.analysis import ESTIMATORS, WelfareAnalysis, analyse, in_columns, prepare_folder
+from hicksian.console import console, number_or_name, reporting_mistakes
+from hicksian.index_command import index
 
 app = typer.Typer(
     help="What does a price change cost consumers when consumers differ?",
@@ -79,6 +79,9 @@ def welfare(
     _run(lambda: hx.panel(file, unit, time), good, rise, output, penalty, data, settings)
 
 
+app.command()(index)
+
+
 def _run(
     read: Callable[[], xr.Dataset],
     good: str,
@@ -90,25 +93,14 @@ def _run(
 ) -> None:
     from hicksian import report
 
-    # Users' names are printed as they are, never read as markup.
-    out, err = (
-        Console(stderr=e, markup=False, emoji=False, highlight=False) for e in (False, True)
-    )
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", hx.HicksianWarning)
-        try:
-            with err.status("Reading the data") as status:
-                chosen = _number_or_name(penalty)
-                analysis = analyse(
-                    read(), good, rise, penalty=chosen, announce=status.update, **settings
-                )
-                status.update("Writing the report")
-                prepare_folder(output)
-                analysis.save(output, data)
-                report.write(analysis, output / "report.html")
-        except hx.HicksianError as error:
-            err.print(f"Error: {error}", soft_wrap=True)
-            raise typer.Exit(1) from error
+    with reporting_mistakes() as notes, console(stderr=True).status("Reading the data") as status:
+        chosen = number_or_name(penalty)
+        analysis = analyse(read(), good, rise, penalty=chosen, announce=status.update, **settings)
+        status.update("Writing the report")
+        prepare_folder(output)
+        analysis.save(output, data)
+        report.write(analysis, output / "report.html")
+    out = console()
     out.print(analysis.question, style="bold")
     out.print(_table(analysis))
     out.print(analysis.key, style="dim")
@@ -119,18 +111,11 @@ def _run(
     )
     if "source" in analysis.model.data.attrs:
         out.print(f"Data: {analysis.model.data.attrs['source']}.")
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
+    for message in notes:
         out.print(f"Note: {message}", soft_wrap=True)
     out.print(
         f"Report: {output / 'report.html'}, with the saved results beside it.", soft_wrap=True
     )
-
-
-def _number_or_name(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
 
 
 def _table(analysis: WelfareAnalysis) -> Table:

@@ -5,6 +5,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from .errors import require_count
+from .markets import market
 from .panel import panel
 from .receipts import from_receipts
 
@@ -69,6 +71,28 @@ def groceries(**options: Any) -> xr.Dataset:
     people["income"] = people["income"].cat.reorder_categories(brackets)
     demographics = panel(people.reindex(data["unit"].values).reset_index(drop=True))
     return data.assign(demographics.data_vars).assign_attrs(source=CREDIT, currency="dollars")
+
+
+def cereal(regions: int | str = 4, period: str = "month", **options: Any) -> xr.Dataset:
+    """The market for cold cereal in 2017, from The Complete Journey, by 84.51°.
+
+    ``regions`` is "store", or a number of clusters of stores. The data do not say where stores
+    are, so they are dealt into clusters in order of their sales. ``brand`` is the manufacturer,
+    ``type`` the retailer's class of cereal, and ``private_label`` marks its own brand.
+    ``options`` go to :func:`market`.
+    """
+    lines = receipts().query("good == 'cereal'").drop(columns="good")
+    if regions != "store":
+        require_count('regions, unless it is "store",', regions)
+        order = lines.groupby("store")["spend"].sum().rank(method="first", ascending=False)
+        lines["store"] = lines["store"].map((order.astype(int) - 1) % int(regions) + 1)
+    products = _table("products").set_index("product_id").loc[lines["product"]]
+    lines["brand"] = products["manufacturer_id"].astype(str).to_numpy()
+    lines["type"] = products["product_type"].str.lower().to_numpy()
+    lines["private_label"] = (products["brand"] == "Private").to_numpy()
+    options = {"region": "store", "brand": "brand", "buyer": "household"} | options
+    data = market(lines, time="date", expenditure="spend", period=period, **options)
+    return data.assign_attrs(source=CREDIT, currency="dollars")
 
 
 def _lower_end(bracket: str) -> int:

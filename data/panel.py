@@ -55,7 +55,7 @@ def _assign_role(data: xr.Dataset, role: str, name: str) -> xr.Dataset:
 def _from_frame(frame: pd.DataFrame) -> xr.Dataset:
     if "obs" in frame.columns:
         raise DataError("A column is named 'obs', which names the rows of a panel. Rename it.")
-    return xr.Dataset({name: _variable(frame[name]) for name in frame.columns})
+    return xr.Dataset({name: plain_variable(frame[name]) for name in frame.columns})
 
 
 def _from_dataset(data: xr.Dataset, names: dict[str, str]) -> xr.Dataset:
@@ -75,7 +75,7 @@ def _from_dataset(data: xr.Dataset, names: dict[str, str]) -> xr.Dataset:
     data = data.copy(deep=True)
     for name, variable in list(data.variables.items()):
         if variable.dims == ("obs",) and name != "obs" and not isinstance(variable.dtype, np.dtype):
-            data[name] = _variable(pd.Series(variable.data))
+            data[name] = plain_variable(pd.Series(variable.data))
     return data
 
 
@@ -87,7 +87,7 @@ class _Lent:
         self.__array_interface__ = column.to_numpy().__array_interface__
 
 
-def _variable(column: pd.Series) -> xr.Variable:
+def plain_variable(column: pd.Series) -> xr.Variable:
     """The column as plain NumPy, which every xarray operation supports."""
     dtype = column.dtype
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
@@ -208,10 +208,10 @@ def sorted_rows(data: xr.Dataset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     Returns the rows' positions, the number of each one's unit, and the units' labels. Everything
     downstream works in this order, which is why no result depends on the order of the input.
     """
-    unit, labels = _codes(data, "unit")
+    unit, labels = identifier_codes(data, "unit")
     key = unit
     if "time" in data.coords:
-        time, periods = _codes(data, "time")
+        time, periods = identifier_codes(data, "time")
         key = unit * len(periods) + time
     if np.all(key[1:] > key[:-1]):
         return np.arange(len(key)), unit, labels
@@ -226,7 +226,8 @@ def sorted_rows(data: xr.Dataset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return order, unit[order], labels
 
 
-def _codes(data: xr.Dataset, role: str) -> tuple[np.ndarray, np.ndarray]:
+def identifier_codes(data: xr.Dataset, role: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's number among the sorted labels of a coordinate, and those labels."""
     values = data[role].values
     if values.dtype.kind == "i" and int(values.max()) - int(values.min()) < len(values):
         # Dense whole numbers need no hashing.
@@ -236,7 +237,7 @@ def _codes(data: xr.Dataset, role: str) -> tuple[np.ndarray, np.ndarray]:
         return codes, (np.flatnonzero(present) + values.min()).astype(values.dtype)
     codes, labels = pd.factorize(values, sort=True)
     if labels.dtype.kind in "OU":
-        typed = pd.Index([label(each).strip() for each in labels])
+        typed = pd.Index([(x if isinstance(x, str) else label(x)).strip() for x in labels])
         if typed.has_duplicates:
             alike = labels[typed == typed[typed.duplicated()][0]]
             raise DataError(

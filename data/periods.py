@@ -47,7 +47,7 @@ def period_numbers(time: np.ndarray, name: str) -> np.ndarray:
         if np.all((year >= 1800) & (year <= 2200)):
             per_year = next((n for n in (12, 52) if 1 <= month.min() <= month.max() <= n), 0)
             if per_year != 12 and np.ptp(year):
-                raise DataError(f"A lag cannot tell the calendar of {name}. Convert it to dates.")
+                raise DataError(f"Cannot tell the calendar of {name}. Convert it to dates.")
             ticks = year * 12 + month
     else:
         dates = as_dates(pd.Index(levels), name)

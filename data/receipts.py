@@ -8,20 +8,17 @@ import xarray as xr
 
 from .errors import (
     DataError,
-    OptionError,
     counted,
     listed,
     require_choice,
-    require_columns,
     require_count,
     warn,
 )
+from .lines import PERIODS, in_periods, read_lines, usable_lines
 from .panel import panel
-from .periods import as_dates, label, spells_dates
+from .periods import label
 from .prices import IMPUTATIONS, INDICES, impute_log_prices, log_price_index
-from .readers import Source, read
-
-PERIODS = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
+from .readers import Source
 
 
 def from_receipts(
@@ -76,9 +73,12 @@ def from_receipts(
     names = {"household": household, "period": date, "product": product, "good": good}
     names |= {"quantity": quantity, "spend": spend}
     names |= {f"peer {number}": name for number, name in enumerate(groups)}
-    lines, set_aside = _usable_lines(source, names)
+    amounts = ("quantity", "spend")
+    identifiers = [name for key, name in names.items() if key not in amounts]
+    needed = ("household", "period", "product", "good")
+    lines, set_aside = usable_lines(read_lines(source, identifiers), names, needed, amounts)
     if period is not None:
-        lines["period"] = _periods(lines["period"], date, period)
+        lines["period"] = in_periods(lines["period"], date, period)
 
     by_row = lines.groupby(["household", "period"], observed=True)
     lines["row"] = by_row.ngroup()
@@ -121,44 +121,6 @@ def from_receipts(
     )
     data = data.assign_coords(good=[label(name) for name in goods])
     return data.assign_attrs(price_index=price, imputation=impute, notes=" ".join(notes))
-
-
-def _usable_lines(source: Source, names: dict[str, str]) -> tuple[pd.DataFrame, list[str]]:
-    """The lines under standard names, and what was set aside."""
-    identifiers = [name for key, name in names.items() if key not in ("quantity", "spend")]
-    table = read(source, identifiers)
-    table = table.to_dataframe().reset_index() if isinstance(table, xr.Dataset) else table
-    require_columns(names.values(), table.columns)
-    lines = pd.DataFrame({key: table[name].array for key, name in names.items()})
-    for key in ("quantity", "spend"):
-        numbers = pd.to_numeric(lines[key], errors="coerce").astype(float)
-        unreadable = lines[key][lines[key].notna() & ~np.isfinite(numbers)]
-        if len(unreadable):
-            raise DataError(
-                f"{names[key]} is not a number in {counted(len(unreadable), 'line')} (first: line "
-                f"{unreadable.index[0] + 1}, {unreadable.iloc[0]!r}). Correct or drop them."
-            )
-        lines[key] = numbers
-    faults = {f"without {names[key]}": lines[key].isna() for key in list(names)[:4]}
-    faults["without positive quantity and spend"] = ~(lines[["quantity", "spend"]] > 0).all(axis=1)
-    keep, set_aside = np.ones(len(lines), dtype=bool), []
-    for fault, bad in faults.items():
-        if (keep & bad).any():
-            set_aside.append(f"{counted(int((keep & bad).sum()), 'line')} {fault}")
-            keep = keep & ~bad.to_numpy()
-    if not keep.any():
-        raise DataError(f"No usable lines are left: {listed(set_aside) or 'the data are empty'}.")
-    return lines[keep].copy(), set_aside
-
-
-def _periods(dates: pd.Series, name: str, period: str) -> pd.DatetimeIndex:
-    if pd.api.types.is_numeric_dtype(dates):
-        if not spells_dates(dates):
-            raise OptionError(
-                f"{name} holds numbers, not dates. Pass period=None if they number the periods."
-            )
-        dates = dates.astype("int64")
-    return as_dates(dates, name).to_period(PERIODS[period]).to_timestamp()
 
 
 def _usual(lines: pd.DataFrame, column: str, within: str, rows: pd.DataFrame) -> pd.Series:

@@ -41,7 +41,7 @@ def given_arrays(
         array, shape = np.asarray(value, dtype=float), tuple(map(len, coords.values()))
         if array.shape not in ((), shape) or not np.isfinite(array).all():
             raise OptionError(f"{name} must be one finite number or have shape {shape}.")
-        if name.endswith("_sd") and array.min() < 0:
+        if name.endswith("_sd") and not name.startswith("log_") and array.min() < 0:
             raise OptionError(f"{name} cannot be negative.")
         arrays[name] = np.broadcast_to(array, shape).copy()
     return arrays

@@ -1,9 +1,9 @@
 """NUTS and its diagnostics. Only this module knows that PyMC and ArviZ have two generations."""
 
 import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -11,15 +11,17 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
-from ..data.errors import ConvergenceWarning, counted, require_count
+from ..data.errors import ConvergenceWarning, OptionError, counted, is_number, require_count
 from .parallel import available_cores, inside_a_task, one_blas_thread
 from .progress import in_terminal
+from .record import Record
 from .seeds import stream
 from .statistic import Note
 
 LARGEST_R_HAT = 1.01
 LEAST_DRAWS_A_CHAIN = 100
 """Both thresholds are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021)."""
+STATS = ["diverging", "energy", "n_steps"]
 _COMPILED: dict[Hashable, Any] = {}
 
 
@@ -33,6 +35,9 @@ class Posterior:
     mean: xr.Dataset | None = None
     """The estimate, if it is not the mean of all the draws' variables."""
     sample_stats: xr.Dataset = field(default_factory=xr.Dataset)
+
+    def noting(self, *notes: Note) -> "Posterior":
+        return replace(self, notes=(*self.notes, *notes))
 
 
 @contextmanager
@@ -99,24 +104,20 @@ def _with_own_dimensions(group: xr.Dataset) -> xr.Dataset:
 def nuts(
     model: Any,
     variables: list[str],
-    draws: int,
-    chains: int,
-    seed: int,
-    tune: int = 500,
-    target_accept: float = 0.8,
+    record: Record,
     workers: int | None = None,
     *,
     reuse: Hashable = None,
     finish: Callable[[xr.Dataset], xr.Dataset] = lambda draws: draws,
-    judged: list[str] | None = None,
+    reported: list[str] | None = None,
 ) -> Posterior:
-    """Sample a PyMC model with nutpie.
+    """Sample a PyMC model with nutpie, under the seed and the tuning of a record.
 
-    Models with the same ``reuse`` key must differ only in their ``pm.Data``, and are compiled once.
-    ``finish`` reworks the draws, as by relabelling, before the ``judged`` ones are checked.
+    A family's models with the same ``reuse`` key must differ only in their ``pm.Data``, and are
+    compiled once. ``finish`` reworks the draws, as by relabelling, before the ``reported`` ones
+    are checked and averaged.
     """
-    for name, count in {"draws": draws, "chains": chains, "tune": tune}.items():
-        require_count(name, count, least=2 if name == "draws" else 1)
+    settings, reuse = nuts_settings(record), None if reuse is None else (record.family, reuse)
     with without_irrelevant_notices():
         import nutpie
 
@@ -130,20 +131,37 @@ def nuts(
     with one_blas_thread():
         trace = nutpie.sample(
             compiled,
-            draws=draws,
-            tune=tune,
-            chains=chains,
-            cores=min(workers or available_cores(), chains),
-            seed=int(stream(seed, "nuts").integers(2**32)),
-            target_accept=target_accept,
+            **settings,
+            cores=min(workers or available_cores(), settings["chains"]),
+            seed=int(stream(record.seed or 0, "nuts").integers(2**32)),
             save_warmup=False,
             progress_bar=in_terminal() and not inside_a_task(),
         )
     tree = as_datatree(trace)
     posterior = finish(tree["posterior"].to_dataset()[variables].drop_attrs())
-    stats = tree["sample_stats"].to_dataset()[["diverging", "energy", "n_steps"]].drop_attrs()
-    diagnostics, notes = convergence(posterior[judged or variables], int(stats["diverging"].sum()))
-    return Posterior(posterior, diagnostics, notes, sample_stats=stats)
+    stats = tree["sample_stats"].to_dataset()[STATS].drop_attrs()
+    return summarised(posterior, reported or variables, stats)
+
+
+def summarised(
+    draws: xr.Dataset, reported: list[str], stats: xr.Dataset | None = None
+) -> Posterior:
+    """The draws of Markov chains, with the mean and the diagnostics of the ``reported`` ones."""
+    stats = xr.Dataset() if stats is None else stats
+    diagnostics, notes = convergence(draws[reported], int(np.sum(stats.get("diverging", 0))))
+    return Posterior(draws, diagnostics, notes, draws[reported].mean(("chain", "draw")), stats)
+
+
+def nuts_settings(record: Record) -> dict[str, Any]:
+    require_chains(record.tuning)
+    if not is_number(accept := record.tuning["target_accept"]) or not 0 < accept < 1:
+        raise OptionError(f"target_accept must lie between 0 and 1, not {accept!r}.")
+    return {name: record.tuning[name] for name in ("draws", "chains", "tune", "target_accept")}
+
+
+def require_chains(tuning: Mapping[str, Any]) -> None:
+    for name, least in {"draws": 2, "chains": 1, "tune": 1}.items():
+        require_count(name, tuning[name], least)
 
 
 def convergence(draws: xr.Dataset, divergences: int = 0) -> tuple[dict[str, Any], tuple[Note, ...]]:

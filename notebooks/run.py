@@ -1,6 +1,7 @@
 """Run the notebooks (all, or those named) and store their outputs; with --check, only run them."""
 
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -14,6 +15,11 @@ if __name__ == "__main__":
         notebook = nbformat.read(path, as_version=4)
         nbclient.execute(notebook, timeout=1800, record_timing=False, coalesce_streams=True)
         for cell in notebook.cells:
+            for output in cell.get("outputs", []):
+                if output.get("name") == "stderr":  # a warning names the kernel's temporary file
+                    output["text"] = re.sub(
+                        r"(?m)^\S+\.py:\d+: (.*\n)(  .*\n)?", r"\1", output["text"]
+                    )
             shown = [
                 output
                 for output in cell.get("outputs", [])

@@ -169,46 +169,25 @@ class RandomCoefficients(Model):
         """
         require_choice("method", method, ("auto", "nuts"))
         chosen, seed, sample = self._priors(priors), resolve(seed), self._sample
-        tuning: dict[str, Any] = {
-            "draws": draws,
-            "chains": chains,
-            "tune": tune,
-            "target_accept": target_accept,
-        }
-        reported = [
-            "coef",
-            "sd",
-            "support",
-            *["mass"] * (self._one_count > 1),
-            *["shift"] * bool(self.shifters),
-        ]
+        tuning = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
+        record = replace(self._record("posterior", "nuts", tuning | {"priors": chosen}), seed=seed)
+        optional = ["mass"] * (self._one_count > 1) + ["shift"] * bool(self.shifters)
         posterior = nuts(
             self.to_pymc(chosen),
             [*chosen, "mass"],
-            seed=seed,
-            workers=workers,
-            reuse=(
-                "RandomCoefficients",
-                self._one_count,
-                sample.regressors.shape[1],
-                len(sample.shifter_names),
-            ),
+            record,
+            workers,
+            reuse=(self._one_count, sample.regressors.shape[1], len(sample.shifter_names)),
             finish=partial(generative.relabelled, sample, chosen),
-            judged=reported,
-            **tuning,
+            reported=["coef", "sd", "support", *optional],
         )
-        record = replace(self._record("posterior", "nuts", tuning | {"priors": chosen}), seed=seed)
         if sample.rows.counts.max() > 1:
-            record = replace(
-                record,
-                notes=(
-                    *record.notes,
-                    "The twin takes a unit's rows as independent, so its intervals are too narrow.",
-                ),
+            posterior = posterior.noting(
+                Note(
+                    "The twin takes a unit's rows as independent, so its intervals are too narrow."
+                )
             )
-        return Result._of_posterior(
-            replace(posterior, mean=posterior.draws[reported].mean(DRAWS)), record, self
-        )
+        return Result._of_posterior(posterior, record, self)
 
     def to_pymc(self, priors: Priors = None) -> Any:
         return generative.to_pymc(self._sample, self._one_count, self._priors(priors))

@@ -15,7 +15,6 @@ from ...data.errors import (
     OptionError,
     counted,
     require_choice,
-    require_count,
 )
 from ...data.formulas import callers_functions, require_listed, why_unlisted
 from ...data.panel import is_partitioned, require_panel
@@ -24,7 +23,7 @@ from ...inference.parallel import Executor
 from ...inference.priors import Prior, Priors
 from ...inference.record import Effect, Record
 from ...inference.result import Result
-from ...inference.sampling import nuts
+from ...inference.sampling import nuts, require_chains
 from ...inference.seeds import Seed, resolve, stream
 from ...inference.statistic import Statistic, unflatten
 from ..welfare.functional import ask
@@ -220,25 +219,18 @@ class RandomSlopes(Model):
         ``target_accept`` and ``workers`` steer NUTS.
         """
         require_choice("method", method, ("auto", "exact", "nuts"))
-        for name, count in {"draws": draws, "chains": chains, "tune": tune}.items():
-            require_count(name, count, least=2 if name == "draws" else 1)
+        require_chains({"draws": draws, "chains": chains, "tune": tune})
         story, chosen, seed = self._story, self._priors(priors), resolve(seed)
         if method == "exact" and story.scale == "per_term":
             raise OptionError("A scale per term has no exact sampler. Use method='nuts'.")
+        method = "nuts" if method == "nuts" or story.scale == "per_term" else "exact"
         tuning: dict[str, Any] = {"draws": draws, "chains": chains, "priors": chosen}
-        if method == "nuts" or story.scale == "per_term":
-            steering: dict[str, Any] = {"tune": tune, "target_accept": target_accept}
-            model = generative.to_pymc(story, chosen)
-            posterior = nuts(
-                model, list(story.dims), draws, chains, seed, workers=workers, **steering
-            )
-            method, tuning = "nuts", tuning | steering
-        else:
-            method, posterior = (
-                "exact",
-                generative.exact_posterior(story, chosen, draws, chains, seed),
-            )
+        tuning |= {"tune": tune, "target_accept": target_accept} if method == "nuts" else {}
         record = replace(self._record(method, tuning), kind="posterior", seed=seed)
+        if method == "nuts":
+            posterior = nuts(generative.to_pymc(story, chosen), list(story.dims), record, workers)
+        else:
+            posterior = generative.exact_posterior(story, chosen, draws, chains, seed)
         return Result._of_posterior(posterior, record, self)
 
     def to_pymc(self, priors: Priors = None) -> Any:

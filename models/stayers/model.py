@@ -28,7 +28,7 @@ from ...inference.record import Effect, Record
 from ...inference.result import DRAWS, Result
 from ...inference.sampling import nuts
 from ...inference.seeds import Seed, resolve, stream
-from ...inference.statistic import Statistic, unflatten
+from ...inference.statistic import Note, Statistic, unflatten
 from ..welfare.effects import Distribution
 from . import pairs, shapes, statistics
 from .deconvolution import Deconvolution, smoothness_of_noise
@@ -219,39 +219,25 @@ class Stayers(Model):
         too."""
         require_choice("method", method, ("auto", "nuts"))
         story, chosen, seed = self._story, self._priors(priors), resolve(seed)
-        tuning: dict[str, Any] = {
-            "draws": draws,
-            "chains": chains,
-            "tune": tune,
-            "target_accept": target_accept,
-        }
-        reported = ["mean", "sd", *["control"] * bool(story.controls)]
+        tuning = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
+        record = replace(self._record("posterior", "nuts", tuning | {"priors": chosen}), seed=seed)
         posterior = nuts(
             story.to_pymc(chosen),
             [*chosen, "noise_mass"],
-            seed=seed,
-            workers=workers,
-            reuse=("Stayers", len(self.at), len(story.controls), self._local),
+            record,
+            workers,
+            reuse=(len(self.at), len(story.controls), self._local),
             finish=partial(story.relabelled, chosen),
-            judged=reported,
-            **tuning,
+            reported=["mean", "sd", *["control"] * bool(story.controls)],
         )
-        record = replace(self._record("posterior", "nuts", tuning | {"priors": chosen}), seed=seed)
         if np.bincount(story.pairs.unit).max() > 1:
-            record = replace(
-                record,
-                notes=(
-                    *record.notes,
+            posterior = posterior.noting(
+                Note(
                     "The twin takes a unit's pairs as independent, so its intervals may "
-                    "be too narrow.",
-                ),
+                    "be too narrow."
+                )
             )
-        posterior = replace(
-            posterior,
-            mean=posterior.draws[reported].mean(DRAWS),
-            notes=posterior.notes + story.doubts(self._pairs),
-        )
-        return Result._of_posterior(posterior, record, self)
+        return Result._of_posterior(posterior.noting(*story.doubts(self._pairs)), record, self)
 
     def to_pymc(self, priors: Priors = None) -> Any:
         return self._story.to_pymc(self._priors(priors))

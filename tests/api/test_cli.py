@@ -4,6 +4,7 @@ import sys
 
 import pandas as pd
 import pytest
+from designs.markets import scanner
 from typer.testing import CliRunner
 
 import hicksian as hx
@@ -74,3 +75,26 @@ def test_a_frequentist_fit_loads_neither_pymc_nor_matplotlib(frame, tmp_path):
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.stdout.strip() == "[]", done.stderr
+
+
+def test_index_prints_and_writes_what_the_library_gives(tmp_path):
+    frame = scanner(60, 3, 4).rename(columns={"product": "upc"})
+    frame.to_csv(tmp_path / "sales.csv", index=False)
+    common = ["index", str(tmp_path / "sales.csv"), "--product", "upc", "--region", "region"]
+    more = ["--sigma", "3", "--semi-elasticity", "pooled", "--output", str(tmp_path / "a.csv")]
+    done = CliRunner().invoke(app, [*common, *more])
+    market, table = hx.market(frame, "upc", region="region"), pd.read_csv(tmp_path / "a.csv")
+    d = hx.Translog(market).fit("pooled")
+    for method, given in {"feenstra": {"sigma": 3}, "gsa_translog": {"semi_elasticity": d}}.items():
+        expected = hx.price_index(market, method, **given)["index"].values
+        assert table[method].to_numpy() == pytest.approx(expected, rel=1e-10)
+        assert f"{expected[-1]:.4f}" in done.output
+    for wrong, cause in [
+        (["--method", "ces"], "needs sigma"),
+        (["--window", "3"], "None of these methods uses --window"),
+        (["--semi-elasticity", "-1"], "0 or less for 60 products"),
+        (["--output", str(tmp_path / "sales.csv")], "would replace"),
+    ]:
+        done = CliRunner().invoke(app, [*common, *wrong])
+        assert done.exit_code == 1
+        assert cause in done.output

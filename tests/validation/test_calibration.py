@@ -91,3 +91,10 @@ def test_bands_and_p_values_have_their_level(size):
     leaves = np.any((counts < lower) | (counts > upper), axis=1)
     assert leaves.mean() == pytest.approx(0.05, abs=0.006)
     assert list(uniformity.p_values(ranks[:, :300], 100) < 0.05) == list(leaves[:300])
+
+
+def test_ten_runs_at_the_contracts_level_catch_a_sampler_with_stale_data(small):
+    def stale(model, **options):
+        return replace(small.sample(**options), _model=model)
+
+    assert not hx.calibrate(small, 10, seed=1, sampler=stale, level=1 - 1e-6, workers=1).passed

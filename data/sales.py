@@ -1,0 +1,136 @@
+"""A market's rows as whole numbers, which is how indices and estimators read them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .errors import DataError, counted, listed, require_columns
+from .panel import identifier_codes
+from .periods import label, period_numbers
+
+
+def distinct(key: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``np.unique(key, return_inverse=True)``, without sorting where that can be avoided."""
+    if np.all(key[1:] > key[:-1]):
+        return key, np.arange(len(key))
+    if key.max() > 4 * len(key):
+        return np.unique(key, return_inverse=True)
+    present = np.zeros(key.max() + 1, dtype=bool)
+    present[key] = True
+    return np.flatnonzero(present), (np.cumsum(present) - 1)[key]
+
+
+def per_product(values: np.ndarray, product: np.ndarray, labels: np.ndarray, name: str) -> Any:
+    """The one value that each product has in a column."""
+    last = np.empty(len(labels), dtype=int)
+    last[product] = np.arange(len(product))
+    codes = pd.factorize(values)[0]
+    if len(varying := np.unique(product[codes != codes[last][product]])):
+        raise DataError(
+            f"{name} must be the same in all of a product's rows, but varies within "
+            f"{named_products(labels[varying])}. Give each product one value, such as its median."
+        )
+    return values[last]
+
+
+def named_products(labels: np.ndarray) -> str:
+    """``3 products (17, 21, 40)``."""
+    return f"{counted(len(labels), 'product')} ({listed(map(label, labels), 8)})"
+
+
+class National(NamedTuple):
+    """Sales summed over regions: a row for each product and period, in that order."""
+
+    product: np.ndarray
+    time: np.ndarray
+    price: np.ndarray
+    share: np.ndarray
+
+    def continuing(self) -> np.ndarray:
+        """The rows whose product is sold in the next period too, which is then the next row."""
+        return np.flatnonzero((np.diff(self.product) == 0) & (np.diff(self.time) == 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Sales:
+    """Each row's ``product``, ``time`` and ``region`` number, and the labels of those numbers."""
+
+    data: xr.Dataset
+    product: np.ndarray
+    time: np.ndarray
+    region: np.ndarray
+    products: np.ndarray
+    periods: np.ndarray
+    regions: np.ndarray
+
+    @classmethod
+    def of(cls, market: Any, who: str) -> "Sales":
+        """Numbered afresh, since the user may have picked or reordered rows."""
+        needed = {"product", "time", "price", "expenditure", "share", "median_share"}
+        if not isinstance(market, xr.Dataset) or not needed <= set(market.variables):
+            raise DataError(f"{who} needs a market. Make one with hx.market(data, product=...).")
+        if not market.sizes.get("obs"):
+            raise DataError("The market has no rows.")
+        for name in ("price", "expenditure", "share"):
+            values = market[name].values
+            if values.ndim != 1 or not 0 < values.min() <= values.max() < np.inf:
+                raise DataError(
+                    f"{name} is missing or not positive in some rows of the market. Pick rows "
+                    "with where(..., drop=True), or build the market again with hx.market."
+                )
+        (product, products), (time, periods) = (
+            identifier_codes(market, role) for role in ("product", "time")
+        )
+        region, regions = (
+            identifier_codes(market, "region")
+            if "region" in market.coords
+            else (np.zeros(len(time), dtype=int), np.array(["all"]))
+        )
+        return cls(market, product, time, region, products, periods, regions)
+
+    def by_product(self, name: str) -> np.ndarray:
+        require_columns([name], self.data.variables)
+        return per_product(self.data[name].values, self.product, self.products, name)
+
+    @cached_property
+    def groups(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each product's group number, and the groups' labels."""
+        if "group" not in self.data.coords:
+            return np.zeros(len(self.products), dtype=int), np.array(["all"])
+        return pd.factorize(self.by_product("group"), sort=True)
+
+    @cached_property
+    def national(self) -> National:
+        spend, price = self.data["expenditure"].values, self.data["price"].values
+        product, time = self.product, self.time
+        key, row = distinct(product * len(self.periods) + time)
+        if len(key) < len(row) or np.any(row[1:] < row[:-1]):
+            spend, quantity = np.bincount(row, spend), np.bincount(row, spend / price)
+            (product, time), price = np.divmod(key, len(self.periods)), spend / quantity
+        return National(product, time, price, spend / np.bincount(time, spend)[time])
+
+    @cached_property
+    def ticks(self) -> np.ndarray:
+        """A number for each period, such that a gap in time is a step of more than one."""
+        if self.periods.dtype.kind == "f" and np.any(self.periods % 1):
+            steps = np.diff(self.periods)  # such as 2017.25 for a quarter
+            return np.append(0, np.round(steps / steps.min(initial=np.inf))).cumsum().astype(int)
+        return period_numbers(self.periods, "time")
+
+    def gaps(self) -> str | None:
+        """A message on the periods without sales, if there are any."""
+        spans = [
+            f"{label(self.periods[n])} and {label(self.periods[n + 1])}"
+            for n in np.flatnonzero(np.diff(self.ticks) > 1)
+        ]
+        if not spans:
+            return None
+        return (
+            f"There is a period without sales between {listed(spans, 5)}. An index links straight "
+            "across it, and estimators take no difference there. Add the missing rows, or choose "
+            "a longer period= in hx.market."
+        )

@@ -1,0 +1,1 @@
+"""Price indices, with and without entry and exit. Any family's elasticities can feed them."""

@@ -1,0 +1,65 @@
+"""The average partial elasticity of all products, or of each of some groups of them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ...data.errors import IdentificationError, OptionError
+from ...data.periods import label
+from ...data.sales import Sales
+from ...inference.record import Effect
+from ..welfare.effects import Elasticity, Quantiles
+from ..welfare.subgroups import MISSING, grouping
+
+
+class Average(NamedTuple):
+    """The effect is ``of(semi_elasticities) - 1``."""
+
+    loadings: Any
+    like: xr.Dataset
+    description: str
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        flat = values.reshape(-1, values.shape[-1]) @ self.loadings
+        return flat.reshape(*values.shape[:-1], -1)
+
+
+def average(effect: Effect, sales: Sales, share: np.ndarray) -> Average:
+    from scipy.sparse import csr_array
+
+    if not isinstance(effect, Elasticity):
+        raise IdentificationError(
+            "Translog gives hx.Elasticity('price'). For welfare, pass the result to "
+            "hx.price_index(market, 'gsa_translog', semi_elasticity=result)."
+        )
+    if effect != Elasticity("price", effect.by):
+        raise OptionError(
+            "Translog has one elasticity, hx.Elasticity('price'), with or without by=."
+        )
+    codes, words = np.zeros(len(share), dtype=int), ""
+    coords: dict[str, Any] = {}
+    if isinstance(effect.by, Quantiles):
+        values = sales.by_product(effect.by.variable)
+        if values.dtype.kind not in "iuf" or np.isnan(values).any():
+            raise OptionError(
+                f"Quantiles needs a number for every product in {effect.by.variable}."
+            )
+        groups = grouping(effect.by, [values], np.ones(len(share)))
+        codes, words = np.searchsorted(np.asarray(groups.cuts), values), groups.description
+        coords = {"group": groups.labels}
+    elif effect.by == "product":
+        codes, coords = np.arange(len(share)), {"product": sales.products}
+    elif effect.by is not None:
+        codes, levels = pd.factorize(sales.by_product(effect.by), sort=True)
+        names = [*map(label, levels), *[MISSING] * bool(codes.min() < 0)]
+        codes, coords, words = codes % len(names), {"group": names}, f"By {effect.by}."
+    totals = np.bincount(codes, share)
+    loadings = csr_array((-1 / totals[codes], (np.arange(len(share)), codes)))
+    like = xr.Dataset({"effect": (list(coords), totals if coords else 0.0)}, coords)
+    description = (
+        "The elasticity of quantity to own price, with the base price fixed, at median shares and "
+        f"weighted by them. {words}"
+    )
+    return Average(loadings, like, description.strip())

@@ -1,0 +1,165 @@
+"""Semi-elasticities for any products, pooled or by the forest, with how they respond to the
+data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...data.errors import IdentificationError, IdentificationWarning, counted
+from ...data.sales import named_products
+from ...inference.parallel import parallel_map, slices
+from ...inference.statistic import Note, Statistic, sandwich_error, unflatten
+from ..welfare.functional import FEW_UNITS
+from .forest import Forest, little_bags_error
+from .instrumental import Instrumented
+
+WEAK = 10.0
+"""Staiger and Stock's rule of thumb for the first-stage F."""
+TARGETS_AT_ONCE = 128
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """Minus the slope of an outcome on the log price, at some target products."""
+
+    estimate: np.ndarray
+    strength: np.ndarray
+    errors: np.ndarray
+    """(trees or products, targets): what ``std_error`` turns into standard errors."""
+    std_error: Callable[[np.ndarray], np.ndarray]
+    influence: Callable[[], np.ndarray]
+    reweighted: Callable[[np.ndarray], np.ndarray]
+
+    def mapped(self, linear: Callable[[np.ndarray], np.ndarray]) -> "Slopes":
+        """Under a linear map of the last axis. The strengths stay those of the targets."""
+        return Slopes(
+            linear(self.estimate),
+            self.strength,
+            linear(self.errors),
+            self.std_error,
+            lambda: linear(self.influence()),
+            lambda weights: linear(self.reweighted(weights)),
+        )
+
+    def replaced(self, where: np.ndarray, other: "Slopes") -> "Slopes":
+        """``other`` has values for the targets ``where``, from trees of the same bags."""
+
+        def merged(own: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+            own = own.copy()
+            own[..., where] = theirs
+            return own
+
+        return Slopes(
+            merged(self.estimate, other.estimate),
+            merged(self.strength, other.strength),
+            merged(self.errors, other.errors),
+            self.std_error,
+            lambda: merged(self.influence(), other.influence()),
+            lambda weights: merged(self.reweighted(weights), other.reweighted(weights)),
+        )
+
+    def statistic(self, like: xr.Dataset, units: int, shift: float = 0.0, **rest: Any) -> Statistic:
+        """Resampling takes the trees as given, and so misses how the splits vary: about 30% of a
+        product's standard error. Its deviations are stretched to the error from little bags."""
+        std_error = self.std_error(self.errors)
+
+        @cache
+        def stretch() -> np.ndarray:
+            return std_error / np.maximum(sandwich_error(self.influence()), 1e-300)
+
+        return Statistic(
+            unflatten(self.estimate + shift, like),
+            std_error,
+            units,
+            lambda: stretch() * self.influence(),
+            lambda weights: (
+                self.estimate + shift + stretch() * (self.reweighted(weights) - self.estimate)
+            ),
+            **rest,
+        )
+
+
+def pooled(equations: Instrumented, targets: int) -> Slopes:
+    """One slope for all, with errors clustered by product."""
+    products = equations.own.shape[1]
+    found = equations.local(np.ones((1, products)))
+    error = sandwich_error(products * found.scores.T)
+
+    def for_all(values: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(values, (*values.shape[:-1], targets))
+
+    return Slopes(
+        for_all(found.estimate).copy(),
+        for_all(found.strength).copy(),
+        for_all(error[None]),
+        lambda errors: np.abs(errors[0]),  # every target has the same error, so they add
+        lambda: for_all(products * found.scores.T),
+        lambda weights: for_all(equations.estimate(weights)[:, None]),
+    )
+
+
+def by_forest(
+    equations: Instrumented, forest: Forest, targets: np.ndarray, workers: int | None
+) -> Slopes:
+    parts = slices(len(targets), TARGETS_AT_ONCE)
+
+    def solve(part: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        found = equations.local(forest.weights(targets[part]))
+        return found.estimate, found.strength, forest.errors_by_tree(targets[part], found.scores)
+
+    @cache
+    def weights() -> list[np.ndarray]:
+        return [forest.weights(targets[part]) for part in parts]
+
+    def influence() -> np.ndarray:
+        weighted = [each * equations.local(each).scores for each in weights()]
+        return len(forest.counts) * np.vstack(weighted).T
+
+    def reweighted(draws: np.ndarray) -> np.ndarray:
+        return np.array(
+            [np.hstack([equations.estimate(draw * each) for each in weights()]) for draw in draws]
+        )
+
+    estimate, strength, errors = map(
+        np.hstack, zip(*parallel_map(solve, parts, workers), strict=True)
+    )
+    return Slopes(estimate, strength, errors, little_bags_error, influence, reweighted)
+
+
+def doubts(slopes: Slopes, products: np.ndarray, sampled: int) -> tuple[Note, ...]:
+    """What a reader must be told about these semi-elasticities."""
+    undefined = np.isnan(slopes.estimate)
+    if undefined.all():
+        raise IdentificationError(
+            "Once the effects of period, region and group are removed, prices elsewhere do not "
+            "move with a product's own. Each group needs two or more products whose prices change."
+        )
+
+    def who(flags: np.ndarray) -> str:
+        return "all products" if flags.all() else named_products(products[flags])
+
+    messages = []
+    if undefined.any():
+        messages.append(
+            f"There is no estimate for {who(undefined)}: the prices of products like them do not "
+            "move apart. Raise min_node_size, or use method='pooled'."
+        )
+    if np.any(weak := slopes.strength < WEAK):
+        messages.append(
+            f"The instrument is weak (first-stage F below {WEAK:g}, down to "
+            f"{np.nanmin(slopes.strength):.3g}) for {who(weak)}, so neither estimates nor "
+            "intervals "
+            "can be trusted. Use longer periods or larger regions, or raise min_node_size."
+        )
+    if np.any(wrong := slopes.estimate <= 0):
+        messages.append(
+            f"The semi-elasticity is 0 or less for {who(wrong)}, which an index cannot use. Set "
+            "floor= in hx.price_index, or use sample(), whose draws are positive."
+        )
+    if sampled < FEW_UNITS:
+        messages.append(f"With only {counted(sampled, 'product')}, the intervals are too narrow.")
+    return tuple(Note(message, IdentificationWarning) for message in messages)

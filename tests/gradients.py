@@ -1,0 +1,28 @@
+"""A hand-written density beside the PyMC model that states it."""
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+
+def at_point(model, density, point):
+    found = {}
+    for variable in model.value_vars:
+        name = variable.name.removesuffix("_log__").removesuffix("_standard")
+        found[variable.name] = point[density.places[name]].reshape(density.shapes[name])
+    return found
+
+
+def assert_same_density(model, density, rtol=1e-8):
+    """The same up to a constant, with the gradient of that. Nothing is compiled."""
+    from pytensor.compile.mode import Mode
+
+    log_density = model.compile_logp(mode=Mode("py", None))
+    rng = np.random.default_rng(0)
+    points = [density.first_point(rng) for _ in range(4)]
+    theirs = np.array([log_density(at_point(model, density, point)) for point in points])
+    ours = np.array([density(point)[0] for point in points])
+    assert np.ptp(ours) > 0.1
+    assert_allclose(ours - ours[0], theirs - theirs[0], rtol=rtol, atol=1e-7)
+    steps = 1e-5 * np.eye(len(points[0]))
+    numerical = [(density(points[0] + h)[0] - density(points[0] - h)[0]) / 2e-5 for h in steps]
+    assert_allclose(density(points[0])[1], numerical, rtol=1e-5, atol=1e-5)
