@@ -15,7 +15,7 @@ from hicksian.data.errors import (
     OptionError,
     StorageError,
 )
-from hicksian.data.formulas import share_formula
+from hicksian.data.formulas import dictionary_formula, share_formula
 from hicksian.data.markets import market
 from hicksian.data.receipts import from_receipts
 from hicksian.data.sources import panel
@@ -28,6 +28,7 @@ from hicksian.models.indices.plots import plot_entry_and_exit, plot_indices
 from hicksian.models.indices.surplus import single_good_surplus
 from hicksian.models.random_coefficients import RandomCoefficients
 from hicksian.models.random_slopes import RandomSlopes
+from hicksian.models.sparse_demand import SparseDemand
 from hicksian.models.stayers import Stayers
 from hicksian.models.translog import Translog
 from hicksian.models.welfare import exact as exact_welfare
@@ -80,6 +81,7 @@ __all__ = [
     "RandomCoefficients",
     "RandomSlopes",
     "Result",
+    "SparseDemand",
     "Stayers",
     "StorageError",
     "Study",
@@ -88,6 +90,7 @@ __all__ = [
     "calibrate",
     "compare",
     "datasets",
+    "dictionary_formula",
     "exact_welfare",
     "from_receipts",
     "kfold",

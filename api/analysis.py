@@ -1,18 +1,20 @@
 """The standard welfare analysis of one price change, which the command line prints and reports."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
 import xarray as xr
 
-from hicksian.data.errors import StorageError
-from hicksian.data.formulas import share_formula
+from hicksian.data.errors import IdentificationError, IdentificationWarning, StorageError, warn
+from hicksian.data.formulas import dictionary_formula, share_formula
 from hicksian.inference.netcdf import replacing
 from hicksian.inference.record import Effect
 from hicksian.inference.result import Result
 from hicksian.models.random_slopes import RandomSlopes
+from hicksian.models.sparse_demand import SparseDemand
+from hicksian.models.sparse_demand.debiased import PLUG_IN
 from hicksian.models.welfare.effects import (
     DeadweightLoss,
     Elasticity,
@@ -22,6 +24,7 @@ from hicksian.models.welfare.effects import (
 from hicksian.validation.comparison import Comparison, compare
 
 ESTIMATORS = {
+    "cross_section": "Debiased Lasso",
     "pooled": "Pooled OLS",
     "fixed_effects": "Fixed effects",
     "ridge": "Debiased ridge",
@@ -39,6 +42,10 @@ class WelfareAnalysis:
     results: dict[str, Result]
     overall: dict[str, Comparison]
     by_quartile: dict[str, Comparison]
+
+    @property
+    def estimators(self) -> list[str]:
+        return [ESTIMATORS[name] for name in self.results]
 
     @property
     def unit(self) -> str:
@@ -60,15 +67,17 @@ class WelfareAnalysis:
         """How to read the table."""
         return (
             f"Standard errors are in brackets. Money is in {self.money}. The bounds hold if all "
-            f"goods are normal. Quartiles are of each {self.unit}'s mean expenditure. Only the "
-            "ridge and its bootstrap give each quartile slopes of its own."
+            f"goods are normal. Quartiles are of each {self.unit}'s mean expenditure. The Lasso "
+            "and pooled OLS read the data as a cross-section. Only the Lasso, the ridge and its "
+            "bootstrap let a quartile differ from the common equation."
         )
 
     @property
     def notes(self) -> list[str]:
         comparisons = (*self.overall.values(), *self.by_quartile.values())
         results = (result for each in comparisons for result in each.results.values())
-        return list(dict.fromkeys(note for result in results for note in result.notes))
+        notes = (note for result in results for note in result.notes)
+        return [note for note in dict.fromkeys(notes) if not note.startswith(PLUG_IN)]
 
     def table(self) -> pd.DataFrame:
         """A row for each quantity, group and estimator, with 95% intervals."""
@@ -105,11 +114,12 @@ def analyse(
     penalty: float | str = 0.05,
     degree: int = 1,
     others: list[str] | None = None,
+    instrument: str | None = None,
     seed: int = 1,
     draws: int = 1000,
     announce: Callable[[str], object] = lambda step: None,
 ) -> WelfareAnalysis:
-    """Fit a share equation five ways, and put the same three questions to each."""
+    """Fit a share equation six ways, and put the same three questions to each."""
     price = f"price_{good}"
 
     def effects(by: Quantiles | None) -> dict[str, Effect]:
@@ -126,14 +136,38 @@ def analyse(
     results["ridge"] = model.fit(penalty=penalty)
     results["bootstrap"] = results["ridge"].bootstrap(draws, seed=seed)
     results["posterior"] = model.sample(draws, chains=2, seed=seed)
+    answers = _cross_section(panel, good, others, instrument, seed, questions)
+    if answers:
+        results = {"cross_section": answers[None], **results}
     named = {ESTIMATORS[name]: result for name, result in results.items()}
 
     def answer(name: str, effect: Effect) -> Comparison:
         announce(name)
-        return compare(named, effect=effect, reference=ESTIMATORS["ridge"])
+        ready = {ESTIMATORS["cross_section"]: answers[effect]} if answers else {}
+        return compare(named | ready, effect=effect, reference=ESTIMATORS["ridge"])
 
     overall, by_quartile = ({n: answer(n, e) for n, e in asked.items()} for asked in questions)
     return WelfareAnalysis(model, good, rise, results, overall, by_quartile)
+
+
+def _cross_section(
+    panel: xr.Dataset,
+    good: str,
+    others: list[str] | None,
+    instrument: str | None,
+    seed: int,
+    questions: Iterable[dict[str, Effect]],
+) -> dict[Effect | None, Result]:
+    """The fit and its effects; or nothing, for a panel that suits only the other estimators."""
+    try:
+        formula = dictionary_formula(panel, good, others=others)
+        fit = SparseDemand(formula, panel, instrument).fit(seed=seed)
+        return {None: fit} | {e: fit.effect(e) for asked in questions for e in asked.values()}
+    except IdentificationError as error:
+        if instrument is not None:
+            raise
+        warn(f"The debiased Lasso is left out. {error}", IdentificationWarning)
+        return {}
 
 
 def in_columns(table: pd.DataFrame) -> dict[tuple[str, str], list[tuple[str, str]]]:

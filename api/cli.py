@@ -11,7 +11,7 @@ from rich import box
 from rich.table import Table
 
 import hicksian as hx
-from hicksian.analysis import ESTIMATORS, WelfareAnalysis, analyse, in_columns, prepare_folder
+from hicksian.analysis import WelfareAnalysis, analyse, in_columns, prepare_folder
 from hicksian.console import console, number_or_name, reporting_mistakes
 from hicksian.index_command import index
 
@@ -69,13 +69,23 @@ def welfare(
     draws: Draws = 999,
     seed: Seed = 1,
     data: Data = True,
+    instrument: Annotated[
+        str | None,
+        typer.Option(help="A column, such as income, that instruments expenditure in the Lasso."),
+    ] = None,
 ) -> None:
     """Analyse your own panel.
 
     It needs a row for each household and period, with share_GOOD, expenditure, and a column
     price_... for that good and for every other price that should be held fixed.
     """
-    settings = {"degree": degree, "draws": draws, "seed": seed, "others": other or None}
+    settings = {
+        "degree": degree,
+        "draws": draws,
+        "seed": seed,
+        "others": other or None,
+        "instrument": instrument,
+    }
     _run(lambda: hx.panel(file, unit, time), good, rise, output, penalty, data, settings)
 
 
@@ -121,7 +131,7 @@ def _run(
 def _table(analysis: WelfareAnalysis) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     table.add_column(overflow="fold")
-    for name in ESTIMATORS.values():
+    for name in analysis.estimators:
         table.add_column(name.replace(" ", "\n"), justify="right", overflow="fold")
     for (quantity, group), cells in in_columns(analysis.table()).items():
         if group == "all":

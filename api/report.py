@@ -46,7 +46,9 @@ def write(analysis: WelfareAnalysis, path: Path) -> None:
         f'<p class="key">{escape(analysis.key)}</p>',
         _section(
             "Do the methods agree?",
-            f"Pooled OLS compares one {analysis.unit} with another. Fixed effects compares each "
+            f"Pooled OLS compares one {analysis.unit} with another, as does the debiased "
+            "Lasso with "
+            "a more flexible equation. Fixed effects compares each "
             "with itself, but gives all the same slopes. The ridge and the posterior let slopes "
             "differ. The bootstrap resamples the ridge; a posterior that is narrower owes the "
             "difference to its assumptions, such as equal noise.",
@@ -85,11 +87,11 @@ def write(analysis: WelfareAnalysis, path: Path) -> None:
 
 
 def _table(analysis: WelfareAnalysis) -> str:
-    head = "".join(f"<th>{name}</th>" for name in ("", *ESTIMATORS.values()))
+    head = "".join(f"<th>{name}</th>" for name in ("", *analysis.estimators))
     rows = []
     for (quantity, group), cells in in_columns(analysis.table()).items():
         if group == "all":
-            rows.append(f'<tr class="quantity"><th colspan="6">{quantity}</th></tr>')
+            rows.append(f'<tr class="quantity"><th colspan="{len(cells) + 1}">{quantity}</th></tr>')
         numbers = "".join(f"<td>{estimate} <span>{error}</span></td>" for estimate, error in cells)
         rows.append(f"<tr><th>{group}</th>{numbers}</tr>")
     body = "\n".join(rows)

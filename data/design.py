@@ -30,6 +30,13 @@ _ONE_FILTER = threading.RLock()
 """Warning filters belong to the whole process, so threads change them in turn."""
 
 
+def _evaluate(factor: str, table: Mapping[str, Any], center: Callable[..., Any]) -> Any:
+    """A factor that holds only arithmetic and listed transforms."""
+    scope = {"__builtins__": {}, "np": np, "I": np.asarray, **FUNCTIONS, "center": center}
+    with np.errstate(all="ignore"):
+        return eval(factor, scope, table)
+
+
 class Terms:
     """One side of a formula. It holds no matrix: large panels are evaluated block by block."""
 
@@ -46,6 +53,8 @@ class Terms:
         """Fix the levels, centres and knots on these rows, for every later evaluation."""
         self.rows = rows
         self._levels = {use: self._levels_of(use) for use in self.uses}
+        if self._bind_numbers():
+            return
         learns = any(part.calls & {*STATEFUL} for part in self.expressions) or not self.row_by_row
         self._arithmetic = not learns and all(levels is None for levels in self._levels.values())
         formula = SimpleFormula(list(self._parts), _ordering="none")
@@ -53,7 +62,45 @@ class Terms:
         frame = pd.DataFrame(self._table(self.uses, part, None), range(len(rows.positions[part])))
         self._spec = self._run(formula, frame, na_action="ignore", output="numpy").model_spec
         self.labels = [self._as_written(name) for name in self._spec.column_names]
+        self._positions = self._spec.term_indices
         self._arithmetic &= len(self.labels) == len(self._parts)
+
+    def _bind_numbers(self) -> bool:
+        """Bind terms that are products of plain numbers, perhaps centred, and say if all are.
+        formulaic takes milliseconds over each, and a dictionary has hundreds."""
+        self._centres: dict[str, list[float]] = {}
+        named = {term: ":".join(x.text for x in parts) for term, parts in self._parts.items()}
+        if (
+            not self.row_by_row
+            or any(part.calls & {*STATEFUL} - {"center"} for part in self.expressions)
+            or any(self.rows.columns[use.column].dtype.kind not in "iuf" for use in self.uses)
+            or any(
+                not x.uses and named[term] != "1"
+                for term, parts in self._parts.items()
+                for x in parts
+            )
+        ):
+            return False
+        first = self._table(self.uses, slice(2), None)
+        for part in (part for part in self.expressions if part.uses):
+            centres: list[float] = []
+
+            def learn(x: np.ndarray, centres: list[float] = centres) -> np.ndarray:
+                centres.append(float(x.mean()))
+                return x - centres[-1]
+
+            table = self._table(part.uses, EVERY_ROW, None) if "center" in part.calls else first
+            try:
+                values = _evaluate(part.factor.expr, table, learn)
+            except (TypeError, ValueError, NameError, AttributeError):
+                return False  # formulaic has the better message
+            if not isinstance(values, np.ndarray) or (values.ndim, values.dtype.kind) != (1, "f"):
+                return False
+            self._centres[part.factor.expr] = centres
+        self.labels = ["Intercept" if name == "1" else name for name in named.values()]
+        self._positions = {term: [position] for position, term in enumerate(self._parts)}
+        self._arithmetic = True
+        return True
 
     def on(self, rows: Rows) -> "Terms":
         """The same columns, with the same levels, centres and knots, on other rows."""
@@ -81,10 +128,14 @@ class Terms:
                 # formulaic would count a level that C() has not seen as the base level.
                 warnings.simplefilter("error", DataMismatchWarning)
                 return list(np.asarray(self._run(spec, frame), dtype=float).T)
+
         # With nothing to encode, formulaic would only add its overhead and three copies.
-        scope = {"__builtins__": {}, "np": np, "I": np.asarray, **FUNCTIONS, **table}
+        def values(factor: str) -> Any:
+            centres = iter(self._centres.get(factor, ()))
+            return _evaluate(factor, table, lambda x: x - next(centres))
+
         with np.errstate(all="ignore"):
-            factors = ([eval(factor.expr, scope) for factor in term.factors] for term in terms)
+            factors = ([values(factor.expr) for factor in term.factors] for term in terms)
             return [np.broadcast_to(np.asarray(reduce(mul, f), dtype=float), size) for f in factors]
 
     def involving(self, *columns: str) -> tuple[list[int], Callable[[Changes], np.ndarray]]:
@@ -101,7 +152,7 @@ class Terms:
             for term, parts in self._parts.items()
             if any(use.column in columns for part in parts for use in part.uses)
         ]
-        positions = [index for term in chosen for index in self._spec.term_indices[term]]
+        positions = [index for term in chosen for index in self._positions[term]]
 
         def rebuild(changed: Changes) -> np.ndarray:
             try:

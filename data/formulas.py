@@ -72,6 +72,30 @@ def share_formula(
     return f"{quoted(f'share_{good}')} ~ {' + '.join(terms + powers)}"
 
 
+def dictionary_formula(
+    panel: xr.Dataset,
+    good: str,
+    degree: int = 4,
+    others: Sequence[str] | None = None,
+    covariates: str | Sequence[str] = (),
+) -> str:
+    """The dictionary of Chernozhukov, Hausman and Newey (2019), for ``SparseDemand``.
+
+    It has every log price and its square, polynomials of this ``degree`` in the good's own log
+    price and in log expenditure, and each of the columns ``covariates`` alone and times log
+    expenditure. Powers are of centred logs, so that results do not depend on units.
+    """
+    require_count("degree", degree)
+    linear = share_formula(panel, good, 1, others)
+    covariates = [covariates] if isinstance(covariates, str) else covariates
+    require_columns(covariates, columns(panel))
+    own, *prices, budget = [part.text for part in expressions(split(linear)[1]) if part.uses]
+    degrees = {own: degree, budget: degree} | dict.fromkeys(prices, min(degree, 2))
+    terms = [f"I(center({x}) ** {n})" for x, most in degrees.items() for n in range(2, most + 1)]
+    terms += [f"{name} + {name}:center({budget})" for name in map(quoted, covariates)]
+    return " + ".join([linear, *terms])
+
+
 def quoted(name: str) -> str:
     """A column's name as a formula must spell it."""
     if "`" in name:

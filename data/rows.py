@@ -86,6 +86,15 @@ class Rows:
         """Average over each unit's periods, along the first axis."""
         return (np.add.reduceat(values, self.starts, axis=0, dtype=float).T / self.counts).T
 
+    def unit_sum(self, matrix: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Add up each unit's rows of a matrix, each times its weight, without making a copy."""
+        from scipy.sparse import csr_array
+
+        weights = np.ones(len(self)) if weights is None else weights
+        return (
+            csr_array((weights, np.arange(len(self)), np.append(self.starts, len(self)))) @ matrix
+        )
+
     def blocks(self, size: int) -> Iterator[tuple[slice, slice]]:
         """Slices of units and of their rows, about ``size`` rows at a time."""
         ends = np.append(self.starts, len(self))

@@ -12,15 +12,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .parallel import parallel_map
+from .chains import each_chain
 from .priors import Flat, HalfNormal, Prior
 from .record import Record
 from .sampling import STATS, Posterior, as_datatree, nuts_settings, summarised
 from .seeds import stream
 
 Values = dict[str, Any]
-WORTH_PROCESSES = 1500
-"""Iterations over all chains. Fewer are done before a process would have started."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,14 +85,6 @@ class Density:
             standard = (np.ravel(value) - centre[place]) / scale[place]
             point[place] = np.log(standard) if logged[place].all() else standard
         return point + rng.uniform(-0.3, 0.3, len(point))
-
-
-def each_chain(run: Callable[[int], Any], record: Record, workers: int | None) -> list[Any]:
-    """Chains whose steps are Python calls, and so cannot share a process's time."""
-    chains = record.tuning["chains"]
-    if chains * (record.tuning["draws"] + record.tuning["tune"]) < WORTH_PROCESSES:
-        workers = 1
-    return parallel_map(run, range(chains), workers, processes=True, label="Chains")
 
 
 def nuts_on_gradient(

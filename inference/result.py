@@ -226,6 +226,11 @@ class Result:
     def _flat(self, values: xr.Dataset) -> np.ndarray:
         return flatten(values, like=self.estimate)
 
+    def _pooled_draws(self) -> dict[str, np.ndarray]:
+        """Each variable with all its chains end to end."""
+        assert self.draws is not None
+        return {str(name): np.concatenate(each.values) for name, each in self.draws.items()}
+
     def _draws_table(self) -> pd.DataFrame | None:
         """One column for each row of the summary."""
         if self.draws is None:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from consumers import consumers, curved, stayers, types_model
+from designs.many_prices import TAX, shoppers, sparse_demand
 from designs.markets import scanner, translog
 from households import households, model_of, numbers
 from numpy.testing import assert_array_equal
@@ -11,6 +12,7 @@ from numpy.testing import assert_array_equal
 import hicksian as hx
 from hicksian.inference.model import Model
 
+LINEAR = "share_0 ~ log(price_0) + log(price_1) + log(expenditure)"
 FAMILIES = {
     "RandomSlopes": (lambda: model_of(households()), hx.EquivalentVariation("price_soda", 0.1)),
     "RandomCoefficients": (
@@ -21,10 +23,11 @@ FAMILIES = {
         lambda: stayers(curved(1500), at=(0.3, 0.5, 0.7)),
         hx.Distribution(quantiles=[0.25]),
     ),
+    "SparseDemand": (lambda: sparse_demand(shoppers(500, 2, 2), LINEAR, control_degree=1), TAX),
     "Translog": (lambda: translog(scanner(160, 6, 5), ["popularity"]), hx.Elasticity("price")),
 }
 QUICKER_FIT = {"Translog": {"trees": 100}}
-WITHOUT_PARAMETRIC_BOOTSTRAP = ("Stayers", "Translog")
+WITHOUT_PARAMETRIC_BOOTSTRAP = ("Stayers", "SparseDemand", "Translog")
 pytestmark = [
     pytest.mark.bayesian,
     # The contract is about shapes and promises, and uses short chains and small samples.

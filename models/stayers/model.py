@@ -436,13 +436,8 @@ class Stayers(Model):
     def _log_likelihood(
         self, posterior: Result, data: xr.Dataset | None = None
     ) -> Callable[[slice], np.ndarray]:
-        assert posterior.draws is not None
         story, units = self._on(data)
-        return partial(
-            story.log_likelihood,
-            {str(n): np.concatenate(x.values) for n, x in posterior.draws.items()},
-            units,
-        )
+        return partial(story.log_likelihood, posterior._pooled_draws(), units)
 
     def _squared_error(self, result: Result, data: xr.Dataset) -> np.ndarray:
         (story, units), estimate = self._on(data), result.estimate

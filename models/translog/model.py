@@ -195,7 +195,7 @@ class Translog(Model):
         new = new_products(products, [*self.features, "median_share"])
         ranks, record = self._scale.ranks(new), replace(result.record, description="New products.")
         if result.kind == "posterior":
-            value, like = _flat(result), _by_product(new.index.to_numpy())
+            value, like = result._pooled_draws(), _by_product(new.index.to_numpy())
             centre = value["level"] + generative.basis(self._scale, ranks)[0] @ value["curve"].T
             log_d = stream(record.seed or 0, "new").normal(centre, value["product_sd"]).T
             draws = unflatten(
@@ -344,7 +344,7 @@ class Translog(Model):
         self, posterior: Result, data: xr.Dataset | None = None
     ) -> Callable[[slice], np.ndarray]:
         story = self._story if data is None else self._story_of(data)
-        return partial(story.log_likelihood, _flat(posterior))
+        return partial(story.log_likelihood, posterior._pooled_draws())
 
     def _squared_error(self, result: Result, data: xr.Dataset) -> np.ndarray:
         """Predicted from prices elsewhere, or the contest would favour least squares."""
@@ -367,8 +367,3 @@ def _by_product(products: np.ndarray) -> xr.Dataset:
     return xr.Dataset(
         {"semi_elasticity": ("product", np.zeros(len(products)))}, {"product": products}
     )
-
-
-def _flat(posterior: Result) -> dict[str, np.ndarray]:
-    assert posterior.draws is not None
-    return {str(name): np.concatenate(each.values) for name, each in posterior.draws.items()}

@@ -41,7 +41,9 @@ class Functional:
             part[:, group] = rows.unit_mean(member)[:, None]
             scale[:, group] = rows.unit_mean(member * by_row.scale)[:, None]
             for bound, (level, shift) in enumerate(zip(by_row.level, by_row.shift, strict=True)):
-                loading[:, group, bound] = rows.unit_mean((member * level)[:, None] * design.matrix)
+                loading[:, group, bound] = rows.unit_sum(
+                    design.matrix, member * level / rows.counts[rows.unit]
+                )
                 loading[:, group, bound, by_row.positions] += rows.unit_mean(
                     member[:, None] * shift
                 )

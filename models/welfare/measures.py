@@ -1,6 +1,7 @@
 """Each effect as a weighted sum of one row's demand at counterfactual values."""
 
 import re
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,23 +45,28 @@ class Measure:
     positions: list[int]
     shift: np.ndarray
     description: str
+    points: Callable[[], Iterable[tuple[np.ndarray, np.ndarray]]]
+    """For a demand that is not linear in its terms: weights (bounds, rows), each with the values
+    of the terms at ``positions`` where that demand is to be taken."""
     scale: np.ndarray | float = 1.0
     offset: float = 0.0
     notes: tuple[Note, ...] = ()
 
 
-def measure(effect: Effect, design: Design) -> Measure:
+def measure(effect: Effect, design: Design, step: float = STEP, outside: float = 0.5) -> Measure:
+    """It warns if the counterfactual is beyond the data in more than the part ``outside`` of
+    rows."""
     design.rows.require_unchanged()
     if isinstance(effect, Elasticity):
-        return _elasticity(effect, design)
+        return _elasticity(effect, design, step)
     if isinstance(effect, Contrast):
-        return _contrast(effect, design)
+        return _contrast(effect, design, outside)
     if isinstance(effect, PriceChange) and not isinstance(effect, CompensatingVariation):
-        return _welfare(effect, design)
+        return _welfare(effect, design, outside)
     raise IdentificationError(f"Average demand does not identify {effect!r}.")
 
 
-def _elasticity(effect: Elasticity, design: Design) -> Measure:
+def _elasticity(effect: Elasticity, design: Design, step: float) -> Measure:
     column = meaning.column_behind(design, effect.variable)
     positions, rebuild = design.regressors.involving(column)
     kind, notes = meaning.outcome_kind(design, effect.outcome)
@@ -75,11 +81,14 @@ def _elasticity(effect: Elasticity, design: Design) -> Measure:
             "already, pass logged=True; if it is a level all the same, logged=False."
         )
 
-    def difference(step: float) -> np.ndarray:
-        up, down = (values + move if logged else values * np.exp(move) for move in (step, -step))
-        return (rebuild({column: up}) - rebuild({column: down})) / (2 * step)
+    def moved(by: float) -> np.ndarray:
+        return rebuild({column: values + by if logged else values * np.exp(by)})
 
-    near, far = difference(STEP), difference(2 * STEP)
+    def points() -> Iterable[tuple[np.ndarray, np.ndarray]]:
+        for by, weight in {1: 8, -1: -8, 2: -1, -2: 1}.items():
+            yield np.full((1, len(design.rows)), weight / (12 * step)), moved(by * step)
+
+    near, far = ((moved(by) - moved(-by)) / (2 * by) for by in (STEP, 2 * STEP))
     size = np.abs(design.matrix[:, positions]).max(axis=0)
     jumps = np.abs(near - far).max(axis=0) > 20 * size
     if jumps.any():
@@ -100,7 +109,14 @@ def _elasticity(effect: Elasticity, design: Design) -> Measure:
     scale = 1.0 if "log" in kind else design.outcome.evaluate()[:, 0]
     derivative = (4 * near - far) / 3
     return Measure(
-        np.zeros((1, len(near))), positions, derivative[None], description, scale, offset, notes
+        np.zeros((1, len(near))),
+        positions,
+        derivative[None],
+        description,
+        points,
+        scale,
+        offset,
+        notes,
     )
 
 
@@ -109,7 +125,7 @@ def _permanence(design: Design, *columns: str) -> str:
     return " The change is permanent: the lags move too." if lagged else ""
 
 
-def _contrast(effect: Contrast, design: Design) -> Measure:
+def _contrast(effect: Contrast, design: Design, outside: float) -> Measure:
     columns = effect.each("variable")
     for name in columns:
         if (column := meaning.column_behind(design, name)) != name:
@@ -135,8 +151,15 @@ def _contrast(effect: Contrast, design: Design) -> Measure:
     description = f"Average change in {design.outcome.labels[0]} when {' and '.join(moves)}."
     description += _permanence(design, *columns)
     rows, numeric = design.rows, [name for name in after if after[name].dtype.kind == "f"]
-    notes = sum((_extrapolation(n, rows.numbers(n), after[n][rows.positions]) for n in numeric), ())
-    return Measure(np.zeros((1, len(shift))), positions, shift[None], description, notes=notes)
+    notes = sum(
+        (_extrapolation(n, rows.numbers(n), after[n][rows.positions], outside) for n in numeric), ()
+    )
+    ones = np.ones((1, len(shift)))
+
+    def points() -> Iterable[tuple[np.ndarray, np.ndarray]]:
+        return (ones, rebuild(after)), (-ones, rebuild(before))
+
+    return Measure(0 * ones, positions, shift[None], description, points, notes=notes)
 
 
 def _setting(design: Design, column: str, value: Any) -> np.ndarray:
@@ -154,16 +177,16 @@ def _setting(design: Design, column: str, value: Any) -> np.ndarray:
     return values.astype(observed.dtype) if fits else values
 
 
-def _extrapolation(column: str, seen: np.ndarray, new: np.ndarray) -> tuple[Note, ...]:
+def _extrapolation(column: str, seen: np.ndarray, new: np.ndarray, most: float) -> tuple[Note, ...]:
     outside = np.mean((new < seen.min()) | (new > seen.max()))
     message = (
         f"The new {column} lies outside the observed range ({seen.min():.3g} to "
         f"{seen.max():.3g}) in {outside:.0%} of rows, so the effect rests on the formula."
     )
-    return (Note(message, IdentificationWarning),) if outside > 0.5 else ()
+    return (Note(message, IdentificationWarning),) if outside > most else ()
 
 
-def _welfare(effect: PriceChange, design: Design) -> Measure:
+def _welfare(effect: PriceChange, design: Design, outside: float) -> Measure:
     """Hausman and Newey (2016): integrate demand, discounted by the income effect.
 
     ``EV = integral of q(p) exp(-income_effect * (p - P)) dp`` from P to the new price. It is taken
@@ -211,8 +234,15 @@ def _welfare(effect: PriceChange, design: Design) -> Measure:
     shift: Any = sum(w[..., None] * (rebuild({column: at}) - observed) for at, w in points)
     description = describe_change(effect, design, column, kind, money)
     description += "." if isinstance(effect, TaxRevenue) else f"; income effect {assumed}."
-    notes += doubts_about(effect, design, column, price, new[used])
-    return Measure(level, positions, shift, description + _permanence(design, column), notes=notes)
+    notes += doubts_about(effect, design, column, price, new[used], outside)
+    return Measure(
+        level,
+        positions,
+        shift,
+        description + _permanence(design, column),
+        lambda: ((weight, rebuild({column: at})) for at, weight in points),
+        notes=notes,
+    )
 
 
 def describe_change(effect: PriceChange, design: Design, price: str, kind: str, money: str) -> str:
@@ -230,9 +260,16 @@ def describe_change(effect: PriceChange, design: Design, price: str, kind: str, 
 
 
 def doubts_about(
-    effect: PriceChange, design: Design, column: str, old: np.ndarray, new: np.ndarray
+    effect: PriceChange,
+    design: Design,
+    column: str,
+    old: np.ndarray,
+    new: np.ndarray,
+    outside: float = 0.5,
 ) -> tuple[Note, ...]:
-    notes = _extrapolation(f"exp({column})" if meaning.without_log(column) else column, old, new)
+    notes = _extrapolation(
+        f"exp({column})" if meaning.without_log(column) else column, old, new, outside
+    )
     if effect.change is not None and design.rows.data.attrs.get("price_index", "level") != "level":
         message = (
             f"{column} is an index near one, so change={effect.change:g} is in points of that "

@@ -31,10 +31,13 @@ def test_welfare_on_a_users_file(frame, model, tmp_path):
     effect = hx.DeadweightLoss("price_soda", 0.2, by=hx.Quantiles("expenditure"))
     expected = float(model.fit("fixed_effects").effect(effect).estimate.effect.sel(group="Q4"))
     table = pd.read_csv(tmp_path / "out" / "welfare.csv", index_col=[0, 1, 2])
-    assert len(table) == 5 * 3 * 5
+    assert len(table) == 5 * 3 * 6
     key = ("Deadweight loss, upper bound", "highest quartile", "Fixed effects")
     assert table.estimate.to_dict()[key] == pytest.approx(expected)
     assert any(abs(float(shown) - expected) < 5e-4 for shown in re.findall(r"\d\.\d+", done.output))
+
+    lasso = hx.SparseDemand("soda", model.data).fit(seed=1).effect(effect).estimate.effect[-1]
+    assert table.estimate.to_dict()[*key[:2], "Debiased Lasso"] == pytest.approx(lasso.item())
 
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert "<i>" not in page
@@ -66,7 +69,9 @@ def test_a_mistake_gets_one_line_and_writes_nothing(frame, tmp_path):
 def test_a_frequentist_fit_loads_neither_pymc_nor_matplotlib(frame, tmp_path):
     frame.to_csv(tmp_path / "a.csv", index=False)
     script = (
-        "import sys, hicksian as hx; p = hx.panel('a.csv', 'household', 'month');"
+        # xarray imports sparse if it finds it, as after `make benchmarks`, and sparse loads Numba.
+        "import sys; sys.modules['sparse'] = None; import hicksian as hx;"
+        "p = hx.panel('a.csv', 'household', 'month');"
         "r = hx.RandomSlopes(hx.share_formula(p, 'soda'), p).fit().bootstrap();"
         "repr(r.effect(hx.Elasticity('price_soda')));"
         "print(sorted({'pymc', 'pytensor', 'arviz', 'matplotlib', 'numba'} & set(sys.modules)))"

@@ -1,0 +1,120 @@
+"""The first stage, whose residual is the control variable."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...data.design import Design
+from ...data.errors import FormulaError, IdentificationError, counted, listed
+
+
+@dataclass(frozen=True, eq=False)
+class FirstStage:
+    """Least squares of the endogenous term on the instrument and on the terms that are exogenous.
+
+    Regressors are standardised, with a constant first and the ``excluded`` ones last.
+    """
+
+    design: Design
+    position: int
+    exogenous: list[int]
+    centre: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def of(cls, design: Design, endogenous: str, with_terms: bool) -> "FirstStage":
+        assert design.extra is not None
+        parts = [part for part in design.regressors.expressions if part.text == endogenous]
+        if endogenous not in design.terms or not parts or parts[0].transform is None:
+            raise FormulaError(
+                f"endogenous={endogenous!r} must be a term of the formula, and a column "
+                "or its log. "
+                f"The terms are: {listed(design.terms, 20)}."
+            )
+        if both := [use for use in design.extra.uses if use in design.regressors.uses]:
+            raise FormulaError(f"{listed(both)} is in the formula, so it cannot be the instrument.")
+        moving = {0, *design.regressors.involving(parts[0].uses[0].column)[0]}
+        exogenous = [n for n in range(len(design.terms)) if with_terms and n not in moving]
+        raw = _columns(design, exogenous)
+        if raw.shape[1] > len(raw) / 4:
+            raise IdentificationError(
+                f"The first stage has {counted(raw.shape[1], 'regressor')} for "
+                f"{counted(len(raw), 'row')}. Pass first_stage='instrument' if {endogenous} does "
+                "not depend on the other terms, or use fewer."
+            )
+        return cls(design, design.terms.index(endogenous), exogenous, *standardising(raw))
+
+    @property
+    def labels(self) -> list[str]:
+        assert self.design.extra is not None
+        outside = [name for name in self.design.extra.labels if name != "Intercept"]
+        return ["Intercept", *(self.design.terms[n] for n in self.exogenous), *outside]
+
+    @property
+    def excluded(self) -> int:
+        return len(self.centre) - 1 - len(self.exogenous)
+
+    @cached_property
+    def regressors(self) -> np.ndarray:
+        return (_columns(self.design, self.exogenous) - self.centre) / self.scale
+
+    @property
+    def outcome(self) -> np.ndarray:
+        return self.design.matrix[:, self.position]
+
+    @cached_property
+    def gram(self) -> np.ndarray:
+        return self.regressors.T @ self.regressors
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        return np.linalg.pinv(self.gram, 1e-11, hermitian=True)
+
+    def coef(self, weights: np.ndarray | None = None) -> np.ndarray:
+        """``weights`` has one entry for each unit."""
+        if weights is None:
+            return self._inverse @ (self.outcome @ self.regressors)
+        weighted = self.regressors.T * weights[self.design.rows.unit]
+        inverse = np.linalg.pinv(weighted @ self.regressors, 1e-11, hermitian=True)
+        return inverse @ (weighted @ self.outcome)
+
+    def residual(self, coef: np.ndarray) -> np.ndarray:
+        return self.outcome - self.regressors @ coef
+
+    @cached_property
+    def influence(self) -> np.ndarray:
+        """(units, regressors), whose mean is about the error of the coefficients."""
+        rows, scores = self.design.rows, self.regressors * self.residual(self.coef())[:, None]
+        return len(rows.units) * rows.unit_sum(scores) @ self._inverse
+
+    @cached_property
+    def strength(self) -> float:
+        """The clustered F statistic of the instrument."""
+        coef, influence = self.coef()[-self.excluded :], self.influence[:, -self.excluded :]
+        covariance = influence.T @ influence / len(influence) ** 2
+        return float(coef @ np.linalg.pinv(covariance, hermitian=True) @ coef / self.excluded)
+
+
+def _columns(design: Design, exogenous: list[int]) -> np.ndarray:
+    assert design.extra is not None
+    outside = [
+        x
+        for name, x in zip(design.extra.labels, design.extra.columns(), strict=True)
+        if name != "Intercept"
+    ]
+    if not any(np.ptp(column) for column in outside):
+        raise IdentificationError("The instrument is the same in every row.")
+    return np.column_stack([design.matrix[:, [0, *exogenous]], *outside])
+
+
+def standardising(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Means and standard deviations that leave a first column of ones as it is, and turn any
+    other constant into zeros."""
+    centre, scale = matrix.mean(axis=0), np.empty(matrix.shape[1])
+    for start in range(0, len(scale), 32):  # a few at a time, to make no copy of the whole
+        scale[start : start + 32] = matrix[:, start : start + 32].std(axis=0)
+    constant = scale <= 1e-12 * np.abs(centre)
+    centre[constant], scale[constant] = matrix[0, constant], 1.0
+    centre[0] = 0.0
+    return centre, scale

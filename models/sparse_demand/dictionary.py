@@ -1,0 +1,161 @@
+"""The dictionary: the formula's terms, and products of a term with a function of the control."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermevander
+
+from ...data.design import Design
+from ...data.errors import FormulaError, IdentificationError
+from ...inference.equations import COLLINEAR
+from .control import FirstStage, standardising
+
+
+@dataclass(frozen=True, eq=False)
+class Control:
+    """The k-th control term is ``(terms @ partners[:, k]) * functions(v)[:, k]``.
+
+    They are v, Hermite polynomials in it up to ``degree``, and from degree 2 its product with the
+    centred endogenous term.
+    """
+
+    stage: FirstStage
+    coef: np.ndarray
+    sd: float
+    degree: int
+    partners: np.ndarray
+
+    @classmethod
+    def of(cls, stage: FirstStage, degree: int) -> "Control":
+        sd = float(stage.residual(coef := stage.coef()).std())
+        if not sd > 1e-8 * stage.outcome.std():
+            raise IdentificationError(
+                f"The instrument predicts {stage.design.terms[stage.position]} exactly, so there "
+                "is no control variable. Leave instrument= out."
+            )
+        partners = np.zeros((len(stage.design.terms), degree + (degree > 1)))
+        partners[0] = 1
+        if degree > 1:
+            partners[[0, stage.position], -1] = -stage.outcome.mean(), 1
+        return cls(stage, coef, sd, degree, partners)
+
+    @property
+    def labels(self) -> list[str]:
+        names = ["control", *(f"control, degree {n}" for n in range(2, self.degree + 1))]
+        return names + [f"control by {self.stage.design.terms[self.stage.position]}"] * (
+            self.degree > 1
+        )
+
+    @cached_property
+    def variable(self) -> np.ndarray:
+        return self.stage.residual(self.coef)
+
+    @cached_property
+    def functions(self) -> np.ndarray:
+        orders = [*range(1, self.degree + 1), *[1] * (self.degree > 1)]
+        return self.sd * hermevander(self.variable / self.sd, self.degree)[:, orders]
+
+    def slopes(self) -> np.ndarray:
+        """The derivatives of the functions."""
+        orders = np.array([*range(1, self.degree + 1), *[1] * (self.degree > 1)])
+        return orders * hermevander(self.variable / self.sd, self.degree)[:, orders - 1]
+
+    def terms(self, functions: np.ndarray) -> np.ndarray:
+        return self.stage.design.matrix @ self.partners * functions
+
+
+@dataclass(frozen=True, eq=False)
+class Dictionary:
+    """Estimators work on ``matrix``, in which every term but the constant has mean 0 and sd 1."""
+
+    design: Design
+    control: Control | None
+    centre: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def of(cls, design: Design, control: Control | None) -> "Dictionary":
+        if design.terms[0] != "Intercept" or len(design.terms) < 2:
+            raise FormulaError("SparseDemand needs the constant, and one or more other terms.")
+        centre, scale = standardising(design.matrix)
+        if control is not None:
+            terms = control.terms(control.functions)
+            centre, scale = (
+                np.append(centre, terms.mean(axis=0)),
+                np.append(scale, terms.std(axis=0)),
+            )
+        return cls(design, control, centre, scale)
+
+    def on(self, design: Design) -> "Dictionary":
+        """The same terms on other rows, with the first stage as it was fitted."""
+        control = self.control and replace(
+            self.control, stage=replace(self.control.stage, design=design)
+        )
+        return replace(self, design=design, control=control)
+
+    def refitted(self, weights: np.ndarray) -> "Dictionary":
+        """With the first stage fitted again under these weights on the units."""
+        if self.control is None:
+            return self
+        return replace(self, control=replace(self.control, coef=self.control.stage.coef(weights)))
+
+    @property
+    def labels(self) -> list[str]:
+        return self.design.terms + (self.control.labels if self.control else [])
+
+    @property
+    def size(self) -> int:
+        """Of the formula's own terms, which come first."""
+        return len(self.design.terms)
+
+    @cached_property
+    def outcome(self) -> np.ndarray:
+        return self.design.outcome.evaluate()[:, 0]
+
+    @cached_property
+    def matrix(self) -> np.ndarray:
+        matrix = np.empty((len(self.design.rows), len(self.centre)))
+        np.subtract(self.design.matrix, self.centre[: self.size], out=matrix[:, : self.size])
+        if self.control is not None:
+            matrix[:, self.size :] = (
+                self.control.terms(self.control.functions) - self.centre[self.size :]
+            )
+        matrix /= self.scale
+        return matrix
+
+    @property
+    def partners(self) -> np.ndarray:
+        return self.control.partners if self.control else np.empty((self.size, 0))
+
+    @cached_property
+    def unit_functions(self) -> np.ndarray:
+        """(units, control terms): each unit's mean of the functions of the control."""
+        rows = self.design.rows
+        return (
+            rows.unit_mean(self.control.functions)
+            if self.control
+            else np.empty((len(rows.units), 0))
+        )
+
+    def raw(self, coef: np.ndarray) -> np.ndarray:
+        """Coefficients of the terms as they were written, along the last axis."""
+        raw = coef / self.scale
+        raw[..., 0] -= raw @ self.centre
+        return raw
+
+    def standard(self, loading: np.ndarray) -> np.ndarray:
+        """A functional of the raw coefficients, as one of the standardised ones."""
+        return (loading - loading[..., :1] * self.centre) / self.scale
+
+    def averaged(self, loading: np.ndarray, functions: np.ndarray) -> np.ndarray:
+        """Loadings on the formula's terms, extended to the control terms at these means."""
+        return np.concatenate([loading, loading @ self.partners * functions], axis=-1)
+
+    def unidentified(self, gram: np.ndarray) -> np.ndarray:
+        """(terms, directions) in which the terms are collinear. With more terms than rows many
+        always are, and only sparsity can tell them apart, so then just constants count."""
+        if len(gram) >= len(self.outcome) - 1:
+            return np.eye(len(gram))[:, np.diag(gram) == 0]
+        values, vectors = np.linalg.eigh(gram / gram[0, 0])
+        return vectors[:, values < COLLINEAR]
