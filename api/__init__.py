@@ -23,6 +23,7 @@ from hicksian.inference import priors
 from hicksian.inference.result import Result
 from hicksian.inference.search import multi_start
 from hicksian.inference.storage import load
+from hicksian.models.grouped_effects import GroupedEffects
 from hicksian.models.indices.index import price_index
 from hicksian.models.indices.plots import plot_entry_and_exit, plot_indices
 from hicksian.models.indices.surplus import single_good_surplus
@@ -70,6 +71,7 @@ __all__ = [
     "Elasticity",
     "EquivalentVariation",
     "FormulaError",
+    "GroupedEffects",
     "HicksianError",
     "HicksianWarning",
     "IdentificationError",

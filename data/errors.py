@@ -10,6 +10,8 @@ from contextvars import ContextVar
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 
 class HicksianError(Exception):
     """The base of every error that Hicksian raises on purpose."""
@@ -137,3 +139,16 @@ def require_count(name: str, value: object, least: int = 1) -> None:
 def is_number(value: object) -> bool:
     """Whether this is one finite number (True and False are not)."""
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def require_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{name} must be True or False, not {value!r}.")
+
+
+def candidate_counts(name: str, given: Any) -> list[int]:
+    """One whole number, or several to choose from, as a sorted list."""
+    several = isinstance(given, range | list | tuple | np.ndarray) and len(given) > 0
+    for count in given if several else [given]:
+        require_count(name, count)
+    return sorted(set(map(int, given if several else [given])))

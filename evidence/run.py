@@ -4,7 +4,14 @@ import importlib
 import sys
 from pathlib import Path
 
-FAMILIES = ("random_coefficients", "random_slopes", "sparse_demand", "stayers", "translog")
+FAMILIES = (
+    "grouped_effects",
+    "random_coefficients",
+    "random_slopes",
+    "sparse_demand",
+    "stayers",
+    "translog",
+)
 PAGE = Path(__file__).parents[1] / "docs" / "evidence.md"
 HEADER = "| family | design | estimator | quantity | bias | coverage | calibration |"
 

@@ -28,9 +28,11 @@ def of_study(family: str, study: hx.Study, rmse: bool = False) -> Iterator[Row]:
         yield Row(family, design, estimator, quantity, bias, coverage)
 
 
-def of_calibration(family: str, design: str, sampler: str, found: hx.Calibration) -> Row:
+def of_calibration(
+    family: str, design: str, sampler: str, found: hx.Calibration, of: str = "all parameters"
+) -> Row:
     verdict = "passed" if found.passed else "**failed**"
     runs = f"{len(found.ranks):,} runs" + (
         f", {len(found.failures)} lost" if found.failures else ""
     )
-    return Row(family, design, sampler, "all parameters", calibration=f"{verdict} ({runs})")
+    return Row(family, design, sampler, of, calibration=f"{verdict} ({runs})")

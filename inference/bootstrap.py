@@ -64,7 +64,7 @@ def replicate(
     )
     values = np.concatenate(batches)
     values[~np.isfinite(values)] = np.nan
-    if np.any(np.isfinite(values).sum(axis=0) < 2):
+    if np.any(np.isfinite(values).sum(axis=0)[np.isfinite(estimate)] < 2):
         raise IdentificationError("Hardly any resample has an estimate. Try kind='multiplier'.")
     # The story may not hold what the estimate measured, such as a difference between groups,
     # so only the spread of its draws carries over.

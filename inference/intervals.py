@@ -43,7 +43,9 @@ def bca(
 
 def curve_dimension(variable: xr.DataArray | xr.Dataset) -> str | None:
     """The first dimension whose coordinate is a number line or time."""
-    return next((str(dim) for dim in variable.dims if variable[dim].dtype.kind in "fM"), None)
+    arrays = variable.values() if isinstance(variable, xr.Dataset) else [variable]
+    dims = (dim for each in arrays for dim in each.dims)
+    return next((str(dim) for dim in dims if variable[dim].dtype.kind in "fM"), None)
 
 
 def critical_values(

@@ -133,6 +133,11 @@ class Model(ABC):
         """For each unit of ``data``."""
         raise IdentificationError(f"{type(self).__name__} does not predict units.")
 
+    def _require_whole(self, result: "Result") -> None:
+        self._require_own(result)
+        if result.record.effect is not None:
+            raise OptionError("Pass the result of fit() or sample(), not an effect of it.")
+
     def _require_own(self, result: "Result") -> None:
         other = result.model
         same = other is self or (

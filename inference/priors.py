@@ -170,6 +170,11 @@ def standardised(name: str, prior: Prior, dims: tuple[str, ...]) -> Any:
     )
 
 
+def horseshoe_sd(local: Any, global_scale: Any, slab: Any) -> Any:
+    """A coefficient's prior sd under the regularised horseshoe, which never exceeds the slab's."""
+    return ((global_scale * local) ** -2 + slab**-2) ** -0.5
+
+
 def replace_priors(
     defaults: Mapping[str, Prior],
     given: Priors,

@@ -161,7 +161,9 @@ class Result:
         **where: Any,
     ) -> "Result":
         values = replicate(statistic, self.model, self.record, kind, draws, seed, **where)
-        failed = int(np.isnan(values).any(axis=1).sum())
+        failed = int(
+            np.isnan(values[:, np.isfinite(flatten(statistic.estimate))]).any(axis=1).sum()
+        )
         message = (
             f"{failed:,} of {counted(draws, 'bootstrap draw')} had no estimate, because it rests "
             "on very few units. They are NaN, and intervals use the rest; "

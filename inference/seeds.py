@@ -44,3 +44,9 @@ def stream(seed: int, purpose: str, *position: int) -> np.random.Generator:
     """
     key = (zlib.crc32(purpose.encode()), *position)
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+
+
+def own_order(*keys: np.ndarray) -> np.ndarray:
+    """Units sorted by numbers of their own, the last first. A random draw in that order depends on
+    neither their labels nor the units of measurement."""
+    return np.lexsort([np.round(key / (np.abs(key).max() or 1), 10) for key in keys])

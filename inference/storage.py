@@ -41,10 +41,10 @@ def save(result: Result, path: str | os.PathLike[str], data: bool) -> None:
         "record": {f.name: getattr(result.record, f.name) for f in fields(Record)}
     }
     groups = {"estimate": result.estimate, "std_error": result.std_error, "details": result.details}
-    if not data:
-        groups["details"] = result.details.drop_dims("unit", errors="ignore")
     if result.draws is not None:
         groups["draws"] = result.draws
+    if not data:
+        groups = {name: each.drop_dims("unit", errors="ignore") for name, each in groups.items()}
     model = result._model
     if data and isinstance(model, _StoredModel):
         header["model"], groups["data"] = model.configuration, model.data

@@ -7,6 +7,7 @@ from typing import Any
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
+from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -78,3 +79,13 @@ def legend(figure: Figure, names: list[str], **line: Any) -> None:
     shown = [plain(name) for name in names]
     place: Any = "outside lower center"
     figure.legend(handles, shown, loc=place, ncols=min(len(names), 5), frameon=False, fontsize=9)
+
+
+def label_time(axes: Axes, time: Any) -> None:
+    """Ticks for an axis of dates, or of numbered periods."""
+    if time.dtype.kind == "M":
+        axes.xaxis.set_major_locator(locator := dates.AutoDateLocator())
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    else:
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+        axes.set_xlabel("period", fontsize=9)

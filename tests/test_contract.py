@@ -6,6 +6,7 @@ import xarray as xr
 from consumers import consumers, curved, stayers, types_model
 from designs.many_prices import TAX, shoppers, sparse_demand
 from designs.markets import scanner, translog
+from designs.segments import two_kinds
 from households import households, model_of, numbers
 from numpy.testing import assert_array_equal
 
@@ -14,6 +15,12 @@ from hicksian.inference.model import Model
 
 LINEAR = "share_0 ~ log(price_0) + log(price_1) + log(expenditure)"
 FAMILIES = {
+    "GroupedEffects": (
+        lambda: hx.GroupedEffects(
+            "share_soda ~ log(price_soda)", hx.panel(two_kinds(), "household", "month"), 2
+        ),
+        hx.EquivalentVariation("price_soda", 0.1),
+    ),
     "RandomSlopes": (lambda: model_of(households()), hx.EquivalentVariation("price_soda", 0.1)),
     "RandomCoefficients": (
         lambda: types_model(consumers(300, cloud=0.05)),
@@ -26,7 +33,7 @@ FAMILIES = {
     "SparseDemand": (lambda: sparse_demand(shoppers(500, 2, 2), LINEAR, control_degree=1), TAX),
     "Translog": (lambda: translog(scanner(160, 6, 5), ["popularity"]), hx.Elasticity("price")),
 }
-QUICKER_FIT = {"Translog": {"trees": 100}}
+QUICKER_FIT = {"GroupedEffects": {"starts": 4}, "Translog": {"trees": 100}}
 WITHOUT_PARAMETRIC_BOOTSTRAP = ("Stayers", "SparseDemand", "Translog")
 pytestmark = [
     pytest.mark.bayesian,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...data.errors import OptionError, require_choice, require_count, warn
+from ...data.errors import OptionError, require_choice, require_count, require_flag, warn
 from ...data.sales import Sales
 from ...inference.intervals import tails
 from ...inference.result import DRAWS
@@ -65,8 +65,7 @@ def price_index(
     """
     require_choice("method", method, METHODS)
     tails(level)
-    if not isinstance(chain, bool | np.bool_):
-        raise OptionError(f"chain must be True or False, not {chain!r}.")
+    require_flag("chain", chain)
     given = {"sigma": sigma, "semi_elasticity": semi_elasticity}
     for name, value in (given | {"floor": floor, "bilateral": bilateral, "window": window}).items():
         if value is not None and name not in TAKES.get(method, ()):

@@ -52,16 +52,9 @@ def plot_entry_and_exit(index: xr.Dataset, sigma: float | None = None) -> "Figur
 
 
 def _over_time(title: str, measure: str, index: xr.Dataset) -> tuple["Figure", Any]:
-    from matplotlib import dates, ticker
-
-    from ...inference.style import panels
+    from ...inference.style import label_time, panels
 
     figure, (axes,) = panels(1, title, 3.6)
     axes.set_ylabel(measure, fontsize=9)
-    if index["time"].dtype.kind == "M":
-        axes.xaxis.set_major_locator(locator := dates.AutoDateLocator())
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    else:
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-        axes.set_xlabel("period", fontsize=9)
+    label_time(axes, index["time"])
     return figure, axes

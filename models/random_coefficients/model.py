@@ -13,6 +13,7 @@ import xarray as xr
 from ...data.design import Design
 from ...data.errors import (
     OptionError,
+    candidate_counts,
     chosen_options,
     counted,
     is_number,
@@ -81,11 +82,7 @@ class RandomCoefficients(Model):
         types: int | Sequence[int] = 3,
         shifters: str | Sequence[str] | None = None,
     ) -> None:
-        several = isinstance(types, range | list | tuple) and len(types) > 0
-        candidates: Any = types if several else [types]
-        for count in candidates:
-            require_count("types", count)
-        self.formula, self.types = formula, sorted(set(map(int, candidates)))
+        self.formula, self.types = formula, candidate_counts("types", types)
         self.shifters = (
             shifters
             if isinstance(shifters, str | None)

@@ -124,10 +124,12 @@ class Debiased:
         def once(fits: list[CrossFit], weights: np.ndarray) -> np.ndarray:
             return np.mean([weights @ scores(fit)[0] for fit in fits], axis=0) / weights.sum()
 
+        lost = np.isnan(estimates).any(axis=0)
         like = xr.Dataset({"coef": ("term", blank)}, {"term": dictionary.labels})
         message = (
-            f"These terms are constant or collinear, so their coefficients are NaN: "
-            f"{listed(names[~known])}. Effects that do not lean on them are unharmed."
+            "These terms are constant or collinear, in all the rows or outside a fold, "
+            "so their coefficients are NaN: "
+            f"{listed(names[lost])}. Effects that do not lean on them are unharmed."
         )
         diagnostics = {
             "terms": size,
@@ -140,7 +142,7 @@ class Debiased:
             len(rows.units),
             lambda: influence,
             self._bootstrap(once, size),
-            notes=() if known.all() else (Note(message, IdentificationWarning),),
+            notes=(Note(message, IdentificationWarning),) if lost.any() else (),
             diagnostics=diagnostics,
             details=xr.Dataset({"lasso": ("term", self.lasso)}, like.coords),
             draws_at_once=16,

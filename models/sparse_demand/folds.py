@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ...data.errors import IdentificationError
+from ...inference.seeds import own_order
 from .dictionary import Dictionary
 
 FRACTIONS = np.geomspace(1, 1e-5, 61)
@@ -20,12 +21,8 @@ def deal(dictionary: Dictionary, folds: int, rng: np.random.Generator) -> np.nda
     """Each unit's block. Block b lies in fold ``b % folds``; with few folds, each has several
     blocks, so that cross-validation has some to leave out."""
     rows, blocks = dictionary.design.rows, folds * -(-4 // folds)
-    # Dealt in an order of their own data, so that neither labels nor units play a part.
-    keys = (
-        rows.unit_mean(dictionary.matrix[:, 1:9].sum(axis=1)),
-        rows.unit_mean(dictionary.outcome),
-    )
-    order = np.lexsort([np.round(key / (np.abs(key).max() or 1), 9) for key in keys])
+    terms = dictionary.matrix[:, 1:9].sum(axis=1)
+    order = own_order(rows.unit_mean(terms), rows.unit_mean(dictionary.outcome))
     block = np.empty(len(order), dtype=int)
     block[order] = rng.permutation(len(order)) % blocks
     return block

@@ -16,16 +16,11 @@ import numpy as np
 import xarray as xr
 
 from ...inference.parameters import labelled
-from ...inference.priors import LogNormal, Normal, Prior, Priors, replace_priors
+from ...inference.priors import LogNormal, Normal, Prior, Priors, horseshoe_sd, replace_priors
 from ...inference.result import DRAWS
 from .dictionary import Dictionary
 
 Values = Mapping[Any, Any]
-
-
-def prior_sd(local: Any, global_scale: Any, slab: Any) -> Any:
-    """A horseshoe's, except that it never exceeds the slab's."""
-    return ((global_scale * local) ** -2 + slab**-2) ** -0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +103,7 @@ class Story:
                 for name, prior in chosen.items()
             }
             local = pm.HalfCauchy("local_scale", 1.0, dims="shrunk")
-            shrunk = pm.Normal("score", dims="shrunk") * prior_sd(
+            shrunk = pm.Normal("score", dims="shrunk") * horseshoe_sd(
                 local, value["global_scale"], value["slab"]
             )
             pieces = [value["level"][None], shrunk]
@@ -138,7 +133,9 @@ class Story:
         dictionary, standard = self.dictionary, np.empty(len(self.dictionary.labels))
         local = np.abs(rng.standard_cauchy(len(self.shrunk)))
         standard[0] = value["level"]
-        standard[self.shrunk] = rng.normal(0, prior_sd(local, value["global_scale"], value["slab"]))
+        standard[self.shrunk] = rng.normal(
+            0, horseshoe_sd(local, value["global_scale"], value["slab"])
+        )
         if dictionary.control is not None:
             standard[dictionary.size] = value["endogeneity"] * dictionary.scale[dictionary.size]
         return dictionary.raw(standard)

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ...inference.chains import normal_moments, random_walk, scale_given_squares
-from ...inference.priors import Prior
-from .generative import Story, prior_sd
+from ...inference.priors import Prior, horseshoe_sd
+from .generative import Story
 
 
 class Problem(NamedTuple):
@@ -104,7 +104,7 @@ class Chain:
 
         def evidence(global_scale: float) -> float:
             precision = self.precision.copy()
-            precision[problem.shrunk] = prior_sd(self.local, global_scale, value["slab"]) ** -2
+            precision[problem.shrunk] = horseshoe_sd(self.local, global_scale, value["slab"]) ** -2
             root, failed = lapack.dpotrf(
                 _plus_diagonal(gram, precision), lower=True, clean=False, overwrite_a=True
             )
@@ -136,7 +136,7 @@ class Chain:
         coef[shrunk] = own
 
         def fit(global_scale: float, local: np.ndarray, slab: float) -> float:
-            sd = prior_sd(local, global_scale, slab)
+            sd = horseshoe_sd(local, global_scale, slab)
             return np.sum(-np.log(sd) - (own / sd) ** 2 / 2)
 
         slab = partial(fit, value["global_scale"], self.local)

@@ -19,6 +19,7 @@ from ...data.errors import (
     is_number,
     require_choice,
     require_count,
+    require_flag,
 )
 from ...data.formulas import (
     callers_functions,
@@ -194,8 +195,7 @@ class SparseDemand(Model):
         Its effects have the Riesz term added, unless ``corrected=False``. The draws are the same.
         """
         require_choice("method", method, ("auto", "gibbs", "nuts"))
-        if not isinstance(corrected, bool):
-            raise OptionError(f"corrected must be True or False, not {corrected!r}.")
+        require_flag("corrected", corrected)
         story, chosen, method = self._story, self._priors(priors), method.replace("auto", "gibbs")
         tuning = {
             "draws": draws,

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...data.errors import IdentificationError
 from .dictionary import Dictionary
 from .folds import Split, lasso
 
@@ -151,12 +152,17 @@ class CrossFit:
         """
         size = len(known)
         found, unit = np.zeros((self.split.folds, size, size)), np.eye(size)
+        previous = np.zeros((size, size))
         for fold, used in enumerate(self.split.training):
             gram = self.split.gram(used)[0]
             if penalty == 0:
                 found[fold] = np.linalg.pinv(gram, 1e-9, hermitian=True)
                 continue
             for term in [0, *np.flatnonzero(known[1:]) + 1]:
-                coef = lasso(gram, unit[term], penalty, found[fold - 1, term] if fold else None)
-                found[fold, term] = coef / (gram[term] @ coef)
+                try:
+                    coef = lasso(gram, unit[term], penalty, previous[term])
+                except IdentificationError:  # a rare term, which is collinear outside this fold
+                    found[fold, term] = np.nan
+                else:
+                    found[fold, term], previous[term] = coef / (gram[term] @ coef), coef
         return self.dictionary.raw(found.mT).mT

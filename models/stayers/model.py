@@ -380,9 +380,7 @@ class Stayers(Model):
         return found, diagnostics | {f"h{number}": width for number, width in enumerate(widths)}
 
     def _mixtures(self, result: Result) -> Mixtures:
-        self._require_own(result)
-        if result.record.effect is not None:
-            raise OptionError("Pass the result of fit() or sample(), not an effect of it.")
+        self._require_whole(result)
         if result.kind != "posterior" or result.draws is None:
             found = self._deconvolution(result.record.tuning)[0]
             return found.mixtures(found.fit(np.ones(len(self._design.rows.units))))

@@ -7,7 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ...data.errors import OptionError, chosen_options, is_number, require_choice, require_count
+from ...data.errors import (
+    OptionError,
+    chosen_options,
+    is_number,
+    require_choice,
+    require_count,
+    require_flag,
+)
 from . import estimates
 from .changes import Changes
 from .estimates import Slopes
@@ -28,8 +35,7 @@ def checked_tuning(method: str, given: Mapping[str, Any]) -> dict[str, Any]:
     require_count("trees", tuning["trees"], least=20)
     require_count("min_node_size", tuning["min_node_size"], least=2)
     require_count("mtry", 1 if tuning["mtry"] is None else tuning["mtry"])
-    if not isinstance(tuning["honesty"], bool):
-        raise OptionError(f"honesty must be True or False, not {tuning['honesty']!r}.")
+    require_flag("honesty", tuning["honesty"])
     # Intervals need every tree of a bag to come from one half of the products.
     for name, most in {
         "sample_fraction": 0.5,

@@ -12,7 +12,7 @@ from scipy.special import log_ndtr
 
 from ...data.errors import IdentificationError, counted
 from ...inference.parallel import parallel_map, slices
-from ...inference.seeds import stream
+from ...inference.seeds import own_order, stream
 from .changes import Changes
 
 TREES_AT_ONCE = 25
@@ -69,9 +69,8 @@ class Forest:
         values = np.column_stack([changes.instrument, changes.price, outcome])
         cells = int(changes.cell.max()) + 1
         data = (ranks, np.append(0, counts.cumsum()), changes.cell, values, cells)
-        # Products are drawn in an order of their own data, so that their labels play no part.
         volatility = changes.by_product(changes.share**2)[changes.sampled]
-        canonical, bags = np.argsort(volatility, kind="stable"), bags_of(tuning.trees)
+        canonical, bags = own_order(volatility), bags_of(tuning.trees)
         room = 2 * (growing // tuning.min_node_size)
         nodes, cuts = np.zeros((tuning.trees, room, 5), np.int32), np.zeros((tuning.trees, room))
         nodes[..., compiled.COLUMN] = -1

@@ -189,9 +189,7 @@ class Translog(Model):
         ``products`` is a table of their features, labelled by its index or a column ``product``;
         or a market. The log-share estimates need their ``median_share`` too.
         """
-        self._require_own(result)
-        if result.record.effect is not None:
-            raise OptionError("Pass the result of fit() or sample(), not an effect of it.")
+        self._require_whole(result)
         new = new_products(products, [*self.features, "median_share"])
         ranks, record = self._scale.ranks(new), replace(result.record, description="New products.")
         if result.kind == "posterior":

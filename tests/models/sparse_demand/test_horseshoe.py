@@ -4,6 +4,7 @@ from designs.many_prices import ELASTICITY, TAX, shoppers, sparse_demand, truth
 from households import numbers
 from numpy.testing import assert_allclose
 from scipy import stats
+from twins import assert_same_posterior
 
 pytestmark = [
     pytest.mark.bayesian,
@@ -15,11 +16,7 @@ FORMULA = "share_0 ~ log(price_0) + log(price_1) + log(expenditure) + I(log(pric
 def test_gibbs_and_nuts_draw_from_one_posterior():
     model = sparse_demand(shoppers(300, 1, 2), FORMULA, control_degree=2)
     gibbs, nuts = (model.sample(3000, 1, 1, method=method) for method in ("gibbs", "nuts"))
-    for name in gibbs.draws:
-        ours, theirs = (
-            each.draws[name].quantile([0.1, 0.5, 0.9], ("chain", "draw")) for each in (gibbs, nuts)
-        )
-        assert np.all(abs(ours - theirs) < 0.12 * (theirs[2] - theirs[0])), name
+    assert_same_posterior(gibbs, nuts)
 
 
 def test_one_term_against_quadrature():

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 from designs.markets import FEATURES, differences, scanner, translog, truth
-from gradients import assert_same_density
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
+from twins import assert_same_density
 
 import hicksian as hx
 from hicksian.models.translog import likelihood

@@ -1,6 +1,7 @@
-"""A hand-written density beside the PyMC model that states it."""
+"""A family's own sampler beside the PyMC model that states its story."""
 
 import numpy as np
+import xarray as xr
 from numpy.testing import assert_allclose
 
 
@@ -26,3 +27,12 @@ def assert_same_density(model, density, rtol=1e-8):
     steps = 1e-5 * np.eye(len(points[0]))
     numerical = [(density(points[0] + h)[0] - density(points[0] - h)[0]) / 2e-5 for h in steps]
     assert_allclose(density(points[0])[1], numerical, rtol=1e-5, atol=1e-5)
+
+
+def assert_same_posterior(ours, theirs):
+    """Each quantile of one cuts the other's draws about where it should."""
+    levels = xr.DataArray([0.1, 0.5, 0.9], dims="quantile")
+    for name, draws in ours.draws.items():
+        cuts = theirs.draws[name].quantile(levels.values, ("chain", "draw"))
+        below = (draws < cuts).mean(("chain", "draw"))
+        assert np.all(abs(below - levels) < 0.25 * np.sqrt(levels * (1 - levels))), (name, below)

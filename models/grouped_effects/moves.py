@@ -1,0 +1,166 @@
+"""Algorithms 1 and 2 of Cooprider (2020). Numba is slow to import, so import this late."""
+
+import numpy as np
+
+from ...inference.lasso import compiled
+from .regressions import EMPTY, Data, State, refit, regroup
+
+MOST_STEPS = 200
+MOST_STALLS = 4
+"""Selection can raise the sum of squares, so a descent may cycle. It ends on its best grouping."""
+
+
+@compiled
+def _residuals(data: Data, state: State) -> np.ndarray:
+    """(groups or 1, units times periods): the outcome less the slopes' part."""
+    residual = np.empty((1 if data.common else len(state.coef), data.by_term.shape[1]))
+    for group in range(len(residual)):
+        own = residual[group]
+        for n in range(len(own)):
+            own[n] = data.by_term[-1, n]
+        for term, coef in enumerate(state.coef[group]):
+            if coef != 0:
+                column = data.by_term[term]
+                for n in range(len(own)):
+                    own[n] -= coef * column[n]
+    return residual
+
+
+@compiled
+def _reassigned(data: Data, state: State) -> np.ndarray:
+    """Move each unit to where it adds least, with time effects following every move (Hartigan
+    1975). That stops only where eq. 1.2.14 would, and gets out of many of its local minima."""
+    residual, member, (groups, periods) = (
+        _residuals(data, state),
+        state.member.copy(),
+        state.effect.shape,
+    )
+    effect, count, size = state.effect.copy(), state.present.copy(), state.size.copy()
+    for unit, own in enumerate(state.member):
+        weight, first, seen = data.weights[unit], unit * periods, data.seen[unit]
+        if weight > 0 and size[own] < 1.5:
+            continue  # no group is left empty
+        best, least, pull = own, np.inf, 0.0 if data.two_way else weight
+        for step in range(groups):
+            group = own + step - groups * (own + step >= groups)
+            row, cost, total, rows = residual[0 if data.common else group], 0.0, 0.0, 0.0
+            joined = -pull if step == 0 else pull
+            for t in range(periods):
+                gap, n = row[first + t] - effect[group, t], count[group, t]
+                counts = seen[t] * (min(n, n + joined) > EMPTY)
+                cost += counts * gap**2 * n / max(n + joined, EMPTY)
+                total, rows = total + counts * gap, rows + counts
+            if data.two_way and rows > 0:
+                cost -= total**2 / rows
+            if cost < least - 1e-10:
+                best, least = group, cost
+        if best != own:
+            member[unit] = best
+            for group, change in ((own, -weight), (best, weight)):
+                size[group] += np.sign(change)
+                for t in range(periods * (not data.two_way)):
+                    count[group, t] += change * seen[t]
+                    if count[group, t] > EMPTY:
+                        gap = residual[0 if data.common else group, first + t] - effect[group, t]
+                        effect[group, t] += change * seen[t] * gap / count[group, t]
+    return member
+
+
+@compiled
+def descent(data: Data, state: State, known: np.ndarray) -> float:
+    """Algorithm 1, from the state's grouping. It gives up, with infinity, on reaching ``known``.
+
+    On the way, the Lasso's loadings take one step for each reassignment; at the end, all it needs.
+    """
+    settled, least, best, stalls = not data.lasso, np.inf, state.member.copy(), 0
+    for step in range(MOST_STEPS):
+        squares = refit(data, state, settled)
+        if squares < least - 1e-10:
+            least, best = squares, state.member.copy()
+        else:
+            stalls += 1
+        moved = regroup(data, state, _reassigned(data, state))
+        if (state.member == known).all():
+            return np.inf
+        if settled and moved == 0:
+            return squares
+        if moved == 0 or stalls > MOST_STALLS or step > MOST_STEPS // 2:
+            if settled:
+                break
+            settled, least, stalls = True, np.inf, 0
+    regroup(data, state, best)
+    return refit(data, state, True)
+
+
+@compiled
+def _jumped(data: Data, state: State, count: int, rng: np.random.Generator) -> np.ndarray:
+    """So many units in random groups. A count of zero merges one group into another instead, and
+    splits a third around one of its units, which no number of single moves would find."""
+    member, size, groups = state.member.copy(), state.size.copy(), len(state.size)
+    for _ in range(count):
+        unit, group = int(rng.random() * len(member)), int(rng.random() * groups)
+        if data.weights[unit] > 0 and size[member[unit]] > 1.5:
+            size[member[unit]] -= 1
+            member[unit], size[group] = group, size[group] + 1
+    if count > 0:
+        return member
+    gone, centre = int(rng.random() * groups), int(rng.random() * len(member))
+    if data.weights[centre] == 0 or size[member[centre]] < 1.5:
+        return member
+    residual, periods, split = _residuals(data, state), state.effect.shape[1], member[centre]
+    around = residual[0 if data.common else split]
+    for unit in range(len(member)):
+        least, along = np.inf, 0.0
+        for group in range(groups * (state.member[unit] == gone)):
+            cost = 0.0
+            for t in range(periods):
+                gap = (
+                    residual[0 if data.common else group, unit * periods + t]
+                    - state.effect[group, t]
+                )
+                cost += data.seen[unit, t] * gap**2
+            if group != gone and cost < least:
+                member[unit], least = group, cost
+        for t in range(periods * (state.member[unit] == split)):
+            gap = data.seen[unit, t] * (around[unit * periods + t] - state.effect[split, t])
+            along += (
+                gap * data.seen[centre, t] * (around[centre * periods + t] - state.effect[split, t])
+            )
+        if along > 0 or unit == centre:
+            member[unit] = gone
+    sizes = np.zeros(groups)
+    for unit, group in enumerate(member):
+        sizes[group] += data.weights[unit]
+    return member if sizes.min() > 0 else state.member.copy()
+
+
+@compiled
+def search(
+    data: Data,
+    state: State,
+    start: np.ndarray,
+    neighbourhoods: int,
+    rounds: int,
+    rng: np.random.Generator,
+) -> float:
+    """Algorithm 2: jump further and further from the best grouping, and start over on each gain.
+    Every other jump moves a whole group."""
+    regroup(data, state, start)
+    least = descent(data, state, np.full(len(start), -1))
+    best, coef = state.member.copy(), state.coef.copy()
+    for _ in range(rounds * (len(state.size) > 1)):
+        jump = 1
+        while jump <= 2 * neighbourhoods:
+            regroup(data, state, _jumped(data, state, (jump // 2) * (jump % 2 == 0), rng))
+            squares = descent(data, state, best)
+            if squares < least - 1e-9:
+                least, best, coef, jump = squares, state.member.copy(), state.coef.copy(), 1
+                continue
+            regroup(data, state, best)
+            for group, term in np.ndindex(*coef.shape):
+                state.coef[group, term] = coef[group, term]
+            jump += 1
+            if jump % 2:  # the next jump reads the time effects
+                refit(data, state, False)
+    refit(data, state, True)
+    return least

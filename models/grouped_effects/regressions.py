@@ -1,0 +1,217 @@
+"""Each group's regression from its running sums. Numba is slow to import, so import this late."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...inference.lasso import compiled, descend, solve_positive
+
+EMPTY = 1e-9
+
+
+class Data(NamedTuple):
+    """As in ``Cube``, standardised. The outcome is the last of the values."""
+
+    values: np.ndarray
+    by_term: np.ndarray
+    """The same, as (terms, units times periods)."""
+    seen: np.ndarray
+    grams: np.ndarray
+    weights: np.ndarray
+    penalised: np.ndarray
+    levels: np.ndarray
+    """The plug-in penalty level for each number of rows."""
+    lasso: bool
+    common: bool
+    two_way: bool
+    """Unit effects in an unbalanced panel. In a balanced one, taking out unit means is enough."""
+
+
+class State(NamedTuple):
+    """Each unit's group; and by group, the sums over its members and its fit."""
+
+    member: np.ndarray
+    size: np.ndarray
+    present: np.ndarray
+    overlap: np.ndarray
+    cross: np.ndarray
+    gram: np.ndarray
+    means: np.ndarray
+    """(groups, periods, values): the period effects of each term, and of the outcome."""
+    coef: np.ndarray
+    effect: np.ndarray
+
+
+def empty_state(data: Data, groups: int) -> State:
+    units, periods, values = data.values.shape
+    shapes = [(), (periods,), (periods * data.two_way,) * 2, (periods, values), (values, values)]
+    shapes += [(periods, values), (values - 1,), (periods,)]
+    return State(np.full(units, -1), *(np.zeros((groups, *shape)) for shape in shapes))
+
+
+@compiled
+def _add(data: Data, state: State, unit: int, group: int, sign: float) -> None:
+    weight, (periods, values) = sign * data.weights[unit], data.values.shape[1:]
+    state.size[group] += sign * (weight != 0)
+    gram, own = state.gram[group].reshape(-1), data.grams[unit].reshape(-1)
+    for n in range(values * values):
+        gram[n] += weight * own[n]
+    cross, rows = state.cross[group].reshape(-1), data.values[unit].reshape(-1)
+    for n in range(periods * values):
+        cross[n] += weight * rows[n]
+    for t in range(periods):
+        state.present[group, t] += weight * data.seen[unit, t]
+    if data.two_way:
+        weight /= data.seen[unit].sum()
+        for t in range(periods):
+            for s in range(periods):
+                state.overlap[group, t, s] += weight * data.seen[unit, t] * data.seen[unit, s]
+
+
+@compiled
+def regroup(data: Data, state: State, member: np.ndarray) -> int:
+    """Move the units whose group differs, and count them."""
+    moved = 0
+    for unit, group in enumerate(member):
+        if group != state.member[unit]:
+            if state.member[unit] >= 0:
+                _add(data, state, unit, state.member[unit], -1.0)
+            _add(data, state, unit, group, 1.0)
+            state.member[unit], moved = group, moved + 1
+    return moved
+
+
+@compiled
+def _add_within(data: Data, state: State, group: int, within: np.ndarray) -> None:
+    """Set the group's period effects, and add its Gram matrix without them."""
+    (periods, values), means, cross = data.values.shape[1:], state.means[group], state.cross[group]
+    for t in range(periods):
+        inverse = 1 / state.present[group, t] if state.present[group, t] > EMPTY else 0.0
+        for k in range(values):
+            means[t, k] = cross[t, k] * inverse
+    for k in range(values * data.two_way):
+        matrix, vector = -state.overlap[group], cross[:, k].copy()
+        for t in range(periods):
+            count = state.present[group, t]
+            matrix[t, t] += count * (1 + 1e-9) if count > EMPTY else 1.0  # a constant is free
+        solve_positive(matrix, vector)
+        for t in range(periods):
+            means[t, k] = vector[t]
+    for a in range(values):
+        for b in range(values):
+            within[a, b] += state.gram[group, a, b]
+        for t in range(periods):
+            for b in range(values):
+                within[a, b] -= cross[t, a] * means[t, b]
+
+
+@compiled
+def _least_squares(within: np.ndarray, chosen: np.ndarray, coef: np.ndarray) -> float:
+    """Set ``coef`` by regression on the chosen terms, and return the sum of squares."""
+    terms = np.flatnonzero(chosen)
+    matrix, vector = np.empty((len(terms), len(terms))), np.empty(len(terms))
+    for a, term in enumerate(terms):
+        vector[a] = within[term, -1]
+        for b in range(a + 1):
+            matrix[a, b] = within[term, terms[b]]
+    solve_positive(matrix, vector)
+    squares, coef[:] = within[-1, -1], 0.0
+    for a, term in enumerate(terms):
+        coef[term], squares = vector[a], squares - vector[a] * within[term, -1]
+    return squares
+
+
+@compiled
+def _loadings(data: Data, state: State, only: int, coef: np.ndarray) -> np.ndarray:
+    """The sum of each term squared times the residual squared, in group ``only``, or in all."""
+    periods, values = data.values.shape[1:]
+    total, row, shift = np.zeros(values), np.empty(values), np.zeros(values)
+    weights = np.append(-coef, 1.0)
+    for unit, group in enumerate(state.member):
+        if only >= 0 and group != only:
+            continue
+        if data.two_way:
+            shift[:], seen = 0.0, data.seen[unit].sum()
+            for t in range(periods):
+                for k in range(values):
+                    shift[k] += data.seen[unit, t] * state.means[group, t, k] / seen
+        for t in range(periods):
+            residual = 0.0
+            for k in range(values):
+                row[k] = data.values[unit, t, k] - state.means[group, t, k] + shift[k]
+                residual += row[k] * weights[k]
+            square = data.weights[unit] * data.seen[unit, t] * residual**2
+            for k in range(values):
+                total[k] += row[k] ** 2 * square
+    return total
+
+
+@compiled
+def _post_lasso(
+    data: Data, state: State, only: int, within: np.ndarray, coef: np.ndarray, fresh: bool
+) -> float:
+    """Belloni, Chen, Chernozhukov and Hansen (2012), with loadings from the residuals of ``coef``.
+
+    ``fresh`` starts from the five terms most correlated with the outcome and half the penalty, as
+    their package hdm does, and repeats until the selection settles. The fit then depends on the
+    grouping alone.
+    """
+    size, rows = len(coef), state.present.sum() if only < 0 else state.present[only].sum()
+    gram, target = within[:size, :size].copy(), within[-1, :size].copy()
+    chosen, penalty, lasso, squares = np.zeros(size, np.bool_), np.empty(size), coef.copy(), 0.0
+    for term in range(size):
+        chosen[term] = gram[term, term] > 0 and not (data.lasso and data.penalised[term])
+    if not data.lasso:
+        return _least_squares(within, chosen, coef)
+    for _ in range(5 * fresh):
+        best, closest = 0.0, -1
+        for term in range(size):
+            if not chosen[term] and target[term] ** 2 > best * gram[term, term]:
+                best, closest = target[term] ** 2 / gram[term, term], term
+        if closest >= 0:
+            chosen[closest] = True
+    if fresh:
+        _least_squares(within, chosen, coef)
+        lasso[:] = 0.0
+    level = data.levels[min(int(rows + 0.5), len(data.levels) - 1)] / 2
+    for turn in range(15 if fresh else 1):
+        loadings, same = _loadings(data, state, only, coef), turn > 0
+        for term in range(size):
+            penalty[term] = data.penalised[term] * level * np.sqrt(loadings[term] / rows)
+            penalty[term] /= 2 if fresh and turn == 0 else 1
+        descend(gram, target, penalty, lasso)
+        for term in range(size):
+            same &= chosen[term] == (lasso[term] != 0)
+            chosen[term] = lasso[term] != 0
+        squares = _least_squares(within, chosen, coef)
+        if same:
+            break
+    return squares
+
+
+@compiled
+def refit(data: Data, state: State, fresh: bool) -> float:
+    """Fit every group, and return the sum of squared residuals."""
+    groups, periods, values = state.means.shape
+    within, whole, squares = np.zeros((values, values)), np.zeros(values), 0.0
+    for group in range(groups):
+        _add_within(data, state, group, within)
+        for k in range(values):
+            whole[k] += state.gram[group, k, k]
+        if data.common and group < groups - 1:
+            continue
+        for term in range(values - 1):
+            if within[term, term] <= 1e-9 * whole[term] + EMPTY:  # only rounding error is left
+                within[term, :], within[:, term] = 0.0, 0.0
+        squares += _post_lasso(
+            data, state, -1 if data.common else group, within, state.coef[group], fresh
+        )
+        within[:], whole[:] = 0.0, 0.0
+    for group in range(groups):
+        for term in range(values - 1):
+            state.coef[group, term] = state.coef[-1 if data.common else group, term]
+        for t in range(periods):
+            state.effect[group, t] = state.means[group, t, -1]
+            for term in range(values - 1):
+                state.effect[group, t] -= state.means[group, t, term] * state.coef[group, term]
+    return squares

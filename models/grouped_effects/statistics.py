@@ -1,0 +1,114 @@
+"""The fit and its effects as statistics. Standard errors take groups and terms as known; the
+bootstrap chooses both again."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...data.errors import IdentificationError, IdentificationWarning, listed
+from ...inference.statistic import Note, Statistic, sandwich_error, unflatten
+from ..welfare.functional import FEW_UNITS
+from .averages import Average
+from .least_squares import Fit
+from .searching import Problem
+
+NEIGHBOURHOODS = 3
+"""Of a bootstrap draw's search, which starts from the sample's own grouping."""
+
+
+def _bootstrap(
+    problem: Problem, fit: Fit, size: int, value: Callable[[Fit], np.ndarray]
+) -> Callable[[np.ndarray], np.ndarray]:
+    def draw(weights: np.ndarray) -> np.ndarray:
+        try:
+            grouping = problem.improved(
+                fit.grouping.member, len(fit.inside), weights, NEIGHBOURHOODS
+            )
+        except IdentificationError:
+            return np.full(size, np.nan)
+        return value(Fit(fit.cube, grouping, fit.common, weights))
+
+    return lambda draws: np.array([draw(weights) for weights in draws])
+
+
+def _groups(flags: Any) -> str:
+    return f"group{'s' * bool(flags.sum() > 1)} {listed(np.flatnonzero(flags) + 1)}"
+
+
+def coefficients(problem: Problem, fit: Fit) -> Statistic:
+    cube, (member, selected), sizes = fit.cube, fit.grouping, fit.inside.sum(axis=1)
+
+    def flat(fit: Fit) -> np.ndarray:
+        return np.append(fit.coef, fit.time_effect)
+
+    coords = {"group": np.arange(len(sizes)) + 1, "term": cube.terms, "time": cube.periods}
+    estimate = xr.Dataset(
+        {
+            "coef": (("group", "term"), fit.coef),
+            "time_effect": (("group", "time"), fit.time_effect),
+        },
+        coords
+        | {"unit": cube.design.rows.units, "membership": ("unit", member + 1), "ssr": fit.squares},
+    )
+    influence = np.hstack([each.reshape(len(member), -1) for each in fit.influence])
+    alone = (sizes < 2)[:, None] & (not fit.common)
+    known = np.append(selected & ~alone, fit.inside @ cube.seen > 1)
+    notes = []
+    if np.any(few := sizes < FEW_UNITS):
+        message = (
+            f"There are fewer than {FEW_UNITS} units in {_groups(few)}, so intervals there "
+            "are too narrow."
+        )
+        notes.append(Note(message, IdentificationWarning))
+    if np.any(empty := np.isnan(fit.time_effect).any(axis=1)):
+        notes.append(Note(f"In some periods {_groups(empty)} has no unit, and so no time effect."))
+    if np.any(lost := ~selected & ~(problem.lasso & problem.penalised)):
+        message = (
+            f"{listed(np.array(cube.terms)[lost.any(axis=0)])} does not vary enough within "
+            f"{_groups(lost.any(axis=1))}, and is left out there."
+        )
+        notes.append(Note(message, IdentificationWarning))
+    if not selected.all():
+        notes.append(Note("A term that is left out has coefficient 0 and no standard error."))
+    details = xr.Dataset({"selected": (("group", "term"), selected), "units": ("group", sizes)})
+    return Statistic(
+        estimate,
+        np.where(known, sandwich_error(influence), np.nan),
+        len(member),
+        lambda: influence,
+        _bootstrap(problem, fit, len(known), flat),
+        notes=tuple(notes),
+        details=details.assign_coords(group=coords["group"], term=cube.terms),
+        draws_at_once=32,
+    )
+
+
+def effect(problem: Problem, fit: Fit, average: Average) -> Statistic:
+    question, scale = average.question, average.by_unit(fit.coef, fit.inside)[1].mean(axis=0)
+    question.require_support(scale)
+    centred = average.centred(fit.coef, fit.inside)
+    edges = question.grouping.moving_edges(centred)
+    influence = (centred + edges + average.through_slopes(fit.influence[0], fit.inside)) / scale
+    notes = question.notes
+    if np.any(flat := ~fit.grouping.selected[:, average.positions].any(axis=1)):
+        message = (
+            f"No term that this effect moves was selected in {_groups(flat)}, so the outcome is "
+            "taken not to respond there, without error. Pass force= to fit."
+        )
+        notes += (Note(message, IdentificationWarning),)
+
+    def value(fit: Fit) -> np.ndarray:
+        return average.under(fit.coef, fit.inside, fit.weights, edges)
+
+    return Statistic(
+        unflatten(average.under(fit.coef, fit.inside, fit.weights, 0 * edges), question.template),
+        sandwich_error(influence),
+        len(influence),
+        lambda: influence,
+        _bootstrap(problem, fit, len(scale), value),
+        question.description,
+        notes,
+        draws_at_once=32,
+    )
