@@ -23,12 +23,14 @@ from hicksian.inference import priors
 from hicksian.inference.result import Result
 from hicksian.inference.search import multi_start
 from hicksian.inference.storage import load
+from hicksian.models.ces import CES
 from hicksian.models.grouped_effects import GroupedEffects
 from hicksian.models.indices.index import price_index
 from hicksian.models.indices.plots import plot_entry_and_exit, plot_indices
 from hicksian.models.indices.surplus import single_good_surplus
 from hicksian.models.random_coefficients import RandomCoefficients
 from hicksian.models.random_slopes import RandomSlopes
+from hicksian.models.share_systems import ShareSystem
 from hicksian.models.sparse_demand import SparseDemand
 from hicksian.models.stayers import Stayers
 from hicksian.models.translog import Translog
@@ -59,6 +61,7 @@ from hicksian.validation.revealed_preference import weak_axiom
 __version__ = version("hicksian")
 
 __all__ = [
+    "CES",
     "Calibration",
     "Comparison",
     "CompensatingVariation",
@@ -83,6 +86,7 @@ __all__ = [
     "RandomCoefficients",
     "RandomSlopes",
     "Result",
+    "ShareSystem",
     "SparseDemand",
     "Stayers",
     "StorageError",

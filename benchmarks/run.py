@@ -3,7 +3,16 @@
 import importlib
 import sys
 
-MODULES = ("many_terms", "markets", "ridge", "samplers", "scale", "segments", "types_of_consumers")
+MODULES = (
+    "categories",
+    "many_terms",
+    "markets",
+    "ridge",
+    "samplers",
+    "scale",
+    "segments",
+    "types_of_consumers",
+)
 
 if __name__ == "__main__":
     print("| measure | Hicksian | peer | ratio | target | |\n|---|--:|--:|--:|--:|---|")

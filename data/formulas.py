@@ -103,6 +103,11 @@ def quoted(name: str) -> str:
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
+def right_side(given: str | Sequence[str] | None) -> str | None:
+    """A formula's right side, from one or from a list of columns."""
+    return given if isinstance(given, str | None) else " + ".join(map(quoted, given)) or None
+
+
 def _refuse_vanishing_powers(tokens: list[Token]) -> None:
     """In a formula ``x ** 2`` and ``x:x`` mean x interacted with itself, which is just x."""
     for left, operator, right in zip(tokens, tokens[1:], tokens[2:], strict=False):

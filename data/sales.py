@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .errors import DataError, counted, listed, require_columns
+from .errors import DataError, counted, listed, require_columns, warn
 from .panel import identifier_codes
 from .periods import label, period_numbers
 
@@ -134,3 +134,9 @@ class Sales:
             "across it, and estimators take no difference there. Add the missing rows, or choose "
             "a longer period= in hx.market."
         )
+
+    def notes(self) -> tuple[str, ...]:
+        """The market's own, and a warning about any gap that has opened since it was made."""
+        own = self.data.attrs.get("notes", "")
+        gaps = self.gaps()
+        return tuple(filter(None, [own, warn(gaps) if gaps and gaps not in own else None]))

@@ -5,7 +5,9 @@ import sys
 from pathlib import Path
 
 FAMILIES = (
+    "ces",
     "grouped_effects",
+    "share_systems",
     "random_coefficients",
     "random_slopes",
     "sparse_demand",

@@ -8,6 +8,8 @@ import numpy as np
 
 from ..data.errors import IdentificationError, listed
 
+WEAK_INSTRUMENT = 10.0
+"""Staiger and Stock's rule of thumb for the first-stage F."""
 COLLINEAR = 1e-11
 """A correlation matrix with a smaller eigenvalue leaves about five correct digits."""
 

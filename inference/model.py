@@ -133,6 +133,15 @@ class Model(ABC):
         """For each unit of ``data``."""
         raise IdentificationError(f"{type(self).__name__} does not predict units.")
 
+    @staticmethod
+    def _posterior_means(parameters: Any) -> Any:
+        """What ``simulate`` takes from a result. Anything else passes through."""
+        if not isinstance(record := getattr(parameters, "record", None), Record):
+            return parameters
+        if record.kind != "posterior" or record.effect is not None:
+            raise OptionError("simulate needs a posterior: a fit has no model of the noise.")
+        return parameters.draws.mean(("chain", "draw"))
+
     def _require_whole(self, result: "Result") -> None:
         self._require_own(result)
         if result.record.effect is not None:

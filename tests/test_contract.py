@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 import xarray as xr
 from consumers import consumers, curved, stayers, types_model
+from designs.budgets import budgets
 from designs.many_prices import TAX, shoppers, sparse_demand
 from designs.markets import scanner, translog
 from designs.segments import two_kinds
+from designs.trade import imports
 from households import households, model_of, numbers
 from numpy.testing import assert_array_equal
 
@@ -15,6 +17,7 @@ from hicksian.inference.model import Model
 
 LINEAR = "share_0 ~ log(price_0) + log(price_1) + log(expenditure)"
 FAMILIES = {
+    "CES": (lambda: hx.CES(hx.market(imports(60, 60))), hx.Elasticity("price")),
     "GroupedEffects": (
         lambda: hx.GroupedEffects(
             "share_soda ~ log(price_soda)", hx.panel(two_kinds(), "household", "month"), 2
@@ -30,11 +33,16 @@ FAMILIES = {
         lambda: stayers(curved(1500), at=(0.3, 0.5, 0.7)),
         hx.Distribution(quantiles=[0.25]),
     ),
+    "ShareSystem": (
+        lambda: hx.ShareSystem(hx.panel(budgets(300)), "la_aids"),
+        hx.EquivalentVariation("price_a", 0.1),
+    ),
     "SparseDemand": (lambda: sparse_demand(shoppers(500, 2, 2), LINEAR, control_degree=1), TAX),
     "Translog": (lambda: translog(scanner(160, 6, 5), ["popularity"]), hx.Elasticity("price")),
 }
 QUICKER_FIT = {"GroupedEffects": {"starts": 4}, "Translog": {"trees": 100}}
-WITHOUT_PARAMETRIC_BOOTSTRAP = ("Stayers", "SparseDemand", "Translog")
+WITHOUT_PARAMETRIC_BOOTSTRAP = ("CES", "Stayers", "SparseDemand", "Translog")
+WITHOUT_PREDICTION = ("CES",)  # its varieties share the reference's shocks, so none can be left out
 pytestmark = [
     pytest.mark.bayesian,
     # The contract is about shapes and promises, and uses short chains and small samples.
@@ -130,9 +138,15 @@ def test_the_tools_of_validation_apply(family, posterior):
         hx.prior_predictive(model, draws=10, **here),
         hx.posterior_predictive(posterior, draws=10, **here),
         hx.prior_sensitivity(posterior, wider, effect=family[1], workers=1),
-        hx.loo(posterior),
-        hx.kfold(fit=fitted(model), posterior=posterior, folds=2, **here),
     ]
+    if type(model).__name__ in WITHOUT_PREDICTION:
+        with pytest.raises(hx.IdentificationError, match="does not predict units"):
+            hx.loo(posterior)
+    else:
+        reports += [
+            hx.loo(posterior),
+            hx.kfold(fit=fitted(model), posterior=posterior, folds=2, **here),
+        ]
     assert reports[0].passed, reports[0]
     for report in reports:
         assert report.to_latex().count(r"\\") == len(report.summary()) + 1

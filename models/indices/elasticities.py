@@ -30,6 +30,8 @@ class Elasticities(NamedTuple):
     inverse: np.ndarray
     draws: np.ndarray | None
     """(chain, draw, column) of the inverse."""
+    nested: bool
+    """Whether they were given by group."""
     notes: list[str]
 
 
@@ -39,9 +41,14 @@ def matched(name: str, given: Any, floor: Any, sales: Sales, common: bool) -> El
     if isinstance(given, Result):
         if name not in given.estimate:
             raise OptionError(f"This result has no {name}. Pass that of fit() or sample() itself.")
-        given, draws = given.estimate[name], None if given.draws is None else given.draws[name]
-    values = _on_market(name, given, sales)
-    if common and not np.allclose(values, values[0], rtol=1e-12, atol=0):
+        own = "variety_sigma" if "variety_sigma" in given.estimate and not common else name
+        given, draws = given.estimate[own], None if given.draws is None else given.draws[own]
+    values, nested = _on_market(name, given, sales), "group" in getattr(given, "dims", ())
+    if (
+        common
+        and not (nested and name == "sigma")
+        and not np.allclose(values, values[0], rtol=1e-12, atol=0)
+    ):
         other = "gsa" if name == "sigma" else "gsa_translog"
         raise OptionError(f"This index takes one {name} for all products. Use method={other!r}.")
     by_row = isinstance(given, xr.DataArray) and "time" in given.dims
@@ -83,6 +90,7 @@ def matched(name: str, given: Any, floor: Any, sales: Sales, common: bool) -> El
         national.share if name == "semi_elasticity" else np.ones(len(column)),
         1 / (values - LIMITS[name]),
         None if drawn is None else 1 / (drawn - LIMITS[name]),
+        nested,
         [warn(note, IdentificationWarning) for note in notes],
     )
 
@@ -94,6 +102,10 @@ def _on_market(name: str, given: Any, sales: Sales) -> np.ndarray:
     elif isinstance(given, Mapping | pd.Series):
         series = pd.Series(given)
         given = xr.DataArray(series.to_numpy(), {"product": series.index.to_numpy()})
+    for dim in [
+        dim for dim in getattr(given, "dims", ()) if dim not in ("product", "time", *DRAWS)
+    ]:
+        given = _by_category(name, given, dim, sales)
     allowed = {"product", *DRAWS, *["time"] * (name == "sigma")}
     if not isinstance(given, xr.DataArray) or not set(given.dims) <= allowed & set(given.coords):
         raise OptionError(
@@ -120,3 +132,15 @@ def _on_market(name: str, given: Any, sales: Sales) -> np.ndarray:
             "Translog.predict gives values for new products."
         )
     return values.astype(float)
+
+
+def _by_category(name: str, given: xr.DataArray, dim: str, sales: Sales) -> xr.DataArray:
+    """From values by group, or by another column that is constant within a product."""
+    if dim == "region" and len(sales.regions) > 1:
+        raise OptionError(
+            f"{name} differs by region, which an index pools. Pick one region's rows."
+        )
+    if dim not in sales.data.variables or dim not in given.coords:
+        raise OptionError(f"{name} varies along {dim}, which the market does not have.")
+    own = sales.by_product(dim)
+    return given.reindex({dim: own}).rename({dim: "product"}).assign_coords(product=sales.products)

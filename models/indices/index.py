@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...data.errors import OptionError, require_choice, require_count, require_flag, warn
+from ...data.errors import OptionError, require_choice, require_count, require_flag
 from ...data.sales import Sales
 from ...inference.intervals import tails
 from ...inference.result import DRAWS
@@ -50,7 +50,8 @@ def price_index(
         Compare each period with the one before, or else with the first. GEKS is the same both ways.
     sigma, semi_elasticity
         A number, a Series or DataArray by product, or a ``Result``, whose draws give bands. For
-        "gsa", ``sigma`` holds the partial elasticities, and may vary by product and time.
+        "gsa", ``sigma`` holds the partial elasticities, and may vary by product and time. By
+        ``group``, it makes the CES indices nested.
     floor
         A number, or one for each product, to which smaller elasticities are raised with a warning.
     bilateral, window
@@ -77,9 +78,7 @@ def price_index(
         raise OptionError(f"method={method!r} needs {wanted}{', not both' * bool(given)}.")
 
     sales = Sales.of(market, "price_index")
-    links, notes = Links.of(sales, bool(chain)), [market.attrs.get("notes", "")]
-    if (gaps := sales.gaps()) and gaps not in notes[0]:
-        notes.append(warn(gaps))
+    links, notes = Links.of(sales, bool(chain)), list(sales.notes())
     variables: dict[str, Any] = dict.fromkeys(PARTS, np.zeros(links.count))
     if method == "geks":
         require_choice("bilateral", bilateral := bilateral or "fisher", ("fisher", "tornqvist"))
@@ -90,12 +89,12 @@ def price_index(
         variables[PARTS[0]] = links.accumulate(formulas.MATCHED[method](links))
     else:
         links.require_continuing()
-        formula, [(name, value)] = formulas.ADJUSTED[method](links), given.items()
+        [(name, value)] = given.items()
         found = elasticities.matched(name, value, floor, sales, not method.startswith("gsa"))
-        variables = _adjusted(links, formula, found, level)
+        variables = _adjusted(links, formulas.ADJUSTED[method](links, found.nested), found, level)
         notes += found.notes
-        if method in ("feenstra", "ces") and len(sales.groups[1]) > 1:
-            notes.append("CES takes all products as one group.")
+        if method in ("feenstra", "ces") and len(sales.groups[1]) > 1 and not found.nested:
+            notes.append("With one sigma, CES takes all products as one group.")
     variables = {"index": np.exp(sum(variables[part] for part in PARTS))} | variables
     variables["entering_share"], variables["exiting_share"] = (
         np.append(np.nan, share[1:]) for share in (links.entering_share, links.exiting_share)
@@ -120,19 +119,17 @@ def _adjusted(
         shape = (links.count, len(found.inverse))
         return coo_array((weights * found.scale[rows], (link, found.column[rows])), shape)
 
-    share = links.national.share
-    moved = formula.adjustment * (links.shares[1] - links.shares[0]) / 2
-    sides = [terms(links.link, rows, moved) for rows in (links.before, links.after)]
-    entering = terms(links.entry_link, links.entering, share[links.entering])
-    exiting = terms(links.exit_link, links.exiting, share[links.exiting])
+    sides = [
+        terms(links.link, rows, formula.adjustment / 2) for rows in (links.before, links.after)
+    ]
+    moving = (links.entry_link, links.entering), (links.exit_link, links.exiting)
+    entry, exit = terms(*moving[0], formula.entry), terms(*moving[1], formula.exit)
+    entering, exiting = (terms(link, rows, links.national.share[rows]) for link, rows in moving)
 
     def parts(inverse: np.ndarray) -> list[np.ndarray]:
         """From (columns, draws) to three arrays (periods, draws)."""
-        net = formula.exit[:, None] * (exiting @ inverse) - formula.entry[:, None] * (
-            entering @ inverse
-        )
-        changes = (formula.continuing[:, None], sides[0] @ inverse + sides[1] @ inverse, net)
-        return [links.accumulate(change) for change in changes]
+        adjustment, net = sides[0] @ inverse + sides[1] @ inverse, exit @ inverse - entry @ inverse
+        return [links.accumulate(x) for x in (formula.continuing[:, None], adjustment, net)]
 
     variables = {
         name: x[:, 0] for name, x in zip(PARTS, parts(found.inverse[:, None]), strict=True)

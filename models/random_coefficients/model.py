@@ -20,7 +20,7 @@ from ...data.errors import (
     require_choice,
     require_count,
 )
-from ...data.formulas import callers_functions, quoted, require_listed, why_unlisted
+from ...data.formulas import callers_functions, require_listed, right_side, why_unlisted
 from ...data.panel import with_units
 from ...inference.bootstrap import unit_weights
 from ...inference.model import EffectDraws, Model, Simulation
@@ -83,11 +83,7 @@ class RandomCoefficients(Model):
         shifters: str | Sequence[str] | None = None,
     ) -> None:
         self.formula, self.types = formula, candidate_counts("types", types)
-        self.shifters = (
-            shifters
-            if isinstance(shifters, str | None)
-            else " + ".join(map(quoted, shifters)) or None
-        )
+        self.shifters = right_side(shifters)
         self._functions = callers_functions(f"{formula} + {self.shifters or 1}")
         self._prepare(panel)
 

@@ -30,6 +30,7 @@ from ...data.formulas import (
 )
 from ...data.panel import columns, with_column, with_units
 from ...inference.chains import run_gibbs
+from ...inference.equations import WEAK_INSTRUMENT
 from ...inference.model import EffectDraws, Model, Simulation
 from ...inference.parameters import given_arrays, labelled
 from ...inference.priors import Prior, Priors
@@ -46,8 +47,6 @@ from .dictionary import Control, Dictionary
 from .generative import Story
 from .posterior_effects import effect_draws
 from .questions import Asked
-
-WEAK = 10.0
 
 
 class SparseDemand(Model):
@@ -295,7 +294,7 @@ class SparseDemand(Model):
 
     def _doubts(self) -> tuple[Note, ...]:
         control, units, messages = self._dictionary.control, len(self._design.rows.units), []
-        if control is not None and control.stage.strength < WEAK:
+        if control is not None and control.stage.strength < WEAK_INSTRUMENT:
             messages.append(
                 f"The instrument is weak (first-stage F {control.stage.strength:.3g}), so whatever "
                 f"depends on the slope of {self._options['endogenous']} is unreliable. An ordered "

@@ -247,10 +247,7 @@ class Stayers(Model):
     ) -> Simulation:
         """New changes for every pair, from the parameters of ``to_pymc`` or a posterior's means.
         Each unit keeps its first outcome."""
-        if isinstance(parameters, Result):
-            if parameters.kind != "posterior" or parameters.draws is None:
-                raise OptionError("simulate needs a posterior: a fit has no model of the noise.")
-            parameters = parameters.draws.mean(DRAWS)
+        parameters = self._posterior_means(parameters)
         if self._pairs.later_row is None:
             raise OptionError("The story has no trend, so a model with trend= cannot simulate.")
         story, rng, design = self._story, stream(resolve(seed), "simulate"), self._design

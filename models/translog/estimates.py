@@ -11,14 +11,13 @@ import xarray as xr
 
 from ...data.errors import IdentificationError, IdentificationWarning, counted
 from ...data.sales import named_products
+from ...inference.equations import WEAK_INSTRUMENT
 from ...inference.parallel import parallel_map, slices
 from ...inference.statistic import Note, Statistic, sandwich_error, unflatten
 from ..welfare.functional import FEW_UNITS
 from .forest import Forest, little_bags_error
 from .instrumental import Instrumented
 
-WEAK = 10.0
-"""Staiger and Stock's rule of thumb for the first-stage F."""
 TARGETS_AT_ONCE = 128
 
 
@@ -148,9 +147,9 @@ def doubts(slopes: Slopes, products: np.ndarray, sampled: int) -> tuple[Note, ..
             f"There is no estimate for {who(undefined)}: the prices of products like them do not "
             "move apart. Raise min_node_size, or use method='pooled'."
         )
-    if np.any(weak := slopes.strength < WEAK):
+    if np.any(weak := slopes.strength < WEAK_INSTRUMENT):
         messages.append(
-            f"The instrument is weak (first-stage F below {WEAK:g}, down to "
+            f"The instrument is weak (first-stage F below {WEAK_INSTRUMENT:g}, down to "
             f"{np.nanmin(slopes.strength):.3g}) for {who(weak)}, so neither estimates nor "
             "intervals "
             "can be trusted. Use longer periods or larger regions, or raise min_node_size."

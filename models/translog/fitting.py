@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...data.changes import Changes
 from ...data.errors import (
     OptionError,
     chosen_options,
@@ -16,7 +17,6 @@ from ...data.errors import (
     require_flag,
 )
 from . import estimates
-from .changes import Changes
 from .estimates import Slopes
 from .forest import Forest, Tuning
 from .instrumental import Instrumented

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr
 
+from ...data.changes import Changes
 from ...data.errors import IdentificationError, counted
 from ...inference.parallel import parallel_map, slices
 from ...inference.seeds import own_order, stream
-from .changes import Changes
 
 TREES_AT_ONCE = 25
 

@@ -18,6 +18,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import eval_legendre, ndtri
 
+from ...data.changes import Changes
 from ...data.errors import OptionError
 from ...data.sales import Sales
 from ...inference.gradients import Density, nuts_on_gradient
@@ -35,7 +36,6 @@ from ...inference.record import Record
 from ...inference.result import DRAWS
 from ...inference.sampling import Posterior, nuts
 from . import likelihood
-from .changes import Changes
 from .features import Scale
 from .gradient import LogDensity
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .changes import Changes
+from ...data.changes import Changes
 
 SPARSE = 0.05
 """A table with fewer of its entries filled is kept sparse."""

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ...data.changes import Changes
 from ...data.errors import (
     DataError,
     IdentificationError,
@@ -19,12 +20,12 @@ from ...data.errors import (
     listed,
     require_choice,
     require_columns,
-    warn,
 )
 from ...data.periods import label
 from ...data.product_features import BUILT_IN
 from ...data.readers import Source
 from ...data.sales import Sales
+from ...inference.equations import WEAK_INSTRUMENT
 from ...inference.model import EffectDraws, Model, Simulation
 from ...inference.parameters import labelled
 from ...inference.priors import Prior, Priors
@@ -35,7 +36,6 @@ from ...inference.seeds import Seed, resolve, stream
 from ...inference.statistic import Note, Statistic, unflatten
 from . import estimates, generative
 from .averages import average
-from .changes import Changes
 from .features import Scale, new_products, table
 from .fitting import Fitted, checked_tuning
 from .generative import Story
@@ -88,9 +88,7 @@ class Translog(Model):
         self._table = table(sales, self.features)
         self._scale = Scale.of(self._table)
         self._ranks = self._scale.ranks(self._table)
-        self._notes = tuple(filter(None, [market.attrs.get("notes")]))
-        if (gaps := sales.gaps()) and gaps not in "".join(self._notes):
-            self._notes += (warn(gaps),)
+        self._notes = sales.notes()
         self._last: tuple[Any, Fitted] | None = None
 
     def with_data(self, data: xr.Dataset) -> Self:
@@ -175,12 +173,8 @@ class Translog(Model):
     ) -> Simulation:
         """New changes in price and share, from ``semi_elasticity`` and the parameters that have
         priors, or from a posterior's means. Features stay, and shares need not add up to one."""
-        if isinstance(parameters, Result):
-            if parameters.kind != "posterior" or parameters.draws is None:
-                raise OptionError("simulate needs a posterior: a fit has no model of the noise.")
-            parameters = parameters.draws.mean(DRAWS)
         story, rng = self._story, stream(resolve(seed), "simulate")
-        values = story.parameters(parameters, self._priors(priors), rng)
+        values = story.parameters(self._posterior_means(parameters), self._priors(priors), rng)
         return Simulation(story.simulate(values, rng), labelled(values, story.layout))
 
     def predict(self, result: Result, products: Source) -> Result:
@@ -254,7 +248,7 @@ class Translog(Model):
 
     def _doubts_about_the_twin(self) -> list[Note]:
         group, messages = self._sales.groups[0], []
-        if not (strength := self._pooled.strength[0]) >= estimates.WEAK:
+        if not (strength := self._pooled.strength[0]) >= WEAK_INSTRUMENT:
             messages.append(
                 f"The instrument is weak (first-stage F {strength:.3g}), so the posterior leans on "
                 "the prior for endogeneity. Use longer periods or larger regions."

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ...data.errors import DataError
-from ...data.periods import label
-from ...data.sales import Sales, distinct
+from .errors import DataError
+from .periods import label
+from .sales import Sales, distinct
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,177 @@
+"""The estimators as statistics whose units are varieties. A category that fails is NaN, with a
+reason."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...data.changes import Changes
+from ...data.errors import IdentificationError, IdentificationWarning, counted, listed
+from ...data.periods import label
+from ...inference.equations import WEAK_INSTRUMENT
+from ...inference.statistic import Note, Statistic
+from ..welfare.functional import FEW_UNITS
+from .differences import Differences
+from .feenstra import SIGMAS, Moments, Regression
+
+
+@dataclass(frozen=True, eq=False)
+class Categories:
+    """How results are labelled, and what is said of some categories."""
+
+    by: str | None
+    labels: np.ndarray
+
+    def dataset(self, **arrays: np.ndarray) -> xr.Dataset:
+        if self.by is None:
+            return xr.Dataset({name: values[0] for name, values in arrays.items()})
+        return xr.Dataset({n: (self.by, x) for n, x in arrays.items()}, {self.by: self.labels})
+
+    def warning(self, flags: np.ndarray, message: str) -> list[Note]:
+        names = listed(map(label, self.labels[flags]), 8)
+        where = f" This concerns {flags.sum():,} of {len(flags):,} in {self.by}: {names}."
+        return [Note(message + where * bool(self.by), IdentificationWarning)] if flags.any() else []
+
+    def statistic(
+        self,
+        estimates: Mapping[str, np.ndarray],
+        errors: np.ndarray,
+        category: np.ndarray,
+        reweighted: Callable[[np.ndarray], np.ndarray],
+        failures: Mapping[str, np.ndarray],
+        notes: list[Note],
+        details: Mapping[str, np.ndarray],
+    ) -> Statistic:
+        """``errors`` is (units, estimates): how far each unit moves its own category's."""
+        reason, sizes = (
+            np.full(len(self.labels), "", dtype=object),
+            np.bincount(category, minlength=len(self.labels)),
+        )
+        for why, flags in reversed(list(failures.items())):
+            reason[flags] = why
+        failed = reason != ""
+        if failed.all():
+            raise IdentificationError(reason[0])
+        for why in failures:
+            notes = self.warning(reason == why, f"There is no estimate. {why}") + notes
+        notes += self.warning(
+            ~failed & (sizes < FEW_UNITS),
+            f"With fewer than {FEW_UNITS} varieties, intervals are rough.",
+        )
+        blank = np.where(failed, np.nan, 0)
+
+        def influence() -> np.ndarray:
+            spread = np.zeros((len(errors), len(estimates), len(self.labels)))
+            spread[np.arange(len(errors)), :, category] = len(errors) * errors
+            return spread.reshape(len(errors), -1)
+
+        return Statistic(
+            self.dataset(**{name: values + blank for name, values in estimates.items()}),
+            np.concatenate([_root_of_squares(x, category, len(blank)) + blank for x in errors.T]),
+            len(errors),
+            influence,
+            lambda draws: np.array([np.ravel(reweighted(weights) + blank) for weights in draws]),
+            notes=tuple(notes),
+            details=self.dataset(**details, varieties=sizes, failure=reason),
+        )
+
+
+def _root_of_squares(values: np.ndarray, category: np.ndarray, size: int) -> np.ndarray:
+    return np.sqrt(np.bincount(category, values**2, size))
+
+
+def by_heteroskedasticity(
+    rows: Differences,
+    products: np.ndarray,
+    categories: Categories,
+    method: str,
+    tuning: Mapping[str, Any],
+) -> Statistic:
+    used = np.flatnonzero(rows.counts) if tuning["keep_reference"] else rows.informative
+    error_term = (
+        "quantity" if method == "broda_weinstein" else "constant" if tuning["constant"] else None
+    )
+    moments = Moments.of(rows, used, error_term)
+    fit, size = (
+        Regression(moments, method, tuning["weighted"], np.ones(len(used))),
+        len(rows.categories),
+    )
+    needed = moments.means.shape[1]
+    few = np.bincount(rows.category[rows.informative], minlength=size) < needed
+    failures = {
+        f"It takes {needed} varieties sold in adjacent periods, besides the reference.": few,
+        "The varieties' variances do not differ enough to tell demand from supply.": np.isnan(
+            fit.coefficients[:, 0]
+        ),
+    }
+    constrained = fit.invalid & ~few
+    notes = categories.warning(
+        constrained,
+        "The estimate fits no falling demand and rising supply, so it is the best point on their "
+        f"boundary, with sigma from {SIGMAS[0]} to {SIGMAS[1]}, and has no standard error.",
+    )
+    details = {"constrained": constrained, "reference": products[rows.product[rows.is_reference]]}
+    for n, name in enumerate(("theta1", "theta2")):
+        details[name] = np.where(few, np.nan, fit.coefficients[:, n])
+        details[f"{name}_error"] = np.where(
+            few, np.nan, _root_of_squares(fit.errors[:, n], moments.category, size)
+        )
+    return categories.statistic(
+        dict(zip(("sigma", "omega"), fit.elasticities, strict=True)),
+        fit.elasticity_errors,
+        moments.category,
+        lambda weights: replace(fit, resampled=weights).elasticities,
+        failures,
+        notes,
+        details,
+    )
+
+
+def across_regions(changes: Changes, group: np.ndarray, categories: Categories) -> Statistic:
+    """The change in log share on that in log price, instrumented by the price's in other regions.
+    ``group`` has each product's category."""
+    size, product = len(categories.labels), np.searchsorted(changes.sampled, changes.product)
+    category, values = (
+        group[changes.sampled],
+        (changes.instrument, changes.price, changes.log_share),
+    )
+
+    def sums(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The instrument times each of the values, by product and by category."""
+        within = [changes.within_cells(x, weights[product].clip(1e-300)) for x in values]
+        own = weights * np.array([np.bincount(product, within[0] * x) for x in within])
+        total = np.array([np.bincount(category, x, size) for x in own])
+        return own, np.where(np.abs(total[1]) > 1e-20, total, np.nan)
+
+    def sigma(total: np.ndarray) -> np.ndarray:
+        return 1 - total[2:] / total[1]
+
+    own, total = sums(np.ones(len(category)))
+    estimate, first_stage = sigma(total)[0], own[1] - (total[1] / total[0])[category] * own[0]
+    errors = -(own[2] + (estimate[category] - 1) * own[1]) / total[1, category]
+    strength = total[1] ** 2 / np.maximum(
+        np.bincount(category, first_stage**2, size), 1e-12 * total[1] ** 2
+    )
+    notes = categories.warning(
+        strength < WEAK_INSTRUMENT, f"The instrument is weak: its F is below {WEAK_INSTRUMENT:g}."
+    )
+    notes += categories.warning(
+        estimate <= 1, "sigma is 1 or less, which an index with entry and exit cannot use."
+    )
+    failures = {
+        f"It takes {counted(2, 'product')} whose prices change, in two or more regions.": np.isnan(
+            estimate
+        )
+    }
+    return categories.statistic(
+        {"sigma": estimate},
+        errors[:, None],
+        category,
+        lambda w: sigma(sums(w)[1]),
+        failures,
+        notes,
+        {"first_stage_f": strength},
+    )

@@ -1,0 +1,231 @@
+"""What can be asked of a system: functions of its coefficients, and of averages over its rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...data.errors import DataError, IdentificationError, OptionError, listed
+from ...inference.parameters import labelled
+from ...inference.record import Effect
+from ...inference.statistic import Note
+from ..welfare import meaning, subgroups
+from ..welfare.effects import (
+    CompensatingVariation,
+    DeadweightLoss,
+    Elasticity,
+    EquivalentVariation,
+    PriceChange,
+    TaxRevenue,
+)
+from ..welfare.measures import describe_change, doubts_about
+from .system import System
+
+
+@dataclass(frozen=True, repr=False)
+class ElasticityMatrix(Effect):
+    kind: str
+
+
+@dataclass(frozen=True, repr=False)
+class ReservationPrices(Effect):
+    goods: tuple[str, ...]
+
+
+@dataclass(frozen=True, repr=False)
+class PurchasedGoods(Effect):
+    without: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """``answer(table, means)`` gives a subgroup's values from its means of ``by_row(table)``.
+    Tables are of the centred regressors, so their first column is the shares at the mean."""
+
+    like: xr.Dataset
+    description: str
+    answer: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    by_row: Callable[[np.ndarray], np.ndarray] | None = None
+    notes: tuple[Note, ...] = ()
+
+
+def slutsky(system: System, table: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Compensated responses of shares, made symmetric, at these shares. Demand is regular where
+    they have no positive eigenvalue."""
+    parts = system.parts(table)
+    matrix = parts["gamma"] + shares[..., :, None] * (
+        shares[..., None, :] - np.eye(shares.shape[-1])
+    )
+    if system.aids and not system.stone:
+        matrix = matrix + parts["beta"][..., :, None] * (shares - system.weights)[..., None, :]
+    return (matrix + matrix.mT) / 2
+
+
+def eigenvalues(system: System, table: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Without the zero that homogeneity brings, in rising order."""
+    relative = np.linalg.svd(np.ones((1, len(system.goods))))[2][1:]
+    return np.linalg.eigvalsh(relative @ slutsky(system, table, shares) @ relative.T)
+
+
+def _elasticities(system: System, table: np.ndarray, shares: np.ndarray) -> dict[str, np.ndarray]:
+    """With the weights of the price index held fixed (Chalfant 1987)."""
+    parts, shares = system.parts(table), shares / shares.sum()
+    beta = parts.get("beta", np.zeros(len(shares)))
+    slopes = parts["gamma"] - np.outer(beta, shares if system.stone else system.weights)
+    with np.errstate(divide="ignore", invalid="ignore"):  # a subgroup may never buy some good
+        marshallian, expenditure = slopes / shares[:, None] - np.eye(len(shares)), 1 + beta / shares
+    return {
+        "marshallian": marshallian,
+        "expenditure": expenditure,
+        "hicksian": marshallian + np.outer(expenditure, shares),
+    }
+
+
+def ask(effect: Effect, system: System) -> Question:
+    if isinstance(effect, PriceChange):
+        return _welfare(effect, system)
+    if isinstance(effect, ReservationPrices | PurchasedGoods):
+        return _without_goods(effect, system)
+    good, column = {"good": system.goods}, slice(None)
+    if isinstance(effect, ElasticityMatrix):
+        kind, words = effect.kind, "each other good's price"
+    elif isinstance(effect, Elasticity) and effect.variable in ("expenditure", "log(expenditure)"):
+        kind = "expenditure"
+    elif isinstance(effect, Elasticity):
+        kind, column = "marshallian", _good(system, effect.variable)  # type: ignore[assignment]
+        words = f"the price of {system.goods[column]}"
+    else:
+        raise IdentificationError(f"A share system gives elasticities and welfare, not {effect!r}.")
+    coords = good | (
+        {"other_good": system.goods} if kind != "expenditure" and column == slice(None) else {}
+    )
+    subject = (
+        "Elasticity of each good's quantity to expenditure"
+        if kind == "expenditure"
+        else f"{kind.capitalize()} elasticity of each good's quantity to {words}"
+    )
+    return Question(
+        _zeros({"effect": coords}),
+        f"{subject}, at mean shares.",
+        lambda table, shares: _elasticities(system, table, shares)[kind][..., column].ravel(),
+        lambda table: system.shares,
+    )
+
+
+def _zeros(layout: dict[str, Any]) -> xr.Dataset:
+    return labelled(
+        {name: np.zeros(tuple(map(len, x.values()))) for name, x in layout.items()}, layout
+    )
+
+
+def _good(system: System, price: str) -> int:
+    prices, column = (
+        [f"price_{good}" for good in system.goods],
+        meaning.column_behind(system.design, price),
+    )
+    if column not in prices:
+        raise OptionError(f"{price!r} is not one of the system's prices: {listed(prices, 40)}.")
+    return prices.index(column)
+
+
+def _log_cost(share: np.ndarray, slope: np.ndarray, beta: float, move: np.ndarray) -> np.ndarray:
+    """Solves d log cost / d log price = share + slope * (log price's move) + beta * (log
+    cost's)."""
+    x = beta * move
+    large = np.where(np.abs(x) > 1e-4, x, 1)
+    bend = np.where(
+        np.abs(x) > 1e-4, (np.expm1(large) - large) / large**2, 1 / 2 + x / 6 + x**2 / 24
+    )
+    return share * move * (1 + x * bend) + slope * move**2 * bend
+
+
+def _welfare(effect: PriceChange, system: System) -> Question:
+    """Exact (Hausman 1981), for a consumer whose tastes give the row's observed share."""
+    if effect.income_effect != 0.0:
+        raise OptionError("A share system knows the income effect, so it takes no income_effect=.")
+    design, good = system.design, _good(system, effect.price)
+    column, money = f"price_{system.goods[good]}", effect.expenditure or "expenditure"
+    old, budget, share = (
+        design.rows.numbers(column),
+        design.rows.numbers(money, positive=True),
+        system.shares[:, good],
+    )
+    new = old * (1 + (effect.rise or 0.0)) + (effect.change or 0.0)
+    if np.any(new <= 0):
+        raise DataError(f"The new {column} is not positive in {design.rows.describe(new <= 0)}.")
+    move = np.log(new / old)
+
+    def by_row(table: np.ndarray) -> np.ndarray:
+        parts = system.parts(table)
+        beta = parts["beta"][good] if system.aids else 0.0
+        slope = parts["gamma"][good, good] - beta * system.index_weights[:, good]
+        if isinstance(effect, CompensatingVariation):
+            return budget[:, None] * np.expm1(_log_cost(share, slope, beta, move))[:, None]
+        after = share + slope * move
+        loss, revenue = -np.expm1(_log_cost(after, slope, beta, -move)), after * (1 - old / new)
+        kinds = {EquivalentVariation: loss, TaxRevenue: revenue, DeadweightLoss: loss - revenue}
+        return (budget * kinds[type(effect)])[:, None]
+
+    words = describe_change(effect, design, column, "share", money).partition(", reading")[0]
+    return Question(
+        _zeros({"effect": {}}),
+        f"{words}; exact.",
+        lambda table, mean: mean,
+        by_row,
+        doubts_about(effect, design, column, old, new),
+    )
+
+
+def _without_goods(effect: ReservationPrices | PurchasedGoods, system: System) -> Question:
+    """Proposition 5 of Foley (2022), with the other prices and the shifters at their means."""
+    if system.aids:
+        raise OptionError(
+            "Reservation prices and the purchased-goods form are for form='translog'."
+        )
+    gone = system.listed_goods(
+        effect.goods if isinstance(effect, ReservationPrices) else effect.without
+    )
+    goods, log_prices = np.array(system.goods), system.centre[1 : 1 + len(gone)]
+
+    def answer(table: np.ndarray, _: np.ndarray) -> np.ndarray:
+        shares, gamma = table[:, 0], system.parts(table)["gamma"]
+        own = gamma[np.ix_(gone, gone)]
+        if np.linalg.eigvalsh((own + own.T) / 2)[-1] >= 0:
+            return np.full(sum(x.size for x in like.values()), np.nan)
+        rise = -np.linalg.solve(own, shares[gone])
+        if isinstance(effect, ReservationPrices):
+            return np.append(log_prices[gone] + rise, rise)
+        across = gamma[np.ix_(~gone, gone)]
+        left = gamma[np.ix_(~gone, ~gone)] - across @ np.linalg.solve(
+            own, gamma[np.ix_(gone, ~gone)]
+        )
+        return np.append(shares[~gone] + across @ rise - left @ log_prices[~gone], left)
+
+    if isinstance(effect, ReservationPrices):
+        like = _zeros({name: {"good": goods[gone]} for name in ("log_price", "log_rise")})
+        return Question(
+            like,
+            "The log prices at which these goods' shares are all zero, and their rise "
+            "from the mean.",
+            answer,
+        )
+    like = _zeros(
+        {
+            "alpha": {"good": goods[~gone]},
+            "gamma": {"good": goods[~gone], "other_good": goods[~gone]},
+        }
+    )
+    return Question(
+        like,
+        f"The translog of the other goods, when {listed(goods[gone])} cannot be bought.",
+        answer,
+    )
+
+
+def subgroups_of(effect: Effect, system: System) -> tuple[subgroups.Grouping, np.ndarray]:
+    """And which rows are in each, as (subgroups, rows)."""
+    rows, by = system.design.rows, getattr(effect, "by", None)
+    groups = subgroups.grouping(by, [subgroups.survey(rows, by)], np.ones(len(rows.units)))
+    return groups, groups.codes(rows) == np.arange(len(groups.labels or [0]))[:, None]
