@@ -3,6 +3,7 @@
 from importlib.metadata import version
 
 from hicksian.data import datasets
+from hicksian.data.deviations import price_deviations
 from hicksian.data.errors import (
     ConvergenceWarning,
     DataError,
@@ -23,6 +24,7 @@ from hicksian.inference import priors
 from hicksian.inference.result import Result
 from hicksian.inference.search import multi_start
 from hicksian.inference.storage import load
+from hicksian.models.binary_did import BinaryDiD
 from hicksian.models.ces import CES
 from hicksian.models.grouped_effects import GroupedEffects
 from hicksian.models.indices.index import price_index
@@ -62,6 +64,7 @@ __version__ = version("hicksian")
 
 __all__ = [
     "CES",
+    "BinaryDiD",
     "Calibration",
     "Comparison",
     "CompensatingVariation",
@@ -108,6 +111,7 @@ __all__ = [
     "plot_entry_and_exit",
     "plot_indices",
     "posterior_predictive",
+    "price_deviations",
     "price_index",
     "prior_predictive",
     "prior_sensitivity",

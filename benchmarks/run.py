@@ -11,6 +11,7 @@ MODULES = (
     "samplers",
     "scale",
     "segments",
+    "treatments",
     "types_of_consumers",
 )
 

@@ -46,5 +46,5 @@ def rows() -> Iterator[table.Row]:
         )
     for pooling in ("common", "partial"):
         small = hx.CES(hx.market(imports(6, 10)), pooling=pooling)
-        found = hx.calibrate(small, 100, seed=1, chains=1, draws=400, tune=200)
+        found = hx.calibrate(small, 80, seed=1, chains=1, draws=400, tune=200)
         yield table.of_calibration("CES", f"6 varieties, {pooling} pooling", "NUTS", found)

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 FAMILIES = (
+    "binary_did",
     "ces",
     "grouped_effects",
     "share_systems",

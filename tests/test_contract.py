@@ -9,6 +9,7 @@ from designs.many_prices import TAX, shoppers, sparse_demand
 from designs.markets import scanner, translog
 from designs.segments import two_kinds
 from designs.trade import imports
+from designs.treatments import did, taxed
 from households import households, model_of, numbers
 from numpy.testing import assert_array_equal
 
@@ -17,6 +18,10 @@ from hicksian.inference.model import Model
 
 LINEAR = "share_0 ~ log(price_0) + log(price_1) + log(expenditure)"
 FAMILIES = {
+    "BinaryDiD": (
+        lambda: did(taxed("1", 300), at=[-0.5, 0.5]),
+        hx.Contrast("d", base=0, to=1),
+    ),
     "CES": (lambda: hx.CES(hx.market(imports(60, 60))), hx.Elasticity("price")),
     "GroupedEffects": (
         lambda: hx.GroupedEffects(
@@ -41,7 +46,7 @@ FAMILIES = {
     "Translog": (lambda: translog(scanner(160, 6, 5), ["popularity"]), hx.Elasticity("price")),
 }
 QUICKER_FIT = {"GroupedEffects": {"starts": 4}, "Translog": {"trees": 100}}
-WITHOUT_PARAMETRIC_BOOTSTRAP = ("CES", "Stayers", "SparseDemand", "Translog")
+WITHOUT_PARAMETRIC_BOOTSTRAP = ("BinaryDiD", "CES", "Stayers", "SparseDemand", "Translog")
 WITHOUT_PREDICTION = ("CES",)  # its varieties share the reference's shocks, so none can be left out
 pytestmark = [
     pytest.mark.bayesian,
@@ -142,6 +147,8 @@ def test_the_tools_of_validation_apply(family, posterior):
     if type(model).__name__ in WITHOUT_PREDICTION:
         with pytest.raises(hx.IdentificationError, match="does not predict units"):
             hx.loo(posterior)
+    elif isinstance(model, hx.BinaryDiD):  # its fits predict the treated alone
+        reports += [hx.loo(posterior), hx.kfold(posterior, folds=2, score="elpd", **here)]
     else:
         reports += [
             hx.loo(posterior),

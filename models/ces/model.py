@@ -106,7 +106,7 @@ class CES(Model):
             for c, p in zip(self._rows.categories, chosen, strict=True)
             if (c, p) in there
         }
-        return type(self)(data, **self._options | {"reference": kept})
+        return type(self)(data, **dict[str, Any](self._options, reference=kept))
 
     def fit(
         self,

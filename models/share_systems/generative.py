@@ -64,7 +64,7 @@ class Story:
         residuals = system.shares - regressors @ np.linalg.lstsq(regressors, system.shares)[0]
         defaults: dict[str, Prior] = {
             "mean_share": Normal(1 / count, 1 / count),
-            "gamma": Normal(0.0, 1 / count),
+            "gamma": Normal(0.0, 3 / count),
         }
         defaults |= {"beta": Normal(0.0, 1 / count)} if system.aids else {}
         if system.shifters:

@@ -1,0 +1,246 @@
+"""One record for each unit that is seen in both periods, and the first stage of a control
+function."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ...data.design import Design, Functions
+from ...data.errors import (
+    DataError,
+    IdentificationError,
+    OptionError,
+    collecting_warnings,
+    counted,
+    listed,
+    require_columns,
+    warn,
+)
+from ...data.formulas import quoted
+from ...data.panel import columns, describe_row, describe_rows, role_name
+from ...data.periods import as_dates, label
+
+DEGREE = 3
+"""Of the first stage's polynomial in each instrument."""
+LEAST_VALUES = 5
+
+
+def two_periods(panel: xr.Dataset, given: Sequence[Any] | None) -> np.ndarray:
+    """The periods before and after, as the panel writes them."""
+    if "time" not in panel.coords:
+        raise DataError("BinaryDiD needs periods. Pass time= to hx.panel.")
+    every = pd.factorize(panel["time"].values, sort=True)[1]
+    if given is None and len(every) == 2:
+        if every.dtype.kind in "OU":  # "after" sorts before "before"
+            with_dates = pd.Index(every).astype(str).str.match(r"\d{4}-\d\d").all()
+            if not with_dates:
+                raise OptionError(
+                    f"Say which of {listed(every)} comes first: periods=(before, after)."
+                )
+        return every
+    if given is None or isinstance(given, str) or len(given) != 2:
+        raise OptionError(
+            f"Name two periods=(before, after) among: {listed(map(label, every), 24)}."
+        )
+    wanted = (
+        as_dates(pd.Index([str(x) for x in given]), "periods")
+        if every.dtype.kind == "M"
+        else list(given)
+    )
+    places = pd.Index(every).get_indexer(wanted)
+    if places.min() < 0 or places[0] == places[1]:
+        raise OptionError(f"periods must be two of: {listed(map(label, every), 24)}.")
+    if every.dtype.kind not in "OU" and places[0] > places[1]:
+        raise OptionError("Give the periods in order of time: (before, after).")
+    return every[places]
+
+
+def _binary(panel: xr.Dataset, name: str, positions: np.ndarray, role: str) -> np.ndarray:
+    values = columns(panel)[name].values[positions]
+    wrong = ~(
+        pd.isna(values) | pd.Series(values.ravel()).isin([0, 1]).to_numpy().reshape(values.shape)
+    )
+    if wrong.any():
+        raise DataError(
+            f"The {role} {name} must be 0 or 1, or True or False, but is {values[wrong][0]!r} in "
+            f"{describe_rows(panel, positions[wrong])}. Make it so, as with ({name} > 0)."
+        )
+    return values.astype(float)
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Arrays are by unit, and then by period."""
+
+    design: Design
+    rows: np.ndarray
+    """Of the design."""
+    outcome: np.ndarray
+    treated: np.ndarray
+    dropped: dict[str, int]
+
+    @classmethod
+    def of(
+        cls,
+        panel: xr.Dataset,
+        names: Mapping[str, Any],
+        functions: Functions,
+        like: "Units | None" = None,
+    ) -> "Units":
+        """``like`` lends its columns, as to held-out units, which are not checked."""
+        require_columns([names[role] for role in ("outcome", "treated", "special")], columns(panel))
+        formula = f"{quoted(names['special'])} ~ {names['index'] or 1}"
+        with collecting_warnings():  # other periods' gaps are no loss; ours are counted below
+            design = (
+                like.design.on(panel)
+                if like
+                else Design(formula, panel, functions, extra=names["instrument"])
+            )
+        time, rows = panel["time"].values, np.full((len(design.rows.units), 2), -1)
+        for side, period in enumerate(names["periods"]):
+            there = np.flatnonzero(time[design.rows.positions] == period)
+            rows[design.rows.unit[there], side] = there
+        rows = rows[rows.min(axis=1) >= 0]
+        positions = design.rows.positions[rows]
+        outcome, treated = (
+            _binary(panel, names[role], positions, role) for role in ("outcome", "treated")
+        )
+        whole = ~np.isnan(outcome + treated).any(axis=1)
+        if np.any(varies := whole & (treated[:, 0] != treated[:, 1])):
+            raise DataError(
+                f"{names['treated']} changes within "
+                f"{counted(int(varies.sum()), role_name(panel, 'unit'))} "
+                f"(first: {describe_row(panel, positions[varies][0, 1])}). It must mark "
+                "the treated "
+                "arm in both periods, not only once the treatment has begun."
+            )
+        lost = int(np.isin(time, names["periods"]).sum() - 2 * whole.sum())
+        dropped = {
+            "in other periods": len(time) - lost - 2 * int(whole.sum()),
+            "the unit lacks a period or a value": lost,
+        }
+        units = cls(
+            design,
+            rows[whole],
+            outcome[whole],
+            treated[whole, 0] == 1,
+            {k: n for k, n in dropped.items() if n},
+        )
+        if like is None:
+            units._require_arms(names)
+        return units
+
+    def _require_arms(self, names: Mapping[str, Any]) -> None:
+        for arm, inside in {"treated": self.treated, "control": ~self.treated}.items():
+            if not inside.any():
+                raise DataError(
+                    f"The {arm} arm is empty: no unit with {names['treated']} = "
+                    f"{int(arm == 'treated')} "
+                    "has all its values in both periods."
+                )
+            if (
+                values := min(len(np.unique(each)) for each in self.special[inside].T)
+            ) < LEAST_VALUES:
+                raise IdentificationError(
+                    f"{names['special']} has too little support: "
+                    f"{counted(values, 'value')} in a period of "
+                    f"the {arm} arm. A special regressor must vary widely between units."
+                )
+
+    def __len__(self) -> int:
+        return len(self.treated)
+
+    def notes(self) -> tuple[str, ...]:
+        lost = self.dropped.get("the unit lacks a period or a value")
+        message = (
+            f"Dropped {counted(lost or 0, 'row')} of units that lack one of the two periods, "
+            "or a value in it."
+        )
+        return (
+            *filter(None, [self.design.rows.data.attrs.get("notes")]),
+            *([warn(message)] if lost else []),
+        )
+
+    @property
+    def labels(self) -> np.ndarray:
+        return self.design.rows.units[self.design.rows.unit[self.rows[:, 0]]]
+
+    @cached_property
+    def special(self) -> np.ndarray:
+        return self.design.outcome.evaluate()[self.rows, 0]
+
+    @cached_property
+    def covariates(self) -> np.ndarray:
+        return self.design.matrix[self.rows][..., self.design.terms[0] == "Intercept" :]
+
+    def first(self, name: str) -> np.ndarray:
+        """A column in the first period, before the treatment could move it."""
+        require_columns([name], self.design.rows.columns)
+        return self.design.rows.columns[name].values[self.design.rows.positions[self.rows[:, 0]]]
+
+    @cached_property
+    def stage(self) -> np.ndarray:
+        """(units, periods, regressors), with the instruments' last; none without an instrument."""
+        if self.design.extra is None:
+            return np.empty((len(self), 2, 0))
+        outside = self.design.extra.evaluate()[self.rows][..., 1:]
+        spread = outside.std(axis=0)
+        if not spread.all():
+            raise IdentificationError("Some instrument is the same for all units in a period.")
+        scores = np.moveaxis((outside - outside.mean(axis=0)) / spread, -1, 0)
+        powers = [
+            x**n
+            for x in scores
+            for n in range(1, 1 + min(DEGREE, *(len(np.unique(t)) - 1 for t in x.T)))
+        ]
+        fixed = np.broadcast_to(
+            np.column_stack([np.ones(len(self)), self.treated])[:, None], (len(self), 2, 2)
+        )
+        return np.concatenate([fixed, self.covariates, np.stack(powers, axis=-1)], axis=-1)
+
+    def first_stage(self, weights: np.ndarray) -> np.ndarray:
+        """(periods, regressors)."""
+        root = np.sqrt(weights)
+        return np.array(
+            [
+                np.linalg.lstsq(self.stage[:, t] * root[:, None], self.special[:, t] * root)[0]
+                for t in (0, 1)
+            ]
+        )
+
+    def first_stage_influence(self) -> np.ndarray:
+        """(units, periods, regressors)."""
+        residual = self.special - np.vecdot(self.stage, self.first_stage(np.ones(len(self))))
+        return np.stack(
+            [len(self) * np.linalg.pinv(self.stage[:, t]).T * residual[:, [t]] for t in (0, 1)],
+            axis=1,
+        )
+
+    def strength(self) -> float:
+        """The smaller of the two periods' robust F statistics for the instruments."""
+        start, found = 2 + self.covariates.shape[-1], []
+        for coef, influence in zip(
+            self.first_stage(np.ones(len(self))),
+            self.first_stage_influence().swapaxes(0, 1),
+            strict=True,
+        ):
+            covariance = influence[:, start:].T @ influence[:, start:] / len(self) ** 2
+            found.append(
+                coef[start:] @ np.linalg.pinv(covariance) @ coef[start:] / len(coef[start:])
+            )
+        return float(min(found))
+
+    def index_terms(self, first_stage: np.ndarray) -> np.ndarray:
+        """(units, periods, terms): each period's covariates, and both periods' control
+        variables."""
+        if not first_stage.size:
+            return self.covariates
+        controls = self.special - np.vecdot(self.stage, first_stage)
+        return np.concatenate(
+            [self.covariates, np.broadcast_to(controls[:, None], (len(self), 2, 2))], axis=-1
+        )
