@@ -6,7 +6,7 @@ EDITABLE = --config-settings editable_mode=strict --constraint constraints.txt -
 # A folder's time changes when a file is added to it, and the editable install must then be redone.
 FOLDERS = $(shell find api data inference models validation -type d -not -name __pycache__)
 
-.PHONY: demo test lint validate benchmarks notebooks install
+.PHONY: demo test lint validate benchmarks notebooks docs install
 
 demo: $(VENV)/.linked
 	$(BIN)/hicksian demo
@@ -29,6 +29,10 @@ benchmarks: install
 
 notebooks: install
 	$(BIN)/python notebooks/run.py $(ARGS)
+
+docs: install
+	NO_MKDOCS_2_WARNING=1 PATH="$(abspath $(BIN)):$$PATH" mkdocs build
+	@echo "The manual is in build/site/index.html."
 
 install: $(VENV)/.dev $(VENV)/.linked
 

@@ -15,11 +15,12 @@ from hicksian.data.errors import (
     IdentificationWarning,
     OptionError,
     StorageError,
+    TooLargeError,
 )
 from hicksian.data.formulas import dictionary_formula, share_formula
 from hicksian.data.markets import market
 from hicksian.data.receipts import from_receipts
-from hicksian.data.sources import panel
+from hicksian.data.sources import panel, read
 from hicksian.inference import priors
 from hicksian.inference.result import Result
 from hicksian.inference.search import multi_start
@@ -95,6 +96,7 @@ __all__ = [
     "StorageError",
     "Study",
     "TaxRevenue",
+    "TooLargeError",
     "Translog",
     "calibrate",
     "compare",
@@ -116,6 +118,7 @@ __all__ = [
     "prior_predictive",
     "prior_sensitivity",
     "priors",
+    "read",
     "share_formula",
     "single_good_surplus",
     "study",

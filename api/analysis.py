@@ -9,9 +9,9 @@ import xarray as xr
 
 from hicksian.data.errors import IdentificationError, IdentificationWarning, StorageError, warn
 from hicksian.data.formulas import dictionary_formula, share_formula
-from hicksian.inference.netcdf import replacing
 from hicksian.inference.record import Effect
 from hicksian.inference.result import Result
+from hicksian.inference.tables import to_csv
 from hicksian.models.random_slopes import RandomSlopes
 from hicksian.models.sparse_demand import SparseDemand
 from hicksian.models.sparse_demand.debiased import PLUG_IN
@@ -95,8 +95,7 @@ class WelfareAnalysis:
     def save(self, folder: Path, data: bool = True) -> None:
         for name, result in self.results.items():
             result.save(folder / f"{name}.nc", data=data)
-        with replacing(folder / "welfare.csv") as temporary:
-            self.table().to_csv(temporary)
+        to_csv(self.table(), folder / "welfare.csv")
 
 
 def prepare_folder(folder: Path) -> None:

@@ -11,8 +11,9 @@ from rich import box
 from rich.table import Table
 
 import hicksian as hx
+from hicksian import reading
 from hicksian.analysis import WelfareAnalysis, analyse, in_columns, prepare_folder
-from hicksian.console import console, number_or_name, reporting_mistakes
+from hicksian.console import complain, console, number_or_name, remark_on, reporting_mistakes
 from hicksian.index_command import index
 
 app = typer.Typer(
@@ -52,7 +53,7 @@ def demo(
 
 @app.command()
 def welfare(
-    file: Annotated[Path, typer.Argument(help="CSV, Parquet, Excel, Stata or netCDF.")],
+    file: reading.File,
     good: Good,
     unit: Annotated[
         str, typer.Option(help="The column that identifies a household.")
@@ -73,6 +74,13 @@ def welfare(
         str | None,
         typer.Option(help="A column, such as income, that instruments expenditure in the Lasso."),
     ] = None,
+    dates: reading.Dates = None,
+    decimal: reading.Decimal = None,
+    encoding: reading.Encoding = None,
+    header: reading.Header = None,
+    missing: reading.Missing = None,
+    separator: reading.Separator = None,
+    sheet: reading.Sheet = None,
 ) -> None:
     """Analyse your own panel.
 
@@ -86,7 +94,23 @@ def welfare(
         "others": other or None,
         "instrument": instrument,
     }
-    _run(lambda: hx.panel(file, unit, time), good, rise, output, penalty, data, settings)
+
+    def read() -> xr.Dataset:
+        panel = hx.panel(
+            file,
+            unit,
+            time,
+            dates=dates,
+            decimal=decimal,
+            encoding=encoding,
+            header=header,
+            missing=reading.missing_codes(missing),
+            separator=separator,
+            sheet=sheet,
+        )
+        return panel if isinstance(panel, xr.Dataset) else panel.load()
+
+    _run(read, good, rise, output, penalty, data, settings)
 
 
 app.command()(index)
@@ -110,6 +134,7 @@ def _run(
         prepare_folder(output)
         analysis.save(output, data)
         report.write(analysis, output / "report.html")
+    remark_on(analysis.model.data, notes)
     out = console()
     out.print(analysis.question, style="bold")
     out.print(_table(analysis))
@@ -149,4 +174,14 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
-    app()
+    try:
+        sys.exit(app(standalone_mode=False))
+    except typer.Abort:
+        sys.exit(130)
+    except Exception as error:
+        # Typer would draw a box of several lines, and does not export its class of mistakes.
+        if not hasattr(error, "format_message"):
+            raise
+        if message := error.format_message():
+            complain(f"{message} See hicksian --help.")
+        sys.exit(2)

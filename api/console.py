@@ -1,13 +1,16 @@
 """What the commands share: printing users' text as it is, and one clear line for a mistake."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import typer
+import xarray as xr
 from rich.console import Console
 
 import hicksian as hx
+from hicksian.data.files.options import ReadOptions
 
 
 def console(stderr: bool = False) -> Console:
@@ -24,9 +27,33 @@ def reporting_mistakes() -> Iterator[list[str]]:
         try:
             yield notes
         except hx.HicksianError as error:
-            console(stderr=True).print(f"Error: {error}", soft_wrap=True)
+            complain(str(error))
+            raise typer.Exit(1) from error
+        except MemoryError as error:
+            complain(f"This needs more memory than is free. {error}")
             raise typer.Exit(1) from error
     notes += dict.fromkeys(str(warning.message) for warning in caught)
+
+
+def complain(message: str) -> None:
+    console(stderr=True).print(f"Error: {_in_flags(message)}", soft_wrap=True)
+
+
+def remark_on(data: xr.Dataset, warned: list[str]) -> None:
+    """What was skipped or assumed in reading, on standard error, which keeps the output clean."""
+    notes = data.attrs.get("notes", "")
+    for message in warned:
+        notes = notes.replace(message, "")
+    if notes.strip():
+        console(stderr=True).print(f"Note: {_in_flags(notes)}", soft_wrap=True)
+
+
+def _in_flags(message: str) -> str:
+    """On one line, and with the library's keywords as the command's options."""
+    flags = "|".join(ReadOptions.__annotations__)
+    message = re.sub(rf"\b({flags})=('[^']*')", r"--\1 \2", " ".join(message.split()))
+    message = re.sub(rf"\b({flags}|price|quantity|expenditure)=", r"--\1", message)
+    return re.sub(r"[\x00-\x1f\x7f]", "?", message)
 
 
 def number_or_name(text: str) -> float | str:

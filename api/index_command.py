@@ -8,17 +8,18 @@ import typer
 import xarray as xr
 
 import hicksian as hx
-from hicksian.console import console, number_or_name, reporting_mistakes
+from hicksian import reading
+from hicksian.console import console, number_or_name, remark_on, reporting_mistakes
 from hicksian.data.errors import require_choice
 from hicksian.data.periods import label
-from hicksian.inference.netcdf import replacing
+from hicksian.inference.tables import to_csv
 from hicksian.models.indices.index import METHODS, TAKES
 
 Amount = Annotated[str | None, typer.Option(help="Its column. Give two of the three amounts.")]
 
 
 def index(
-    file: Annotated[Path, typer.Argument(help="CSV, Parquet, Excel, Stata or netCDF.")],
+    file: reading.File,
     product: Annotated[str, typer.Option(help="The column that identifies a product.")] = "product",
     time: Annotated[str, typer.Option(help="The column of periods or dates.")] = "time",
     price: Amount = None,
@@ -41,6 +42,13 @@ def index(
     window: Annotated[int | None, typer.Option(help="The periods in a GEKS window.")] = None,
     seed: Annotated[int, typer.Option(help="For the forest and the posterior.")] = 1,
     output: Annotated[Path | None, typer.Option(help="A CSV file for the table.")] = None,
+    dates: reading.Dates = None,
+    decimal: reading.Decimal = None,
+    encoding: reading.Encoding = None,
+    header: reading.Header = None,
+    missing: reading.Missing = None,
+    separator: reading.Separator = None,
+    sheet: reading.Sheet = None,
 ) -> None:
     """Compute price indices from rows of sales, with or without entry and exit.
 
@@ -67,7 +75,22 @@ def index(
         if output is not None and output.resolve() == file.resolve():
             raise hx.OptionError("--output would replace the file of sales. Name another.")
         market = hx.market(
-            file, product, time, price, quantity, expenditure, region, group, period=period
+            file,
+            product,
+            time,
+            price,
+            quantity,
+            expenditure,
+            region,
+            group,
+            period=period,
+            dates=dates,
+            decimal=decimal,
+            encoding=encoding,
+            header=header,
+            missing=reading.missing_codes(missing),
+            separator=separator,
+            sheet=sheet,
         )
         if semi_elasticity is not None:
             given["semi_elasticity"] = _semi_elasticity(market, semi_elasticity, seed)
@@ -80,8 +103,8 @@ def index(
             }
         table = pd.DataFrame(columns, pd.Index(_periods(found["time"]), name="time"))
         if output is not None:
-            with replacing(output) as temporary:
-                table.to_csv(temporary)
+            to_csv(table, output)
+    remark_on(market, notes)
     out = console()
     out.print(
         table.reset_index().to_string(index=False, float_format="{:.4f}".format), soft_wrap=True

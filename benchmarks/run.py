@@ -7,6 +7,7 @@ MODULES = (
     "categories",
     "many_terms",
     "markets",
+    "reading",
     "ridge",
     "samplers",
     "scale",

@@ -6,6 +6,7 @@ import threading
 import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property, reduce
+from math import prod
 from operator import mul
 from typing import Any
 
@@ -18,6 +19,8 @@ from formulaic.parser.types import Term
 
 from .errors import DataError, FormulaError, OptionError, listed
 from .formulas import FUNCTIONS, STATEFUL, Expression, Use, split
+from .limits import require_few_terms, require_memory
+from .numerals import least_like_a_number, looks_numeric
 from .panel import ROLES, role_name, with_column
 from .periods import label
 from .rows import EVERY_ROW, Rows
@@ -37,6 +40,11 @@ def _evaluate(factor: str, table: Mapping[str, Any], center: Callable[..., Any])
         return eval(factor, scope, table)
 
 
+def _require_matrix(rows: int, terms: int) -> None:
+    what = f"A table of {rows:,} rows by {terms:,} terms"
+    require_memory(2 * rows * terms, what, "Use fewer terms, or a sample of the units.")
+
+
 class Terms:
     """One side of a formula. It holds no matrix: large panels are evaluated block by block."""
 
@@ -53,6 +61,7 @@ class Terms:
         """Fix the levels, centres and knots on these rows, for every later evaluation."""
         self.rows = rows
         self._levels = {use: self._levels_of(use) for use in self.uses}
+        self._require_room()
         if self._bind_numbers():
             return
         learns = any(part.calls & {*STATEFUL} for part in self.expressions) or not self.row_by_row
@@ -64,6 +73,22 @@ class Terms:
         self.labels = [self._as_written(name) for name in self._spec.column_names]
         self._positions = self._spec.term_indices
         self._arithmetic &= len(self.labels) == len(self._parts)
+
+    def _require_room(self) -> None:
+        def width(part: Expression) -> int:
+            counts = [
+                len(pd.unique(self.rows.values(use)))
+                for use in part.uses
+                if self._levels[use] is not None
+                or re.match(r"C\(_column_\d+_[,)]", part.factor.expr)
+            ]
+            return part.width * prod(counts)
+
+        widths = {term: prod(map(width, parts)) for term, parts in self._parts.items()}
+        if (total := sum(widths.values())) > len(widths):
+            widest = self._parts[max(widths, key=lambda term: widths[term])]
+            require_few_terms(total, f"The formula with {':'.join(x.text for x in widest)}")
+            _require_matrix(len(self.rows), total)
 
     def _bind_numbers(self) -> bool:
         """Bind terms that are products of plain numbers, perhaps centred, and say if all are.
@@ -116,6 +141,7 @@ class Terms:
         return columns
 
     def evaluate(self) -> np.ndarray:
+        _require_matrix(len(self.rows), len(self.labels))
         return np.column_stack(self.columns())
 
     def _columns(self, terms: list[Term], part: slice, changed: Changes | None) -> list[np.ndarray]:
@@ -202,13 +228,11 @@ class Terms:
                 "or add a numeric column for a trend."
             )
         is_identifier = use.column in (*ROLES, *(role_name(self.rows.data, r) for r in ROLES))
-        numeric = present.astype(str).str.fullmatch(r"\s*[-+$€£]?\s*[\d.,]*\d(e[-+]?\d+)?\s*%?")
-        if numeric.mean() >= 0.5 and not is_identifier:
-            unreadable = present[pd.isna(pd.to_numeric(present, errors="coerce"))]
+        if not is_identifier and looks_numeric(present):
             raise DataError(
                 f"{use.column} looks like numbers but is stored as text, such as "
-                f"{[*unreadable, *present][0]!r}. Convert it with pandas.to_numeric, or write "
-                f"C({use.column}) if these are categories."
+                f"{least_like_a_number(present)!r}. Correct it or convert it with "
+                f"pandas.to_numeric, or write C({use.column}) if these are categories."
             )
         return present
 

@@ -39,6 +39,10 @@ class OptionError(HicksianError, ValueError):
     """An argument has a value that the function does not take."""
 
 
+class TooLargeError(HicksianError, ValueError):
+    """A request cannot fit in this machine's memory."""
+
+
 class StorageError(HicksianError):
     """A result cannot be saved or loaded, or lacks what was left out of its file."""
 
@@ -103,7 +107,7 @@ def require_columns(wanted: Iterable[str], available: Iterable[object]) -> None:
     by_lower_case = {name.lower(): name for name in names}
     absent = []
     for name in dict.fromkeys(wanted):
-        if name not in names:
+        if name not in names and not (isinstance(available, Mapping) and name in available):
             close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.8)
             hint = f" (did you mean {by_lower_case[close[0]]!r}?)" if close else ""
             absent.append(f"{name!r}{hint}")

@@ -5,6 +5,8 @@ import inspect
 import keyword
 import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +19,10 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term, Token
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
-from .errors import DataError, FormulaError, listed, require_columns, require_count
+from .errors import DataError, FormulaError, is_number, listed, require_columns, require_count
+from .expansion import most_terms
+from .limits import require_few_terms
+from .names import respellings
 from .panel import columns, goods, is_partitioned
 
 _ELEMENTWISE: tuple[str, ...]
@@ -42,6 +47,8 @@ _LISTED_CALLS = {*LISTED_TRANSFORMS, *_CONTRASTS, *(f"np.{name}" for name in _EL
 _NAMESPACES = ("np", "contr", "Treatment", "Sum", "Diff", "Helmert", "Poly")
 _QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
 
+_from_a_file = ContextVar("from_a_file", default=False)
+
 
 def share_formula(
     panel: xr.Dataset, good: str, degree: int = 1, others: Sequence[str] | None = None
@@ -53,7 +60,8 @@ def share_formula(
 
     Examples
     --------
-    ``share_soda ~ log(price_soda) + log(price_milk) + log(expenditure)``
+    >>> hx.share_formula(groceries, "soda", others=["milk"])
+    'share_soda ~ log(price_soda) + log(price_milk) + log(expenditure)'
     """
     require_count("degree", degree)
     if is_partitioned(panel):
@@ -61,6 +69,8 @@ def share_formula(
     if not isinstance(panel, xr.Dataset):
         raise DataError("share_formula needs a panel. Make one with hx.panel(data, unit, time).")
     priced = goods(panel)
+    spelt = respellings([good], priced)
+    priced = [spelt.get(name, name) for name in priced]
     if good not in priced and priced:
         raise DataError(f"The data have no price_{good}. The goods are: {listed(priced, 40)}.")
     require_columns([f"share_{good}", f"price_{good}", "expenditure"], columns(panel))
@@ -129,6 +139,7 @@ def split(formula: str, in_order: bool = False) -> tuple[SimpleFormula, SimpleFo
         tildes = [token for token in operators for _ in range(token.token.count("~"))]
         if len(tildes) != 1:
             raise shape
+        require_few_terms(most_terms(tokens), formula)
         # Given both sides at once, formulaic's parser evaluates calls in the left one.
         tilde = formula.index("~", tildes[0].source_start)
         left = Formula(formula[:tilde], _parser=DefaultFormulaParser(include_intercept=False))
@@ -138,6 +149,8 @@ def split(formula: str, in_order: bool = False) -> tuple[SimpleFormula, SimpleFo
         raise FormulaError(f"Cannot read the formula {formula!r}: {reason}") from error
     if not (isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula) and len(left)):
         raise shape
+    if _from_a_file.get() and (refusal := _unlisted([left, right])):
+        raise FormulaError(refusal)
     return left, right
 
 
@@ -169,6 +182,8 @@ class Expression:
         """Whether it is only arithmetic and :data:`LISTED_TRANSFORMS`."""
         self.transform: str | None = None
         """It is "none" for a bare column, "log" for its natural logarithm, otherwise None."""
+        self.width = 1
+        """The most columns that a polynomial or a spline in it has."""
         self._aliases = aliases
         self._quoted: dict[str, str] = {}
         if factor.eval_method is Factor.EvalMethod.LITERAL:
@@ -221,6 +236,13 @@ class Expression:
         if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self._column(Use(str(node.args[0].value), lag))
         self.calls.add(name)
+        if name in ("poly", "bs", "cr", "cc"):
+            sizes = [
+                *node.args[1:2],
+                *(x.value for x in node.keywords if x.arg in ("df", "degree")),
+            ]
+            constants = (getattr(part, "value", 0) for size in sizes for part in ast.walk(size))
+            self.width = max(self.width, *(int(x) for x in constants if is_number(x)), 1)
         self.listed &= name in _LISTED_CALLS
         is_function = isinstance(node.func, ast.Name) or name in _LISTED_CALLS
         node = self._visit_children(node, lag, but="func" if is_function else "")
@@ -262,7 +284,10 @@ def expressions(terms: SimpleFormula | list[Term]) -> Iterator[Expression]:
 
 def why_unlisted(*formulas: str | None) -> str | None:
     """Why these formulas are not safe to run when they come from a file, if they are not."""
-    sides = (side for formula in formulas if formula for side in split(formula))
+    return _unlisted([side for formula in formulas if formula for side in split(formula)])
+
+
+def _unlisted(sides: list[SimpleFormula]) -> str | None:
     unlisted = {part.text: None for side in sides for part in expressions(side) if not part.listed}
     if not unlisted:
         return None
@@ -272,9 +297,14 @@ def why_unlisted(*formulas: str | None) -> str | None:
     )
 
 
-def require_listed(formula: str) -> None:
-    if reason := why_unlisted(formula):
-        raise FormulaError(reason)
+@contextmanager
+def only_listed() -> Iterator[None]:
+    """Refuse every formula that is more than arithmetic, however it was put together."""
+    token = _from_a_file.set(True)
+    try:
+        yield
+    finally:
+        _from_a_file.reset(token)
 
 
 def callers_functions(formula: str) -> dict[str, Callable[..., Any]]:

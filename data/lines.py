@@ -6,15 +6,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .dates import as_periods, not_periods
 from .errors import DataError, OptionError, counted, listed, require_columns
-from .periods import as_dates, spells_dates
-from .readers import Source, read
+from .files.options import Reading
+from .numerals import least_like_a_number
+from .readers import Source, read_table
 
 PERIODS = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
 
 
-def read_lines(source: Source, identifiers: Collection[str]) -> pd.DataFrame:
-    table = read(source, identifiers)
+def read_lines(source: Source, reading: Reading, others: Collection[str] = ()) -> pd.DataFrame:
+    table = read_table(source, reading, others).data
     if isinstance(table, xr.Dataset):
         return table.to_dataframe().reset_index().drop(columns="obs", errors="ignore")
     return table
@@ -34,9 +36,11 @@ def usable_lines(
         numbers = pd.to_numeric(lines[key], errors="coerce").astype(float)
         unreadable = lines[key][lines[key].notna() & ~np.isfinite(numbers)]
         if len(unreadable):
+            # Among decimal commas, only one value may be to blame.
+            odd = unreadable[unreadable == least_like_a_number(unreadable.unique())]
             raise DataError(
-                f"{names[key]} is not a number in {counted(len(unreadable), 'line')} (first: line "
-                f"{unreadable.index[0] + 1}, {unreadable.iloc[0]!r}). Correct or drop them."
+                f"{names[key]} is not a number in line {odd.index[0] + 1} of the data: "
+                f"{odd.iloc[0]!r}. Correct or drop such lines."
             )
         lines[key] = numbers
         positive &= numbers.to_numpy() > 0
@@ -52,12 +56,17 @@ def usable_lines(
     return lines[keep].copy() if set_aside else lines, set_aside
 
 
-def in_periods(dates: pd.Series, name: str, period: str) -> pd.DatetimeIndex:
-    """The start of the day, week, month, quarter or year of each date."""
-    if pd.api.types.is_numeric_dtype(dates):
-        if not spells_dates(dates):
-            raise OptionError(
-                f"{name} holds numbers, not dates. Pass period=None if they number the periods."
-            )
-        dates = dates.astype("int64")
-    return as_dates(dates, name).to_period(PERIODS[period]).to_timestamp()
+def in_periods(column: pd.Series, name: str, period: str | None, reading: Reading) -> np.ndarray:
+    """The start of the day, week, month, quarter or year of each date; or the periods as such."""
+    found = as_periods(column, name, reading.dates)
+    if found.note and found.note not in reading.notes:
+        reading.notes.append(found.note)
+    if not found.ordered:
+        raise not_periods(column, name)
+    if period is None:
+        return found.values
+    if found.values.dtype.kind != "M":
+        raise OptionError(
+            f"{name} holds numbers, not dates. Pass period=None if they number the periods."
+        )
+    return pd.DatetimeIndex(found.values).to_period(PERIODS[period]).to_timestamp().to_numpy()

@@ -1,16 +1,26 @@
 """From scanner rows to a market: unit values and shares by product, region and period."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from . import product_features
-from .errors import DataError, OptionError, counted, listed, require_choice, require_count, warn
+from .errors import (
+    DataError,
+    OptionError,
+    collecting_warnings,
+    counted,
+    listed,
+    require_choice,
+    require_count,
+    warn,
+)
+from .files.options import Reading, ReadOptions
 from .lines import PERIODS, in_periods, read_lines, usable_lines
 from .panel import identifier_codes, plain_variable
-from .periods import as_dates, label
+from .periods import label
 from .readers import Source
 from .sales import Sales, distinct, per_product
 
@@ -34,6 +44,7 @@ def market(
     min_buyers: int = 1,
     min_rows: int = 1,
     min_regions: int = 1,
+    **options: Unpack[ReadOptions],
 ) -> xr.Dataset:
     """Make a market: a row for each product, region and period with sales, along ``obs``.
 
@@ -55,11 +66,19 @@ def market(
         ``in_sample`` marks the rows of products with this many rows, in the periods when this
         many regions sell them. Only they are used for estimation; indices use every row.
         Foley (2022) takes 20 buyers, 100 rows and 5 regions.
+    **options
+        Those of ``hx.read``, such as ``dates="day_first"``.
 
     Returns
     -------
     ``price`` (the unit value), ``quantity``, ``expenditure``, ``share`` (of the region's spending
     in the period), each product's features, and the other columns that repeated rows agree on.
+
+    Examples
+    --------
+    >>> sales = pd.DataFrame({"product": [*"aab"], "time": 1, "price": [1, 2, 3], "quantity": 1})
+    >>> hx.market(sales)["price"].values
+    array([1.5, 3. ])
     """
     for name, least in {"buyers": min_buyers, "rows": min_rows, "regions": min_regions}.items():
         require_count(f"min_{name}", least)
@@ -69,13 +88,15 @@ def market(
         raise OptionError("min_buyers needs buyer=, the column that identifies a household.")
     given = {"product": product, "time": time, "region": region, "group": group, "brand": brand}
     names = {role: name for role, name in (given | {"buyer": buyer}).items() if name is not None}
-    table = read_lines(source, names.values())
-    amounts = _amounts(table, {"price": price, "quantity": quantity, "expenditure": expenditure})
+    reading = Reading.of(names.values(), time, options)
+    asked = dict(zip(AMOUNTS, (price, quantity, expenditure), strict=True))
+    table = read_lines(source, reading, [name or key for key, name in asked.items()])
+    amounts = _amounts(table, asked)
     lines, set_aside = usable_lines(table, names | amounts, names, amounts)
     if min_buyers > 1:
         lines = _often_bought(lines, min_buyers, set_aside)
 
-    sales, row = _summed(lines, names, period)
+    sales, row = _summed(lines, names, in_periods(lines["time"], time, period, reading))
     variables = _features(sales, lines, row, names)
     variables["in_sample"] = ("obs", _in_sample(sales, min_rows, min_regions))
     kept, left_out = _other_columns(table, lines.index, row, {*variables}, names | amounts)
@@ -85,7 +106,7 @@ def market(
     notes = [f"Set aside {listed(set_aside)}."] if set_aside else []
     notes += filter(None, [sales.gaps()])
     if set_aside:
-        every = _times(table[time].dropna().drop_duplicates(), time, period)
+        every = _all_periods(table[time], time, period, reading)
         if len(lost := np.setdiff1d(every, sales.periods)):
             notes.append(f"That leaves no sales in {listed(map(label, lost))}: check those rows.")
     for note in notes:
@@ -94,7 +115,7 @@ def market(
         notes.append(
             f"Not kept, as repeated rows disagree or the name is taken: {listed(left_out)}."
         )
-    return data.assign_attrs(notes=" ".join(notes))
+    return data.assign_attrs(notes=" ".join([*reading.notes, *notes]))
 
 
 def _amounts(table: pd.DataFrame, given: dict[str, str | None]) -> dict[str, str]:
@@ -122,19 +143,10 @@ def _often_bought(lines: pd.DataFrame, least: int, set_aside: list[str]) -> pd.D
     return lines[keep]
 
 
-def _times(values: pd.Series, name: str, period: str | None) -> np.ndarray:
-    """Numbers or dates, so that periods are never ordered as text."""
-    if not pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_datetime64_any_dtype(
-        values
-    ):
-        codes, levels = pd.factorize(values)
-        if pd.Series(levels.astype(str)).str.fullmatch(r"\d{1,18}").all():
-            values = pd.Series(levels.astype(str).astype(np.int64)[codes])
-    if period is not None:
-        return in_periods(values, name, period).to_numpy()
-    if pd.api.types.is_numeric_dtype(values):
-        return plain_variable(values).values
-    return as_dates(values, name).to_numpy()
+def _all_periods(column: pd.Series, name: str, period: str | None, reading: Reading) -> np.ndarray:
+    """With those of the lines that were set aside."""
+    with collecting_warnings():  # they have been given
+        return in_periods(column.dropna().drop_duplicates(), name, period, reading)
 
 
 def _numbered(
@@ -150,11 +162,11 @@ def _numbered(
 
 
 def _summed(
-    lines: pd.DataFrame, names: dict[str, str], period: str | None
+    lines: pd.DataFrame, names: dict[str, str], times: np.ndarray
 ) -> tuple[Sales, np.ndarray]:
     """The market's rows, by product, region and time, and the row that each line went into."""
     product, products = _numbered(lines["product"], "product", names["product"])
-    time, periods = _numbered(_times(lines["time"], names["time"], period), "time", names["time"])
+    time, periods = _numbered(times, "time", names["time"])
     region, regions = (
         _numbered(lines["region"], "region", names["region"])
         if "region" in names

@@ -1,22 +1,28 @@
 """The one shape of data: an ``xarray.Dataset`` along ``obs``."""
 
 import re
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .errors import DataError, counted, require_columns
-from .periods import as_dates, label
-from .readers import Source, read
+from .dates import as_dates, as_periods
+from .errors import DataError, counted, listed, require_columns, warn
+from .files.options import Reading, ReadOptions
+from .names import Columns, loose
+from .periods import label
+from .readers import Source, read_table
 
 ROLES = ("unit", "time")
 LARGE = 500_000
 """Rows. The numbers of a larger frame are shared instead of copied."""
 
 
-def panel(source: Source, unit: str | None = None, time: str | None = None) -> xr.Dataset:
+def panel(
+    source: Source, unit: str | None = None, time: str | None = None, **options: Unpack[ReadOptions]
+) -> xr.Dataset:
     """The panel of anything that fits in memory; ``sources.panel`` has the documentation."""
     names = {role: name for role, name in zip(ROLES, (unit, time), strict=True) if name is not None}
     for role, name in names.items():
@@ -24,8 +30,17 @@ def panel(source: Source, unit: str | None = None, time: str | None = None) -> x
             raise DataError(f"{role}= takes the name of one column. Join several into one first.")
     if unit is not None and unit == time:
         raise DataError(f"{unit!r} cannot be both the unit and the time.")
-    table = read(source, identifiers=names.values())
+    reading = Reading.of(names.values(), time, options)
+    table, codes = read_table(source, reading)
     data = _from_dataset(table, names) if isinstance(table, xr.Dataset) else _from_frame(table)
+    for name, numbers in codes.items():
+        data[name].attrs["codes"] = [numbers[level] for level in data[name].attrs["levels"]]
+    if time is not None and time in data.variables and data[time].dims == ("obs",):
+        written = table[time] if isinstance(table, pd.DataFrame) else pd.Series(data[time].values)
+        periods = as_periods(written, time, reading.dates)
+        if periods.ordered and periods.values.dtype != data[time].dtype:
+            data[time] = "obs", periods.values
+        reading.notes.extend(filter(None, [periods.note]))
     for role, name in names.items():
         if role not in data.coords or data.attrs.get(f"{role}_name") != name:
             data = _assign_role(data, role, name)
@@ -33,7 +48,22 @@ def panel(source: Source, unit: str | None = None, time: str | None = None) -> x
         raise DataError("The data have no rows.")
     if "unit" in data.coords:
         sorted_rows(data)
-    return data
+    before = str(data.attrs.get("notes", ""))
+    notes = [*reading.notes, *(warn(note) for note in _on_percentages(data) if note not in before)]
+    return data.assign_attrs(notes=" ".join([before, *notes]).strip()) if notes else data
+
+
+def _on_percentages(data: xr.Dataset) -> list[str]:
+    large = [
+        str(name)
+        for name, variable in data.data_vars.variables.items()
+        if re.fullmatch(r"share(_.+)?|.+_share", loose(name))
+        and variable.dtype.kind in "iuf"
+        and np.sum(variable.values > 1.5) > 0.1 * np.sum(variable.values > 0)
+    ]
+    if not large:
+        return []
+    return [f"{listed(large, 4)} is often above 1, as if typed in per cent. If so, divide by 100."]
 
 
 def _assign_role(data: xr.Dataset, role: str, name: str) -> xr.Dataset:
@@ -43,11 +73,6 @@ def _assign_role(data: xr.Dataset, role: str, name: str) -> xr.Dataset:
             f"The {role} is {name!r}, but another column is named {role!r}. Rename that column."
         )
     data = data.set_coords(name).rename({name: role} if name != role else {})
-    if role == "time" and data[role].dtype.kind in "OU":
-        # Periods such as "01" to "12" are numbers, whatever they were stored as.
-        codes, levels = pd.factorize(data[role].values)
-        if codes.min(initial=0) >= 0 and all(re.fullmatch(r"\d{1,18}", str(x)) for x in levels):
-            data = data.assign_coords(time=("obs", levels.astype(np.int64)[codes]))
     data.attrs.setdefault(f"{role}_name", name)
     return data
 
@@ -76,6 +101,8 @@ def _from_dataset(data: xr.Dataset, names: dict[str, str]) -> xr.Dataset:
     for name, variable in list(data.variables.items()):
         if variable.dims == ("obs",) and name != "obs" and not isinstance(variable.dtype, np.dtype):
             data[name] = plain_variable(pd.Series(variable.data))
+        elif variable.dtype.kind == "S":  # text in a classic netCDF file
+            data[name] = variable.dims, np.char.decode(variable.values)
     return data
 
 
@@ -91,6 +118,8 @@ def plain_variable(column: pd.Series) -> xr.Variable:
     """The column as plain NumPy, which every xarray operation supports."""
     dtype = column.dtype
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
+        if dtype.kind == "f" and dtype.itemsize < 8:  # as Stata stores numbers
+            return xr.Variable("obs", column.to_numpy(dtype=float))
         lend = len(column) > LARGE and int(pd.__version__.partition(".")[0]) >= 3
         return xr.Variable("obs", np.asarray(_Lent(column)) if lend else column.to_numpy(copy=True))
     if isinstance(dtype, pd.CategoricalDtype):
@@ -102,6 +131,8 @@ def plain_variable(column: pd.Series) -> xr.Variable:
         return xr.Variable("obs", np.array(as_dates(column, str(column.name))))
     if kind in ("integer", "boolean") and not column.hasnans:
         return xr.Variable("obs", np.array(column.tolist()))
+    if kind == "integer" and column.dropna().abs().max() >= 2**53:
+        column, kind = column.astype("string"), "string"  # a float would round these labels
     if kind in ("integer", "boolean", "floating", "mixed-integer-float", "decimal", "empty"):
         return xr.Variable("obs", column.to_numpy(dtype=float, na_value=np.nan, copy=True))
     return xr.Variable("obs", column.to_numpy(dtype=object, na_value=np.nan, copy=True))
@@ -134,7 +165,7 @@ def role_name(data: xr.Dataset, role: str) -> str:
     return str(data.attrs.get(f"{role}_name", role))
 
 
-def columns(data: xr.Dataset) -> dict[str, xr.Variable]:
+def columns(data: xr.Dataset, in_formula: Iterable[str] = ()) -> Columns:
     """Every name that a formula may use. ``price(obs, good)`` gives ``price_soda`` and so on."""
     found: dict[str, xr.Variable] = {}
     if "expenditure" in data and "good" in data["expenditure"].dims and "share" in data:
@@ -156,11 +187,12 @@ def columns(data: xr.Dataset) -> dict[str, xr.Variable]:
     for role in ROLES:
         if role in found:
             found.setdefault(role_name(data, role), found[role])
-    return found
+    return Columns(found, in_formula)
 
 
 def with_column(data: xr.Dataset, name: str, values: np.ndarray) -> xr.Dataset:
     """A copy of the panel in which one of its :func:`columns` has new values."""
+    name = columns(data).spelling(name) or name
     if name in data.variables:
         return data.assign({name: ("obs", values)})
     stem, good = next(
@@ -176,7 +208,8 @@ def with_column(data: xr.Dataset, name: str, values: np.ndarray) -> xr.Dataset:
 
 def goods(data: xr.Dataset) -> list[str]:
     """The goods that have a price, whether along ``good`` or in columns ``price_<good>``."""
-    return [name.removeprefix("price_") for name in columns(data) if name.startswith("price_")]
+    found = (re.fullmatch(r"(price)[ _.](.+)", name, re.IGNORECASE) for name in columns(data))
+    return [x[2] if x[0].startswith("price_") else loose(x[2]) for x in found if x]
 
 
 def resample_units(data: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:

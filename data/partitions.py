@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.dataset
 import xarray as xr
 
+from .dates import as_periods
 from .errors import DataError, StorageError, counted, require_columns
 from .panel import panel
 
@@ -33,7 +34,8 @@ class Blocks:
     pieces: list[list[tuple[int, int]]]
     """For each block, the file and the batch of each of its pieces."""
     levels: dict[str, list[str]]
-    periods: np.ndarray | None
+    periods: pd.Series | None
+    """Every period, labelled as it is written. Read block by block, they might differ."""
     as_floats: set[str]
     """Whole numbers and flags that are missing somewhere, and so must be floats in every block."""
     maybe_labels: set[str]
@@ -55,8 +57,10 @@ class Blocks:
         frame = frame.astype(dict.fromkeys(self.as_floats, float))
         for name, levels in self.levels.items():
             frame[name] = pd.Categorical(frame[name], levels)
-        data = panel(frame, self.unit, self.time)
-        data.encoding["periods"] = self.periods
+        if self.periods is not None:
+            frame[self.time] = self.periods.values[self.periods.index.get_indexer(frame[self.time])]
+        data = panel(frame, self.unit, self.time, dates="numbers")
+        data.encoding["periods"] = None if self.periods is None else self.periods.to_numpy()
         return data
 
 
@@ -68,7 +72,12 @@ class PartitionedPanel:
     """
 
     def __init__(
-        self, source: Any, unit: str | None, time: str | None, scratch: Any = None
+        self,
+        source: Any,
+        unit: str | None,
+        time: str | None,
+        scratch: Any = None,
+        dates: str | None = None,
     ) -> None:
         if unit is None:
             raise DataError("A partitioned panel needs unit=.")
@@ -76,6 +85,7 @@ class PartitionedPanel:
             raise StorageError(f"There is no folder {scratch} for scratch=.")
         self._source, self.unit, self.time, self._scratch = source, unit, time, scratch
         self._blocks: Blocks | None = None
+        self._dates = dates
         if isinstance(source, Path):
             self.columns = _data_columns(_open(source).schema)
         else:
@@ -95,8 +105,9 @@ class PartitionedPanel:
                 _open(self._source).to_table(self.columns).to_pandas(ignore_metadata=True),
                 self.unit,
                 self.time,
+                dates=self._dates,
             )
-        return panel(self._source.compute(), self.unit, self.time)
+        return panel(self._source.compute(), self.unit, self.time, dates=self._dates)
 
     def blocks(self, run: Map, scheduler: Any = None) -> Blocks:
         """Regroup the rows, once. ``run`` maps a function over items, on whatever workers."""
@@ -112,7 +123,9 @@ class PartitionedPanel:
                     )
                     source.to_parquet(folder / "source", write_index=False, compute_kwargs=options)
                     source = folder / "source"
-                self._blocks = _regroup(_open(source), folder, self.unit, self.time, run)
+                self._blocks = _regroup(
+                    _open(source), folder, self.unit, self.time, self._dates, run
+                )
                 if source is not self._source:
                     categories = {
                         name for name, kind in self._source.dtypes.items() if kind == "category"
@@ -156,7 +169,9 @@ def _spelt_out(field: pa.Field) -> pa.Field:
     return field.with_type(field.type.value_type) if pa.types.is_dictionary(field.type) else field
 
 
-def _regroup(dataset: Any, folder: Path, unit: str, time: str | None, run: Map) -> Blocks:
+def _regroup(
+    dataset: Any, folder: Path, unit: str, time: str | None, dates: str | None, run: Map
+) -> Blocks:
     schema, columns = dataset.schema, _data_columns(dataset.schema)
     rows_a_block = CELLS_A_BLOCK // len(columns)
     tasks, rows = [[]], 0  # type: tuple[list[list[Any]], int]
@@ -215,7 +230,10 @@ def _regroup(dataset: Any, folder: Path, unit: str, time: str | None, run: Map) 
         levels = {
             name: list(dict.fromkeys(levels.get(name, []) + new)) for name, new in found.items()
         }
-    known = pd.unique(np.concatenate(periods)) if time else None
+    known = None
+    if time:
+        written = pd.Series(pd.unique(np.concatenate(periods)))
+        known = pd.Series(as_periods(written, time, dates).values, written)
     whole_numbers = {
         f.name for f in schema if pa.types.is_integer(f.type) or pa.types.is_boolean(f.type)
     }

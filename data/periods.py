@@ -1,61 +1,58 @@
-"""Time: reading dates, and telling which period comes before which."""
+"""Which period comes right after which, and how a period is written."""
 
 import numpy as np
 import pandas as pd
 
+from .dates import as_periods, not_periods
 from .errors import DataError
-
-
-def as_dates(values: pd.Series | pd.Index, name: str) -> pd.DatetimeIndex:
-    """Read dates, or year-first text. Other text is refused: 01/02/2017 could be either month."""
-    index = pd.Index(values)
-    if isinstance(index, pd.CategoricalIndex):
-        index = pd.Index(np.asarray(index))
-    if isinstance(index, pd.PeriodIndex):
-        return index.to_timestamp()
-    if isinstance(index, pd.DatetimeIndex):
-        return index.tz_localize(None)
-    codes, levels = pd.factorize(index)
-    # The offset goes first, because a purchase belongs to the month on the shop's own clock.
-    local = levels.astype(str).str.replace(
-        r"(:\d\d(?:\.\d+)?)(Z|[+-]\d\d:?\d\d)$", r"\1", regex=True
-    )
-    dates = pd.to_datetime(local, format="ISO8601", errors="coerce")
-    if dates.hasnans:
-        raise DataError(
-            f"{name} holds {levels[dates.isna()][0]!r}, which is not a year-first date such as "
-            "2017-03-31. Convert it with pandas.to_datetime(..., format=...)."
-        )
-    return dates.take(codes, allow_fill=True, fill_value=pd.NaT)
-
-
-def spells_dates(numbers: np.ndarray | pd.Series) -> bool:
-    """Small numbers could be weeks, days or years; 20170331 can only be a date."""
-    return bool(np.all((numbers >= 18000101) & (numbers <= 22001231)))
 
 
 def period_numbers(time: np.ndarray, name: str) -> np.ndarray:
     """Number the periods so that neighbours differ by one, and a gap by more."""
     codes, levels = pd.factorize(time)
-    if levels.dtype.kind in "iuf" and spells_dates(levels):
-        levels = levels.astype(np.int64).astype(str)
-    if levels.dtype.kind in "iuf":
-        if np.any(levels != np.round(levels)):
-            raise DataError(f"A lag needs {name} in whole numbers or dates, not fractions.")
-        ticks = levels.astype(np.int64)
-        year, month = np.divmod(ticks, 100)
-        if np.all((year >= 1800) & (year <= 2200)):
-            per_year = next((n for n in (12, 52) if 1 <= month.min() <= month.max() <= n), 0)
-            if per_year != 12 and np.ptp(year):
-                raise DataError(f"Cannot tell the calendar of {name}. Convert it to dates.")
-            ticks = year * 12 + month
+    periods = as_periods(pd.Series(levels), name, "numbers")
+    if not periods.ordered:
+        raise not_periods(pd.Series(levels), name)
+    if periods.values.dtype.kind == "M":
+        ticks = _ticks_of_dates(pd.DatetimeIndex(periods.values))
     else:
-        dates = as_dates(pd.Index(levels), name)
-        monthly = dates.is_month_end.all() or dates.day.nunique() == 1
-        whole_days = (dates == dates.normalize()).all()
-        ticks = np.asarray(dates.year * 12 + dates.month if monthly and whole_days else dates.asi8)
+        ticks = _ticks_of_numbers(periods.values.astype(float), name)
     ticks = ticks - ticks.min()
     return (ticks // max(np.gcd.reduce(ticks), 1))[codes]
+
+
+def _ticks_of_numbers(numbers: np.ndarray, name: str) -> np.ndarray:
+    if np.any(numbers % 1):
+        # R writes a quarter as 2017.25, and a month as 2017.083.
+        if np.abs(12 * numbers - np.round(12 * numbers)).max() > 0.05:
+            raise DataError(
+                f"{name} has fractions that are not months. Use whole numbers or dates."
+            )
+        return np.round(12 * numbers).astype(np.int64)
+    ticks = numbers.astype(np.int64)
+    year, part = np.divmod(ticks, 100)
+    if not np.all((year >= 1800) & (year <= 2200)) or not np.ptp(year):
+        return ticks
+    if not 1 <= part.min() <= part.max() <= 53:
+        raise DataError(f"Cannot tell the calendar of {name}. Convert it to dates.")
+    if part.max() <= 12:
+        return year * 12 + part
+    long_years = np.unique(year[part == 53])
+    return year * 52 + part + long_years.searchsorted(year)
+
+
+def _ticks_of_dates(dates: pd.DatetimeIndex) -> np.ndarray:
+    if not (dates == dates.normalize()).all():
+        return np.asarray(dates.asi8)
+    months, weekly = np.asarray(dates.year * 12 + dates.month), dates.day_of_week.nunique() == 1
+    steps = np.diff(np.sort(dates.values)) / np.timedelta64(1, "D")
+    # Such as the last working day of each month.
+    spaced = not weekly and len(set(months)) == len(dates) and np.all(steps >= 26)
+    if dates.is_month_end.all() or dates.day.nunique() == 1 or spaced:
+        return months
+    if not weekly and np.all(dates.day_of_year % 7 == 1):  # Stata's 52 weeks a year
+        return np.asarray(dates.year * 52 + dates.day_of_year // 7)
+    return np.asarray(dates.asi8)
 
 
 def label(value: object) -> str:

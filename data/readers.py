@@ -1,33 +1,48 @@
 """From whatever the user has (a frame, a Dataset, a path) to a pandas frame or a Dataset."""
 
-import csv
+import io
 import os
-import warnings
-from collections.abc import Collection
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .errors import DataError, listed
+from .errors import DataError, HicksianError, require_columns
+from .files.contents import opened
+from .files.delimited import read_delimited
+from .files.layout import refuse_repeats
+from .files.options import Reading
+from .files.stata import read_stata
+from .limits import require_memory
+from .names import Columns, respellings, tidy
 
 Source = Any
 """A pandas or polars frame, an xarray Dataset, or a path."""
 
-COMPRESSIONS = (".gz", ".bz2", ".xz", ".zip")
-SEPARATORS = {".csv": ",", ".tsv": "\t"}
-FORMATS = (*SEPARATORS, ".parquet", ".xlsx", ".dta", ".nc")
+
+class Table(NamedTuple):
+    data: pd.DataFrame | xr.Dataset
+    codes: dict[str, dict[str, float]]
+    """For each of Stata's labelled variables, the number behind each label."""
 
 
-def read(source: Source, identifiers: Collection[str] = ()) -> pd.DataFrame | xr.Dataset:
-    """Open ``source``. The ``identifiers`` of a text file keep their leading zeros."""
+def read_table(source: Source, reading: Reading, others: Iterable[str] = ()) -> Table:
+    """The identifiers and the ``others`` come back spelt as they were asked for."""
+    codes: dict[str, dict[str, float]] = {}
     if isinstance(source, str | os.PathLike):
-        source = _read_file(Path(source).expanduser(), identifiers)
-    elif type(source).__module__.startswith("polars"):
+        source = _read_file(Path(source).expanduser(), reading)
+        codes = source.attrs.pop("codes", {}) if isinstance(source, pd.DataFrame) else {}
+    else:
+        reading.require_only("data in memory")
+    if type(source).__module__.startswith("polars"):
         source = (source.collect() if hasattr(source, "collect") else source).to_pandas()
+    wanted = [*reading.identifiers, *others]
     if isinstance(source, xr.Dataset):
-        return source
+        source = source.assign(_without_gaps(source, reading))
+        return Table(source.rename(respellings(wanted, source.variables)), codes)
     if not isinstance(source, pd.DataFrame):
         raise DataError(
             f"Cannot read data from a {type(source).__name__}. "
@@ -35,73 +50,81 @@ def read(source: Source, identifiers: Collection[str] = ()) -> pd.DataFrame | xr
         )
     in_index = [n for n in source.index.names if n is not None and n not in source.columns]
     frame = source.reset_index(in_index) if in_index else source
-    frame = frame.set_axis([str(name) for name in frame.columns], axis="columns")
-    _refuse_repeated_names(frame.columns)
-    return frame
+    names = [tidy(str(name)) for name in frame.columns]
+    refuse_repeats(names)
+    spelt = respellings(wanted, names)
+    frame = frame.set_axis([spelt.get(name, name) for name in names], axis="columns")
+    for name, column in _without_gaps(frame, reading).items():
+        frame[name] = column
+    for name in frame.columns.intersection(list(reading.identifiers)):
+        frame[name] = _as_identifier(frame[name], name)
+    return Table(frame, {spelt.get(name, name): each for name, each in codes.items()})
 
 
-def _refuse_repeated_names(names: pd.Index) -> None:
-    if names.has_duplicates:
-        repeated = listed(names[names.duplicated()].unique())
-        raise DataError(f"More than one column is named {repeated}. Rename or drop the copies.")
+def _without_gaps(table: Any, reading: Reading) -> dict[str, Any]:
+    """The columns that hold the user's own codes for a missing value, with gaps instead."""
+    if isinstance(reading.missing, Mapping):
+        require_columns(reading.missing, Columns(dict.fromkeys(table)))
+    changed = {}
+    for name in table if reading.missing != () else ():
+        column, codes = table[name], pd.Series(reading.gaps_in(name), dtype=object)
+        if column.dtype.kind in "iuf":
+            codes = pd.to_numeric(codes, errors="coerce").dropna()
+        if (gaps := column.isin(list(codes))).any():
+            changed[name] = column.where(~gaps)
+    return changed
 
 
-def _read_file(path: Path, identifiers: Collection[str]) -> pd.DataFrame | xr.Dataset:
-    if not path.exists():
-        raise DataError(f"There is no file {path}.")
-    plain = path.with_suffix("") if path.suffix.lower() in COMPRESSIONS else path
-    suffix = plain.suffix.lower()
-    if suffix not in FORMATS:
-        raise DataError(f"Cannot tell the format of {path.name}. Use one of {listed(FORMATS)}.")
+def _as_identifier(column: pd.Series, name: str) -> pd.Series:
+    """Numbers stay numbers, even as categories, and are refused where a float has rounded them."""
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.categories.dtype.kind in "iu":
+        return column.astype("Int64")
+    if column.dtype.kind == "f" and isinstance(column.dtype, np.dtype):
+        exact = 2.0 ** (np.finfo(column.dtype).nmant + 1)
+        if (largest := column.abs().max()) >= exact:
+            raise DataError(
+                f"{name} is stored as floats, which have rounded identifiers such as {largest:.0f} "
+                "and may have merged several. Take them from the original as text or whole numbers."
+            )
+    return column
+
+
+def _read_file(path: Path, reading: Reading) -> pd.DataFrame | xr.Dataset:
+    kind = "data"
     try:
-        if suffix == ".parquet":
-            return pd.read_parquet(path)
-        if suffix == ".dta":
-            return pd.read_stata(path)
-        if suffix == ".nc":
-            return xr.load_dataset(path)
-        return _read_table(path, SEPARATORS.get(suffix), identifiers)
-    except DataError:
+        kind, source = opened(path)
+        applies = {"text": ("encoding", "separator"), "workbook": ("sheet",)}
+        shared = ("decimal", "header") if kind in applies else ()
+        reading.require_only(f"a {kind} file", *applies.get(kind, ()), *shared)
+        with source if isinstance(source, io.BytesIO) else source.open("rb") as file:
+            if kind == "text":
+                return read_delimited(file.read(), path.name, reading)
+            if kind == "workbook":
+                from .files.workbooks import read_workbook
+
+                return read_workbook(file, path.name, reading)
+            if kind == "Stata":
+                return read_stata(file, reading)
+            return _parquet(file, path.name) if kind == "Parquet" else _netcdf(source, path.name)
+    except (HicksianError, MemoryError):
         raise
-    except UnicodeDecodeError as error:
-        raise DataError(f"{path.name} is not UTF-8 text. Save it as UTF-8.") from error
     except Exception as error:  # each parser has error classes of its own
-        raise DataError(f"Cannot read {path.name} as {suffix[1:]}: {error}") from error
+        reason = getattr(error, "strerror", None) or str(error).partition("\n")[0]
+        raise DataError(f"Cannot read {path.name} as {kind}: {reason}") from error
 
 
-def _read_table(path: Path, separator: str | None, identifiers: Collection[str]) -> pd.DataFrame:
-    def load(**options: Any) -> pd.DataFrame:
-        if separator is None:
-            return pd.read_excel(path, **options)
-        return pd.read_csv(path, sep=separator, index_col=False, low_memory=False, **options)
+def _parquet(file: Any, name: str) -> pd.DataFrame:
+    import pyarrow.parquet
 
-    # pandas would rename a repeated header to "price.1", and carry on.
-    header = pd.Index(load(header=None, nrows=1, dtype=str).iloc[0].dropna())
-    _refuse_repeated_names(header)
-    if separator and len(header) == 1 and set(header[0]) & set(";\t|"):
-        found = csv.Sniffer().sniff(header[0], delimiters=";\t|").delimiter
-        raise DataError(
-            f"The columns of {path.name} are separated by {found!r}, not {separator!r}. "
-            "Read it with pandas.read_csv(sep=..., decimal=...) or save it again with commas."
-        )
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", pd.errors.ParserWarning)
-        try:
-            frame = load()
-        except pd.errors.ParserWarning as error:
-            raise DataError(f"The rows of {path.name} have more fields than its header.") from error
-    if names := list(set(identifiers) & set(header)):
-        # Read again as typed: "007" is not 7, and "NA" may be Namibia.
-        for name, column in load(usecols=names, dtype=str, keep_default_na=False).items():
-            frame[name] = _identifier(column)
-    return frame
+    about = pyarrow.parquet.read_metadata(file)
+    remedy = "Put it in a folder and give that to hx.panel, which then does not load it."
+    require_memory(2 * about.num_rows * about.num_columns, f"Reading {name}", remedy)
+    return pd.read_parquet(file)
 
 
-def _identifier(column: pd.Series) -> pd.Series:
-    """Whole numbers if that loses nothing, else text."""
-    text = column.astype("string").str.strip().replace("", pd.NA)
-    levels = pd.Series(text.dropna().unique())
-    if levels.str.fullmatch(r"(0|-?[1-9]\d{0,17})(\.0)?|NA|NaN|nan|\.|#N/A").all():
-        digits = text.str.removesuffix(".0")
-        return digits.where(digits.str.fullmatch(r"-?\d+").fillna(False)).astype("Int64")
-    return text
+def _netcdf(source: Path | io.BytesIO, name: str) -> xr.Dataset:
+    with xr.open_dataset(source) as data:
+        if "hicksian_version" in data.attrs and "header" in data.attrs:
+            raise DataError(f"{name} is a saved result, not data. Open it with hx.load.")
+        require_memory(data.nbytes / 4, f"Reading {name}", "Select a part of it with xarray.")
+        return data.load()

@@ -1,6 +1,7 @@
 """From lines on receipts to a panel of shares, prices and expenditure."""
 
 from collections.abc import Sequence
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from .errors import (
     require_count,
     warn,
 )
+from .files.options import Reading, ReadOptions
 from .lines import PERIODS, in_periods, read_lines, usable_lines
 from .panel import panel
 from .periods import label
@@ -36,6 +38,7 @@ def from_receipts(
     price: str = "relative",
     store: str | None = None,
     peers: Sequence[str] = (),
+    **options: Unpack[ReadOptions],
 ) -> xr.Dataset:
     """Build a household panel from single purchases.
 
@@ -58,6 +61,8 @@ def from_receipts(
     store, peers
         Narrow the market mean: first to the household's usual store, then to each of the columns
         ``peers`` in turn, from the narrowest to the widest, until someone there bought the good.
+    **options
+        Those of ``hx.read``, such as ``dates="day_first"``.
 
     Returns
     -------
@@ -76,9 +81,11 @@ def from_receipts(
     amounts = ("quantity", "spend")
     identifiers = [name for key, name in names.items() if key not in amounts]
     needed = ("household", "period", "product", "good")
-    lines, set_aside = usable_lines(read_lines(source, identifiers), names, needed, amounts)
-    if period is not None:
-        lines["period"] = in_periods(lines["period"], date, period)
+    reading = Reading.of(identifiers, date, options)
+    table = read_lines(source, reading, (quantity, spend))
+    lines, set_aside = usable_lines(table, names, needed, amounts)
+    if period is not None or not getattr(lines["period"].dtype, "ordered", False):
+        lines["period"] = in_periods(lines["period"], date, period, reading)
 
     by_row = lines.groupby(["household", "period"], observed=True)
     lines["row"] = by_row.ngroup()
@@ -114,13 +121,15 @@ def from_receipts(
     time = period or "period"
     table = rows.loc[keep, ["household", "period", "expenditure"]].rename(columns={"period": time})
     by_good = ("obs", "good")
-    data = panel(table, unit="household", time=time).assign(
+    data = panel(table, unit="household", time=time, dates="numbers").assign(
         share=(by_good, spent.div(rows["expenditure"], axis="index").to_numpy()[keep]),
         price=(by_good, np.exp(log_price.to_numpy()[keep])),
         imputed=(by_good, imputed),
     )
     data = data.assign_coords(good=[label(name) for name in goods])
-    return data.assign_attrs(price_index=price, imputation=impute, notes=" ".join(notes))
+    return data.assign_attrs(
+        price_index=price, imputation=impute, notes=" ".join([*reading.notes, *notes])
+    )
 
 
 def _usual(lines: pd.DataFrame, column: str, within: str, rows: pd.DataFrame) -> pd.Series:

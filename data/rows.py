@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .errors import DataError, NoRowsLeft, counted, require_columns, warn
+from .errors import DataError, NoRowsLeft, counted, listed, require_columns, warn
 from .formulas import Use
-from .panel import columns, describe_rows, panel, role_name, sorted_rows
+from .numerals import least_like_a_number
+from .panel import columns, describe_rows, role_name, sorted_rows
 from .periods import period_numbers
 
 EVERY_ROW = slice(None)
@@ -24,13 +25,15 @@ class Rows:
 
     def __init__(self, data: xr.Dataset, uses: Iterable[Use], weights: str | None = None) -> None:
         self.data = data
-        self.columns = columns(data)
         self.dropped: dict[str, int] = {}
         self.notes: list[str] = []
         self._earlier: dict[int, np.ndarray] = {}
         self._fingerprints: dict[str, int] = {}
         uses = list(dict.fromkeys([*uses, *([Use(weights)] if weights else [])]))
+        self.columns = columns(data, [use.column for use in uses])
         require_columns((use.column for use in uses), self.columns)
+        if respelt := [f"{old!r} as {new}" for old, new in self.columns.respelt.items()]:
+            self.notes.append(f"Read the column {listed(respelt, 3)}.")
         self.positions, self._code, self._labels = sorted_rows(data)
         self._in_order = bool(np.all(self.positions[1:] > self.positions[:-1]))
         for use in uses:
@@ -73,7 +76,8 @@ class Rows:
         """A numeric column that must be known, and perhaps positive, on all these rows."""
         require_columns([name], self.columns)
         if self.columns[name].dtype.kind not in "biuf":
-            raise DataError(f"{name} must hold numbers. Convert it with pandas.to_numeric.")
+            odd = least_like_a_number(pd.Series(self.values(Use(name))).dropna().unique())
+            raise DataError(f"{name} must hold numbers, but has the text {odd!r}. Correct it.")
         values = self.values(Use(name)).astype(float, copy=False)
         faults = {"is missing or infinite": ~np.isfinite(values)}
         faults["is not positive"] = (values <= 0) & positive
@@ -142,11 +146,7 @@ class Rows:
                 raise DataError("A lag needs periods. Pass time= to hx.panel.")
             # A block of a larger panel may lack periods that set the length of a step.
             time, others = self.data["time"].values, self.data.encoding.get("periods")
-            every = (
-                time
-                if others is None
-                else np.append(time, panel(pd.DataFrame({"t": others}), time="t")["time"])
-            )
+            every = time if others is None else np.append(time, others)
             period = period_numbers(every, role_name(self.data, "time"))[: len(time)]
             unit = pd.factorize(self.data["unit"].values)[0]
             here = pd.MultiIndex.from_arrays([unit, period])

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from .errors import DataError, counted, listed, require_columns, warn
+from .names import Columns
 from .panel import identifier_codes
 from .periods import label, period_numbers
 
@@ -93,8 +94,8 @@ class Sales:
         return cls(market, product, time, region, products, periods, regions)
 
     def by_product(self, name: str) -> np.ndarray:
-        require_columns([name], self.data.variables)
-        return per_product(self.data[name].values, self.product, self.products, name)
+        require_columns([name], variables := Columns(self.data.variables))
+        return per_product(variables[name].values, self.product, self.products, name)
 
     @cached_property
     def groups(self) -> tuple[np.ndarray, np.ndarray]:
@@ -116,9 +117,6 @@ class Sales:
     @cached_property
     def ticks(self) -> np.ndarray:
         """A number for each period, such that a gap in time is a step of more than one."""
-        if self.periods.dtype.kind == "f" and np.any(self.periods % 1):
-            steps = np.diff(self.periods)  # such as 2017.25 for a quarter
-            return np.append(0, np.round(steps / steps.min(initial=np.inf))).cumsum().astype(int)
         return period_numbers(self.periods, "time")
 
     def gaps(self) -> str | None:

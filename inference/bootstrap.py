@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..data.errors import DataError, IdentificationError, OptionError, collecting_warnings
+from ..data.limits import require_memory
 from ..data.panel import resample_units
 from .model import Model
 from .parallel import Executor, parallel_map, slices
@@ -36,6 +37,8 @@ def replicate(
 ) -> np.ndarray:
     """(draws, values) of the statistic that ``record`` describes; NaN where there is none."""
     estimate, units = flatten(statistic.estimate), statistic.units
+    what = f"{draws:,} draws of {len(estimate):,} values"
+    require_memory(3 * int(draws) * len(estimate), what, "Ask for fewer draws, or for one effect.")
     size = min(statistic.draws_at_once, 2**22 // units)
     draw: Callable[[int, np.random.Generator], np.ndarray]
     if kind == "parametric":

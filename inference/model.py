@@ -140,7 +140,7 @@ class Model(ABC):
             return parameters
         if record.kind != "posterior" or record.effect is not None:
             raise OptionError("simulate needs a posterior: a fit has no model of the noise.")
-        return parameters.draws.mean(("chain", "draw"))
+        return parameters._without_additions().draws.mean(("chain", "draw"))
 
     def _require_whole(self, result: "Result") -> None:
         self._require_own(result)

@@ -1,8 +1,10 @@
 """Any Dataset into netCDF and back unchanged, and files that are whole or not there at all."""
 
+import io
 import json
 import os
 import secrets
+import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,7 +15,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..data.errors import StorageError
+from ..data.errors import StorageError, TooLargeError
+from ..data.limits import require_memory
 from .values import to_plain
 
 FORMAT_VERSION = 1
@@ -23,6 +26,7 @@ FORMAT_VERSION = 1
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A temporary name to write to, which takes the place of ``path`` only on success."""
     target = Path(path).expanduser()
+    target = target.resolve() if target.is_symlink() else target
     if target.is_dir():
         raise StorageError(f"{target} is a folder. Name a file in it.")
     temporary = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
@@ -32,6 +36,8 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         yield temporary
         with temporary.open("r+b") as written:
             os.fsync(written.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)  # a private file stays private
         temporary.replace(target)
     except OSError as error:
         raise StorageError(f"Cannot write {target}: {error.strerror or error}") from error
@@ -48,8 +54,10 @@ def write(
     attrs = {"format_version": FORMAT_VERSION, "hicksian_version": version("hicksian")}
     root = xr.Dataset(attrs=attrs | {"content": content, "header": _json(header)})
     tree = xr.DataTree.from_dict({"/": root, **{k: _encode(v) for k, v in groups.items()}})
+    # HDF5 cannot close a file on a full disk, and may then crash, so it writes to memory.
+    tree.to_netcdf(whole := io.BytesIO(), engine="h5netcdf")
     with replacing(path) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf")
+        temporary.write_bytes(whole.getbuffer())
 
 
 def read(path: str | os.PathLike[str]) -> tuple[str, Any, dict[str, xr.Dataset]]:
@@ -66,11 +74,14 @@ def read(path: str | os.PathLike[str]) -> tuple[str, Any, dict[str, xr.Dataset]]
                     f"{source.name} has format {tree.attrs['format_version']}, and this version "
                     f"of Hicksian reads up to {FORMAT_VERSION}. Upgrade Hicksian."
                 )
+            require_memory(tree.nbytes / 4, f"Loading {source.name}", "Save it with data=False.")
             groups = {
                 name: _decode(node.to_dataset().load()) for name, node in tree.children.items()
             }
             return tree.attrs["content"], json.loads(tree.attrs["header"]), groups
-    except (OSError, KeyError, ValueError, RuntimeError) as error:
+    except TooLargeError:
+        raise
+    except (OSError, LookupError, TypeError, ValueError, RuntimeError) as error:
         raise StorageError(f"{source.name} is damaged, or Hicksian did not save it.") from error
 
 
@@ -101,11 +112,12 @@ def _encode(data: xr.Dataset) -> xr.Dataset:
         ):
             codes, levels = pd.factorize(values.ravel())
             values, attrs["levels"] = codes.reshape(values.shape), _json(list(levels))
-        encoding = (
-            {"zlib": True, "complevel": 1}
-            if values.size > 1000 and values.dtype.kind in "iuf"
-            else {}
-        )
+        encoding: dict[str, Any] = {}
+        if values.size > 1 and values.dtype.kind in "iuf":
+            # With a checksum, a damaged byte is an error and not another number.
+            encoding = {"fletcher32": True} | (
+                {"zlib": True, "complevel": 1} if values.size > 1000 else {}
+            )
         variables[_name(name)] = xr.Variable(dims, values, attrs, encoding)
     layout = {"order": list(data.variables), "coords": list(data.coords), "stacked": stacked}
     return xr.Dataset(variables, attrs={"attrs": _json(data.attrs), "layout": _json(layout)})

@@ -19,7 +19,7 @@ from ..data.errors import (
     require_count,
     warn,
 )
-from . import intervals, tables
+from . import foreign, intervals, tables
 from .bootstrap import KINDS, replicate
 from .model import Model
 from .parallel import Executor
@@ -76,6 +76,39 @@ class Result:
             mean, draws[list(mean)].std(DRAWS, ddof=1), record, draws, posterior.sample_stats, model
         )
 
+    @classmethod
+    def from_estimates(
+        cls,
+        estimate: Any,
+        std_error: Any = None,
+        *,
+        draws: Any = None,
+        kind: str | None = None,
+        method: str = "custom",
+    ) -> "Result":
+        """Wrap an estimator of your own, for tables, plots, ``hx.compare`` and ``hx.study``.
+
+        Parameters
+        ----------
+        estimate, std_error
+            A Series by term, which becomes ``coef``; a dictionary of numbers, Series by term and
+            DataArrays; or a Dataset. Both have the same labels.
+        draws
+            In place of ``std_error``: the same with one row for each draw, such as a DataFrame
+            with a column for each term. ``kind`` is then "bootstrap" (default) or "posterior".
+
+        Examples
+        --------
+        >>> own = hx.Result.from_estimates({"effect": 0.75}, {"effect": 0.1}, method="my estimator")
+        >>> own.summary().round(2)
+                estimate  std_error  lower  upper
+        effect      0.75        0.1   0.55   0.95
+        """
+        estimate, std_error, draws = foreign.datasets(estimate, std_error, draws)
+        kinds = ("frequentist",) if draws is None else ("bootstrap", "posterior")
+        require_choice("kind", kind := kind or kinds[0], kinds)
+        return cls(estimate, std_error, Record(kind, "Own estimator", str(method)), draws)  # type: ignore[arg-type]
+
     @property
     def kind(self) -> str:
         """One of "frequentist", "bootstrap" and "posterior"."""
@@ -96,7 +129,7 @@ class Result:
         if self._model is None:
             raise StorageError(
                 "This result has no data with it, so it gives no new effects or bootstraps. "
-                "Compute them first, and save each with data=False."
+                "Ask the result that it came from, before saving with data=False."
             )
         return self._model if isinstance(self._model, Model) else self._model()
 
@@ -228,6 +261,14 @@ class Result:
     def _flat(self, values: xr.Dataset) -> np.ndarray:
         return flatten(values, like=self.estimate)
 
+    def _without_additions(self) -> "Result":
+        """Without the variables that a user added to the PyMC model, which the story lacks."""
+        if not (added := self.record.tuning.get("added")) or self.draws is None:
+            return self
+        return replace(
+            self, estimate=self.estimate.drop_vars(added), draws=self.draws.drop_vars(added)
+        )
+
     def _pooled_draws(self) -> dict[str, np.ndarray]:
         """Each variable with all its chains end to end."""
         assert self.draws is not None
@@ -249,6 +290,12 @@ class Result:
     ) -> str:
         """The summary as a booktabs table, with ``digits`` significant digits."""
         return tables.to_latex(self.summary(level, interval), digits, caption)
+
+    def to_csv(
+        self, path: str | os.PathLike[str], level: float = 0.95, interval: str | None = None
+    ) -> None:
+        """Write the summary, with labels that a spreadsheet will not take for formulas."""
+        tables.to_csv(self.summary(level, interval), path)
 
     def plot(self, level: float = 0.95, interval: str | None = None) -> "Figure":
         """Curves with bands along a numeric dimension; otherwise densities or intervals."""

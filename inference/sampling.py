@@ -1,7 +1,7 @@
 """NUTS and its diagnostics. Only this module knows that PyMC and ArviZ have two generations."""
 
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -101,22 +101,8 @@ def _with_own_dimensions(group: xr.Dataset) -> xr.Dataset:
     return xr.Dataset(variables, attrs=group.attrs) if "draw" in group.dims else group
 
 
-def nuts(
-    model: Any,
-    variables: list[str],
-    record: Record,
-    workers: int | None = None,
-    *,
-    reuse: Hashable = None,
-    finish: Callable[[xr.Dataset], xr.Dataset] = lambda draws: draws,
-    reported: list[str] | None = None,
-) -> Posterior:
-    """Sample a PyMC model with nutpie, under the seed and the tuning of a record.
-
-    A family's models with the same ``reuse`` key must differ only in their ``pm.Data``, and are
-    compiled once. ``finish`` reworks the draws, as by relabelling, before the ``reported`` ones
-    are checked and averaged.
-    """
+def nuts(model: Any, record: Record, workers: int | None, reuse: Hashable = None) -> xr.DataTree:
+    """Sample a PyMC model with nutpie, under the seed and the tuning of a record."""
     settings, reuse = nuts_settings(record), None if reuse is None else (record.family, reuse)
     with without_irrelevant_notices():
         import nutpie
@@ -137,10 +123,18 @@ def nuts(
             save_warmup=False,
             progress_bar=in_terminal() and not inside_a_task(),
         )
-    tree = as_datatree(trace)
-    posterior = finish(tree["posterior"].to_dataset()[variables].drop_attrs())
-    stats = tree["sample_stats"].to_dataset()[STATS].drop_attrs()
-    return summarised(posterior, reported or variables, stats)
+    return as_datatree(trace)
+
+
+def read_trace(
+    tree: xr.DataTree,
+    variables: Sequence[str],
+    reported: Sequence[str],
+    finish: Callable[[xr.Dataset], xr.Dataset],
+) -> Posterior:
+    draws = finish(tree["posterior"].to_dataset()[list(variables)].drop_attrs())
+    stats = tree["sample_stats"].to_dataset() if "sample_stats" in tree.children else xr.Dataset()
+    return summarised(draws, list(reported), stats[[x for x in STATS if x in stats]].drop_attrs())
 
 
 def summarised(

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..data.errors import HicksianWarning
+from ..data.errors import HicksianWarning, IdentificationWarning, counted
+
+FEW_UNITS = 20
 
 
 @dataclass(frozen=True)
@@ -16,6 +18,12 @@ class Note:
 
     message: str
     category: type[HicksianWarning] | None = None
+
+
+def on_few(units: int, noun: str = "unit") -> tuple[Note, ...]:
+    """Clustered errors and bootstraps need many clusters."""
+    message = f"With only {counted(units, noun)}, the intervals are too narrow."
+    return (Note(message, IdentificationWarning),) if units < FEW_UNITS else ()
 
 
 @dataclass(frozen=True)

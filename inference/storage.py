@@ -77,5 +77,5 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise StorageError(f"{path} holds a {content}, which this version of Hicksian cannot read.")
     try:
         return READERS[content](header, groups)
-    except (KeyError, TypeError) as error:
+    except (AttributeError, KeyError, TypeError) as error:
         raise StorageError(f"{path} is damaged: {error}") from error

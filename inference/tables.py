@@ -3,6 +3,7 @@
 import html
 import itertools
 import math
+import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ import xarray as xr
 
 from ..data.errors import counted, require_count
 from ..data.periods import label
+from .netcdf import replacing
 from .record import Record
 
 MOST_ROWS = 60
@@ -69,13 +71,15 @@ def heading(record: Record) -> list[str]:
     tuning = _settings(record.tuning | ({"seed": record.seed} if record.seed is not None else {}))
     uncertainty = {
         "frequentist": "normal 95% intervals",
-        "bootstrap": f"95% bootstrap intervals ({_settings(record.bootstrap or {})})",
+        "bootstrap": "95% bootstrap intervals"
+        + f" ({_settings(record.bootstrap or {})})" * bool(record.bootstrap),
         "posterior": "posterior means and equal-tailed 95% intervals",
     }[record.kind]
     return [
         f"{record.family}, {record.method}" + (f" ({tuning})" if tuning else ""),
         record.description,
         f"{counted(record.rows_used, 'row')} of {counted(record.units_used, 'unit')}; "
+        * bool(record.rows_used)
         + uncertainty,
     ]
 
@@ -99,6 +103,20 @@ def to_html(above: Iterable[str], table: pd.DataFrame, below: Iterable[str]) -> 
     # These classes keep a notebook's MathJax from reading "$5 to $10" as a formula.
     opening = '<div class="tex2jax_ignore mathjax_ignore">'
     return f"{opening}{paragraph(above)}{body}{paragraph(below)}</div>"
+
+
+def to_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """A label that starts like a formula gets an apostrophe, which is how a spreadsheet is told
+    that it is text. The byte-order mark makes Excel read accents."""
+
+    def as_text(value: Any) -> Any:
+        starts = isinstance(value, str) and value.lstrip(" ")[:1] in [*"=+-@\t\r"]
+        return f"'{value}" if starts else value
+
+    safe = table.rename(index=as_text, columns=as_text).map(as_text)
+    text = safe.rename_axis([as_text(name) for name in table.index.names]).to_csv()
+    with replacing(path) as temporary:
+        temporary.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
 
 
 def escape_latex(text: object) -> str:

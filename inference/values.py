@@ -31,6 +31,8 @@ def to_plain(value: Any) -> Any:
         return {str(key): to_plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [to_plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind == "M":
+        return value.astype(str).tolist()
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 

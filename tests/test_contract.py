@@ -1,51 +1,16 @@
-"""What every family owes its users. A new family adds one line to FAMILIES."""
+"""What every family owes its users."""
 
 import numpy as np
 import pytest
 import xarray as xr
-from consumers import consumers, curved, stayers, types_model
-from designs.budgets import budgets
-from designs.many_prices import TAX, shoppers, sparse_demand
-from designs.markets import scanner, translog
-from designs.segments import two_kinds
-from designs.trade import imports
-from designs.treatments import did, taxed
-from households import households, model_of, numbers
+from families import CASES
+from households import numbers
 from numpy.testing import assert_array_equal
 
 import hicksian as hx
+from hicksian.inference.graphs import edges
 from hicksian.inference.model import Model
 
-LINEAR = "share_0 ~ log(price_0) + log(price_1) + log(expenditure)"
-FAMILIES = {
-    "BinaryDiD": (
-        lambda: did(taxed("1", 300), at=[-0.5, 0.5]),
-        hx.Contrast("d", base=0, to=1),
-    ),
-    "CES": (lambda: hx.CES(hx.market(imports(60, 60))), hx.Elasticity("price")),
-    "GroupedEffects": (
-        lambda: hx.GroupedEffects(
-            "share_soda ~ log(price_soda)", hx.panel(two_kinds(), "household", "month"), 2
-        ),
-        hx.EquivalentVariation("price_soda", 0.1),
-    ),
-    "RandomSlopes": (lambda: model_of(households()), hx.EquivalentVariation("price_soda", 0.1)),
-    "RandomCoefficients": (
-        lambda: types_model(consumers(300, cloud=0.05)),
-        hx.EquivalentVariation("price", 0.1),
-    ),
-    "Stayers": (
-        lambda: stayers(curved(1500), at=(0.3, 0.5, 0.7)),
-        hx.Distribution(quantiles=[0.25]),
-    ),
-    "ShareSystem": (
-        lambda: hx.ShareSystem(hx.panel(budgets(300)), "la_aids"),
-        hx.EquivalentVariation("price_a", 0.1),
-    ),
-    "SparseDemand": (lambda: sparse_demand(shoppers(500, 2, 2), LINEAR, control_degree=1), TAX),
-    "Translog": (lambda: translog(scanner(160, 6, 5), ["popularity"]), hx.Elasticity("price")),
-}
-QUICKER_FIT = {"GroupedEffects": {"starts": 4}, "Translog": {"trees": 100}}
 WITHOUT_PARAMETRIC_BOOTSTRAP = ("BinaryDiD", "CES", "Stayers", "SparseDemand", "Translog")
 WITHOUT_PREDICTION = ("CES",)  # its varieties share the reference's shocks, so none can be left out
 pytestmark = [
@@ -58,14 +23,13 @@ pytestmark = [
 
 
 def fitted(model):
-    return model.fit(seed=1, **QUICKER_FIT.get(type(model).__name__, {}))
+    return CASES[type(model).__name__].fit(model)
 
 
 # Module scope keeps a family's tests together, so that one worker compiles and samples it once.
-@pytest.fixture(params=FAMILIES, scope="module")
+@pytest.fixture(params=CASES, scope="module")
 def family(request):
-    build, effect = FAMILIES[request.param]
-    return build(), effect
+    return CASES[request.param].build(), CASES[request.param].effect
 
 
 @pytest.fixture(scope="module")
@@ -83,7 +47,7 @@ def result(request, family, posterior):
 
 def test_every_public_family_is_under_contract():
     public = {name for name in hx.__all__ if getattr(hx, name) in Model.families.values()}
-    assert public == set(FAMILIES)
+    assert public == set(CASES)
 
 
 def test_a_result_and_its_effect_show_themselves(family, result):
@@ -180,3 +144,38 @@ def test_story_sampler_and_simulation_name_the_same_parameters(family, posterior
     assert all(
         name in pymc_model.named_vars and f"{name} ~" in repr(model) for name in model.priors
     )
+    nodes = {
+        x for node, parents in edges(model._graph, model.priors).items() for x in (node, *parents)
+    }
+    assert nodes >= model.priors.keys()
+    assert {x.get_text() for x in model.plot_story().axes[0].texts} >= model.priors.keys()
+
+
+def test_a_trace_of_the_pymc_model_becomes_a_result(family, posterior):
+    """Points near PyMC's initial one stand in for draws, since compiling takes up to a minute."""
+    from pytensor.compile.mode import Mode
+
+    (model, effect), rng = family, np.random.default_rng(0)
+    story = model.to_pymc()
+    variables, quick = story.free_RVs + story.deterministics, Mode("py", None)
+    outputs = story.replace_rvs_by_values(variables)
+    at = story.compile_fn(outputs, inputs=story.value_vars, mode=quick, on_unused_input="ignore")
+    start = story.initial_point()
+    points = [
+        at({k: x + rng.normal(0, 0.01, x.shape) for k, x in start.items()}) for _ in range(12)
+    ]
+    draws = {"mine": (("chain", "draw"), rng.normal(size=(2, 6)))}
+    for variable, values in zip(variables, zip(*points, strict=True), strict=True):
+        named = story.named_vars_to_dims.get(variable.name) or [
+            f"{variable.name}_{n}" for n in range(variable.ndim)
+        ]
+        draws[variable.name] = (
+            ("chain", "draw", *named),
+            np.reshape(values, (2, 6, *values[0].shape)),
+        )
+    coords = {"chain": [0, 1], "draw": range(6)} | {k: list(x) for k, x in story.coords.items()}
+    result = model.from_pymc(xr.DataTree.from_dict({"posterior": xr.Dataset(draws, coords)}))
+    assert list(result.summary().index) == [*posterior.summary().index, "mine"]
+    assert np.isfinite(hx.compare(a=posterior, b=result, effect=effect).summary()["estimate"]).all()
+    assert len(hx.posterior_predictive(result, draws=2, workers=1).summary())
+    assert model.simulate(result).data.sizes == model.data.sizes

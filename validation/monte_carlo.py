@@ -45,6 +45,16 @@ def study(
     checkpoint
         A file that keeps what is finished. Run the same call again to go on from it, or to add
         replications. The file of a different study is refused.
+
+    Examples
+    --------
+    >>> def design(seed):
+    ...     return np.random.default_rng(seed).normal(size=100), {"mean": 0}
+    >>> def average(x):
+    ...     return hx.Result.from_estimates({"mean": x.mean()}, {"mean": x.std() / 10})
+    >>> found = hx.study(design, {"average": average}, 100, seed=1, workers=1)
+    >>> found.performance["coverage"].item()
+    0.95
     """
     require_count("replications", replications)
     tails(level)

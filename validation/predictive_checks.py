@@ -112,6 +112,7 @@ def posterior_predictive(
     """Set the data beside data simulated from posterior draws. See :func:`prior_predictive`."""
     require_posterior("posterior_predictive", posterior)
     require_count("draws", draws, least=2)
+    posterior = posterior._without_additions()
     assert posterior.draws is not None
     sizes = (posterior.draws.sizes["chain"], posterior.draws.sizes["draw"])
     spread = np.unravel_index(np.linspace(0, sizes[0] * sizes[1] - 1, draws).astype(int), sizes)

@@ -1,5 +1,6 @@
 """What the reports of this folder share: a table that shows itself, and results by name."""
 
+import os
 from abc import ABC, abstractmethod
 
 import pandas as pd
@@ -19,7 +20,12 @@ class Shown(ABC):
     def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]: ...
 
     def to_latex(self, *, digits: int = 3, caption: str | None = None) -> str:
+        """The summary as a booktabs table."""
         return tables.to_latex(self.summary(), digits, caption)
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write the summary, with labels that a spreadsheet will not take for formulas."""
+        tables.to_csv(self.summary(), path)
 
     def __repr__(self) -> str:
         return tables.to_text(*self._display())

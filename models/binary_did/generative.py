@@ -23,6 +23,13 @@ from .probits import both_below, both_below_gradient
 from .questions import LatentLaw, Question
 from .units import Units
 
+GRAPH = {
+    "threshold before": "threshold, log_threshold_sd, gap?, log_odds?, log_sd_ratio?, index?",
+    "untreated change": "trend, trend_sd",
+    "treatment's shift": "shift, tilt, shift_sd, treated*",
+    "threshold after": "threshold before, untreated change, treatment's shift",
+    "outcomes*": "threshold before, threshold after, special regressor*",
+}
 Values = Mapping[Any, Any]
 ARMS = {"arm": ["control", "treated"]}
 _LATENT = ("threshold", "log_threshold_sd", "trend", "trend_sd", "shift", "tilt", "shift_sd")

@@ -2,8 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -17,17 +16,16 @@ from ...data.errors import (
     is_number,
     require_choice,
 )
-from ...data.formulas import callers_functions, quoted, require_listed, right_side, why_unlisted
+from ...data.formulas import callers_functions, quoted, right_side
 from ...data.panel import columns, require_panel
 from ...data.periods import label
-from ...inference.bootstrap import unit_weights
+from ...inference.family import Family, Twin, over_draws, weights_seed
 from ...inference.gradients import nuts_on_gradient
-from ...inference.model import EffectDraws, Model, Simulation
+from ...inference.model import EffectDraws, Simulation
 from ...inference.parameters import given_arrays, labelled
 from ...inference.priors import Prior, Priors
 from ...inference.record import Effect, Record
 from ...inference.result import DRAWS, Result
-from ...inference.sampling import nuts
 from ...inference.seeds import Seed, resolve, stream
 from ...inference.statistic import Note, Statistic, unflatten
 from ..welfare.effects import By, Quantiles
@@ -44,7 +42,7 @@ DEFAULTS = {
 }
 
 
-class BinaryDiD(Model):
+class BinaryDiD(Family):
     """The effect of a treatment on a yes-or-no outcome, from a period before it and one after.
 
     A unit has the outcome when the special regressor passes its own threshold. Thresholds may
@@ -68,7 +66,22 @@ class BinaryDiD(Model):
         A column or a formula's right side, for a control function if the special one is endogenous.
     latent
         For the twin: each arm's thresholds are "normal", or a "mixture" of two.
+
+    Examples
+    --------
+    >>> unit, time = np.indices((2000, 2)).reshape(2, -1)
+    >>> rng, taxed = np.random.default_rng(1), unit % 2
+    >>> price, worth = rng.normal(3, 1, 4000), rng.normal(3, 0.5, 2000)[unit]
+    >>> bought = worth - 0.5 * taxed * time > price
+    >>> frame = pd.DataFrame(dict(id=unit, t=time, taxed=taxed, price=price, bought=bought))
+    >>> model = hx.BinaryDiD(hx.panel(frame, "id", "t"), "bought", "taxed", "price")
+    >>> model.fit("parametric").summary().loc[["att"]].round(2)
+         estimate  std_error  lower  upper
+    att     -0.16       0.02  -0.19  -0.12
     """
+
+    _samplers = ("direct", "nuts")
+    _graph = generative.GRAPH
 
     def __init__(
         self,
@@ -99,7 +112,8 @@ class BinaryDiD(Model):
             "periods": two_periods(panel, periods),
         }
         self._names |= {
-            role: quoted(text) if text in columns(panel) else text for role, text in terms.items()
+            role: quoted(text) if text and text in columns(panel) else text
+            for role, text in terms.items()
         }
         self._options: dict[str, Any] = {"sign": sign, "given": given, "latent": latent}
         self._functions = callers_functions(self._terms)
@@ -186,40 +200,10 @@ class BinaryDiD(Model):
         """The posterior of ``att`` and ``catt``, for these treated units, by NUTS. ``draws``
         has the story's parameters too. "direct" (the default) has the gradient written out;
         "nuts" compiles the PyMC model."""
-        require_choice("method", method, ("auto", "direct", "nuts"))
-        story, chosen, method = self._story, self._priors(priors), method.replace("auto", "direct")
-        tuning = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
-        record = replace(
-            self._record("posterior", method, tuning | {"priors": chosen}), seed=resolve(seed)
-        )
-
-        def finish(value: Any) -> xr.Dataset:
-            parameters = labelled(
-                {name: np.asarray(value[name]) for name in chosen}, story.layout, DRAWS
-            )
-            return self._answers(self._question(None), parameters).merge(parameters)
-
-        if method == "direct":
-            posterior = nuts_on_gradient(
-                story.density(chosen), record, workers, finish, ["att", "catt"]
-            )
-        else:
-            posterior = nuts(
-                story.to_pymc(chosen),
-                list(chosen),
-                record,
-                workers,
-                finish=finish,
-                reported=["att", "catt"],
-            )
-        known = [
-            Note("The twin takes the control variables as known, so its intervals are too narrow.")
-        ]
-        return Result._of_posterior(
-            posterior.noting(*known * bool(story.first_stage.size)), record, self
-        )
+        return self._posterior(draws, chains, seed, priors, method, tune, target_accept, workers)
 
     def to_pymc(self, priors: Priors = None) -> Any:
+        """The story as a ``pm.Model``, to read or to extend."""
         return self._story.to_pymc(self._priors(priors))
 
     def simulate(
@@ -265,6 +249,22 @@ class BinaryDiD(Model):
         if self._options["given"] is not None:
             raise OptionError("The twin takes covariates through index=, not given=.")
         return Story.of(self._units, self._options["latent"] == "mixture", self.sign)
+
+    def _twin(self, record: Record, workers: int | None) -> Twin:
+        story, chosen, reported = self._story, record.tuning["priors"], ["att", "catt"]
+
+        def finish(value: Any) -> xr.Dataset:
+            arrays = {name: np.asarray(value[name]) for name in chosen}
+            parameters = labelled(arrays, story.layout, DRAWS)
+            return self._answers(self._question(None), parameters).merge(parameters)
+
+        direct = partial(nuts_on_gradient, story.density(chosen), record, workers, finish, reported)
+        known = Note(
+            "The twin takes the control variables as known, so its intervals are too narrow."
+        )
+        return Twin(
+            list(chosen), reported, finish, direct, notes=[known] * bool(story.first_stage.size)
+        )
 
     def _priors(self, given: Priors) -> dict[str, Prior]:
         return self._story.priors(given)
@@ -318,22 +318,13 @@ class BinaryDiD(Model):
         self, question: Question, parameters: xr.Dataset, seed: int | None = None
     ) -> xr.Dataset:
         """For each draw. With a seed, the treated have Dirichlet weights."""
-        story, treated, sizes = (
-            self._story,
-            int(self._units.treated.sum()),
-            parameters["trend"].shape,
-        )
-        arrays, values = {name: parameters[name].values for name in story.layout}, []
-        for draw in np.ndindex(sizes):
-            weights = (
-                np.ones(treated)
-                if seed is None
-                else unit_weights("bayesian", 1, treated, stream(seed, "units", *draw))[0]
-            )
-            values.append(
-                story.answer(question, {name: x[draw] for name, x in arrays.items()}, weights)
-            )
-        return unflatten(np.reshape(values, (*sizes, -1)), question.like, DRAWS)
+        story, treated = self._story, int(self._units.treated.sum())
+        arrays = {name: np.concatenate(parameters[name].values) for name in story.layout}
+
+        def at(draw: int, weights: np.ndarray) -> np.ndarray:
+            return story.answer(question, {name: x[draw] for name, x in arrays.items()}, weights)
+
+        return over_draws(parameters.sizes, question.like, treated, seed, at)
 
     def _effect_draws(self, posterior: Result, effect: Effect, population: bool) -> EffectDraws:
         assert posterior.draws is not None
@@ -344,7 +335,7 @@ class BinaryDiD(Model):
             raise IdentificationError(
                 "The twin tells subgroups apart only by the covariates in index=."
             )
-        seed = (posterior.record.seed or 0) if population else None
+        seed = weights_seed(posterior, population)
         return EffectDraws(self._answers(question, posterior.draws, seed), question.description)
 
     def _on(self, data: xr.Dataset | None) -> Units:
@@ -378,20 +369,8 @@ class BinaryDiD(Model):
         )
 
     def _configuration(self) -> dict[str, Any]:
-        periods = self._names["periods"]
-        return (
-            self._names
-            | self._options
-            | {
-                "at": self.at,
-                "periods": periods.astype(str) if periods.dtype.kind == "M" else periods,
-            }
-        )
+        return self._names | self._options | {"at": self.at}
 
-    @classmethod
-    def _restore(cls, configuration: dict[str, Any], data: xr.Dataset) -> Self:
-        require_listed(f"1 ~ {configuration['index'] or 1} + {configuration['instrument'] or 1}")
-        return cls(data, **configuration)
-
-    def _unrestorable(self, record: Record) -> str | None:
-        return why_unlisted(self._terms)
+    @property
+    def _formulas(self) -> list[str | None]:
+        return [self._terms]

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ...data.dates import as_periods
 from ...data.design import Design, Functions
 from ...data.errors import (
     DataError,
@@ -23,7 +24,7 @@ from ...data.errors import (
 )
 from ...data.formulas import quoted
 from ...data.panel import columns, describe_row, describe_rows, role_name
-from ...data.periods import as_dates, label
+from ...data.periods import label
 
 DEGREE = 3
 """Of the first stage's polynomial in each instrument."""
@@ -37,22 +38,18 @@ def two_periods(panel: xr.Dataset, given: Sequence[Any] | None) -> np.ndarray:
     every = pd.factorize(panel["time"].values, sort=True)[1]
     if given is None and len(every) == 2:
         if every.dtype.kind in "OU":  # "after" sorts before "before"
-            with_dates = pd.Index(every).astype(str).str.match(r"\d{4}-\d\d").all()
-            if not with_dates:
-                raise OptionError(
-                    f"Say which of {listed(every)} comes first: periods=(before, after)."
-                )
+            raise OptionError(f"Say which of {listed(every)} comes first: periods=(before, after).")
         return every
     if given is None or isinstance(given, str) or len(given) != 2:
         raise OptionError(
             f"Name two periods=(before, after) among: {listed(map(label, every), 24)}."
         )
-    wanted = (
-        as_dates(pd.Index([str(x) for x in given]), "periods")
-        if every.dtype.kind == "M"
-        else list(given)
-    )
-    places = pd.Index(every).get_indexer(wanted)
+    written = pd.Series([pd.Timestamp(x) if isinstance(x, np.datetime64) else x for x in given])
+    places = pd.Index(every).get_indexer(written)
+    if every.dtype.kind != "O" and (places.min() < 0 or every.dtype.kind == "M"):
+        with collecting_warnings():  # the panel has given them
+            wanted = as_periods(written, role_name(panel, "time")).values
+        places = pd.Index(every).get_indexer(wanted)
     if places.min() < 0 or places[0] == places[1]:
         raise OptionError(f"periods must be two of: {listed(map(label, every), 24)}.")
     if every.dtype.kind not in "OU" and places[0] > places[1]:
@@ -61,13 +58,21 @@ def two_periods(panel: xr.Dataset, given: Sequence[Any] | None) -> np.ndarray:
 
 
 def _binary(panel: xr.Dataset, name: str, positions: np.ndarray, role: str) -> np.ndarray:
-    values = columns(panel)[name].values[positions]
+    variable = columns(panel)[name]
+    values = variable.values[positions]
+    if values.dtype.kind in "OU":
+        known = dict(zip(*(variable.attrs.get(x, ()) for x in ("levels", "codes")), strict=False))
+        known = known or {
+            x: n for n, word in enumerate(("no", "yes")) for x in (word, word.title(), word.upper())
+        }
+        values = np.vectorize(lambda x: known.get(x, x), otypes=[object])(values)
     wrong = ~(
         pd.isna(values) | pd.Series(values.ravel()).isin([0, 1]).to_numpy().reshape(values.shape)
     )
     if wrong.any():
         raise DataError(
-            f"The {role} {name} must be 0 or 1, or True or False, but is {values[wrong][0]!r} in "
+            f"The {role} {name} must be 0 or 1, True or False, or yes or no, but is "
+            f"{values[wrong][0]!r} in "
             f"{describe_rows(panel, positions[wrong])}. Make it so, as with ({name} > 0)."
         )
     return values.astype(float)

@@ -31,6 +31,13 @@ from ...inference.priors import (
 from ...inference.result import DRAWS
 from .differences import Differences
 
+GRAPH = {
+    "sigma[variety]": "log_demand_slope, sigma_spread?",
+    "demand shock": "log_demand_sd, log_demand_spread",
+    "supply shock": "log_supply_sd, log_supply_spread",
+    "omega": "log_omega",
+    "price and share*": "sigma[variety], demand shock, supply shock, omega",
+}
 SIDES = ("demand", "supply")
 Values = Mapping[Any, Any]
 

@@ -1,6 +1,7 @@
 """The public class: checks and wiring."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -19,13 +20,13 @@ from ...data.errors import (
 )
 from ...data.periods import label
 from ...data.sales import Sales
+from ...inference.family import Family, Twin
 from ...inference.gradients import nuts_on_gradient
-from ...inference.model import EffectDraws, Model, Simulation
+from ...inference.model import EffectDraws, Simulation
 from ...inference.parameters import labelled
 from ...inference.priors import Prior, Priors
 from ...inference.record import Effect, Record
 from ...inference.result import Result
-from ...inference.sampling import nuts
 from ...inference.seeds import Seed, resolve, stream
 from ...inference.statistic import Statistic
 from ..welfare.effects import Elasticity
@@ -47,7 +48,7 @@ DESCRIPTION = "The elasticity of substitution sigma, and the inverse elasticity 
 ELASTICITY = "The elasticity of a variety's quantity to its own price, with the price index fixed."
 
 
-class CES(Model):
+class CES(Family):
     """Constant elasticity of substitution between the varieties of a category.
 
     Parameters
@@ -62,7 +63,17 @@ class CES(Model):
         one with most changes; among equals, the first by "spending" or in "alphabetical" order.
     pooling
         For the twin: one sigma ("common"), or one for each variety around a common one ("partial").
+
+    Examples
+    --------
+    >>> hx.CES(cereal).fit("iv").summary().round(1)
+           estimate  std_error  lower  upper
+    sigma       2.4        0.1    2.2    2.7
     """
+
+    _samplers = ("direct", "nuts")
+    _data_argument = "market"
+    _graph = generative.GRAPH
 
     def __init__(
         self,
@@ -189,27 +200,10 @@ class CES(Model):
         Under partial pooling ``sigma`` is the median variety's, beside each ``variety_sigma``.
         "direct" (the default) has the gradient written out; "nuts" compiles the PyMC model.
         """
-        require_choice("method", method, ("auto", "direct", "nuts"))
-        story, chosen, method = self._story, self._priors(priors), method.replace("auto", "direct")
-        tuning = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
-        record = replace(
-            self._record("posterior", method, tuning | {"priors": chosen}), seed=resolve(seed)
-        )
-        density = story.density(chosen)
-        if method == "direct":
-            posterior = nuts_on_gradient(density, record, workers, story.labelled, story.reported)
-        else:
-            posterior = nuts(
-                story.to_pymc(chosen),
-                list(density.priors),
-                record,
-                workers,
-                finish=story.labelled,
-                reported=story.reported,
-            )
-        return Result._of_posterior(posterior, record, self)
+        return self._posterior(draws, chains, seed, priors, method, tune, target_accept, workers)
 
     def to_pymc(self, priors: Priors = None) -> Any:
+        """The story as a ``pm.Model``, to read or to extend."""
         return self._story.to_pymc(self._priors(priors))
 
     def simulate(
@@ -242,6 +236,12 @@ class CES(Model):
                 "== ..., drop=True)."
             )
         return Story(self._rows, self._sales.products, self._options["pooling"] == "partial")
+
+    def _twin(self, record: Record, workers: int | None) -> Twin:
+        story = self._story
+        density, read = story.density(record.tuning["priors"]), (story.labelled, story.reported)
+        direct = partial(nuts_on_gradient, density, record, workers, *read)
+        return Twin(list(density.priors), story.reported, story.labelled, direct)
 
     def _priors(self, given: Priors) -> dict[str, Prior]:
         return self._story.priors(given)
@@ -300,10 +300,6 @@ class CES(Model):
 
     def _configuration(self) -> dict[str, Any]:
         return self._options
-
-    @classmethod
-    def _restore(cls, configuration: dict[str, Any], data: xr.Dataset) -> Self:
-        return cls(data, **configuration)
 
 
 def _elasticity(effect: Effect, values: xr.Dataset) -> xr.Dataset:

@@ -12,8 +12,7 @@ from ...data.changes import Changes
 from ...data.errors import IdentificationError, IdentificationWarning, counted, listed
 from ...data.periods import label
 from ...inference.equations import WEAK_INSTRUMENT
-from ...inference.statistic import Note, Statistic
-from ..welfare.functional import FEW_UNITS
+from ...inference.statistic import FEW_UNITS, Note, Statistic
 from .differences import Differences
 from .feenstra import SIGMAS, Moments, Regression
 
@@ -101,13 +100,15 @@ def by_heteroskedasticity(
     )
     needed = moments.means.shape[1]
     few = np.bincount(rows.category[rows.informative], minlength=size) < needed
+    moves = np.bincount(rows.category[rows.variety], np.abs(rows.price) > 1e-10, size) > 0
     failures = {
         f"It takes {needed} varieties sold in adjacent periods, besides the reference.": few,
+        "No price ever moves against the reference's.": ~moves,
         "The varieties' variances do not differ enough to tell demand from supply.": np.isnan(
             fit.coefficients[:, 0]
         ),
     }
-    constrained = fit.invalid & ~few
+    constrained = fit.invalid & ~few & moves
     notes = categories.warning(
         constrained,
         "The estimate fits no falling demand and rising supply, so it is the best point on their "

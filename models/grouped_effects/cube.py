@@ -9,6 +9,7 @@ import pandas as pd
 
 from ...data.design import Design
 from ...data.errors import DataError, FormulaError, IdentificationError, listed
+from ...data.limits import require_memory
 from ...data.periods import label
 from ...inference.equations import collinear_terms
 
@@ -57,6 +58,10 @@ class Cube:
         if period.min() < 0:
             unknown = listed(map(label, pd.unique(time[period < 0])))
             raise DataError(f"The model has no time effect for {unknown}. Drop those rows.")
+        units, terms = len(rows.units), len(design.terms)
+        what = f"{units:,} units in {len(periods):,} periods and {terms:,} terms"
+        remedy = "Use fewer terms, or gather dates into longer periods."
+        require_memory(units * terms * (2 * len(periods) + terms), what, remedy)
         table = np.column_stack([design.matrix[:, 1:], design.outcome.evaluate()])
         centre = like.centre if like else table.mean(axis=0) * (not unit_effects)
         seen = np.zeros((len(rows.units), len(periods)))

@@ -23,6 +23,12 @@ from ...inference.result import DRAWS
 from .cube import Cube
 from .least_squares import Fit
 
+GRAPH = {
+    "slopes[group]": "global_scale, local_scale, slab",
+    "time_effect[group]": "level",
+    "group[unit]": "weight",
+    "outcome*": "slopes[group], time_effect[group], group[unit], regressors*, noise_sd",
+}
 CONCENTRATION = 4.0
 """Of the Dirichlet prior on the weights. Above one, it keeps groups from vanishing."""
 REPORTED = ["coef", "time_effect", "weight", "mean_coef", "noise_sd"]

@@ -1,10 +1,9 @@
 """The public class: checks and wiring."""
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -22,18 +21,18 @@ from ...data.errors import (
     require_count,
     require_flag,
 )
-from ...data.formulas import callers_functions, require_listed, why_unlisted
+from ...data.formulas import callers_functions
 from ...data.panel import with_units
-from ...inference.bootstrap import unit_weights
 from ...inference.chains import run_gibbs
-from ...inference.model import EffectDraws, Model, Simulation
-from ...inference.parallel import Executor, parallel_map
+from ...inference.family import Family, Twin, over_draws, weights_seed
+from ...inference.model import EffectDraws, Simulation
+from ...inference.parallel import Executor
 from ...inference.priors import Prior, Priors
 from ...inference.record import Effect, Record
-from ...inference.result import DRAWS, Result
-from ...inference.sampling import nuts, summarised
+from ...inference.result import Result
+from ...inference.sampling import Posterior, summarised
 from ...inference.seeds import Seed, resolve, stream
-from ...inference.statistic import Note, Statistic, unflatten
+from ...inference.statistic import Note, Statistic
 from . import generative, gibbs, segments, statistics
 from .averages import Average
 from .cube import Cube
@@ -48,7 +47,7 @@ PIVOT = {"starts": 12, "neighbourhoods": 5, "rounds": 2}
 """The search for the grouping that the twin's chains start from, and take their labels from."""
 
 
-class GroupedEffects(Model):
+class GroupedEffects(Family):
     """Units fall into a few unknown groups, each with its own effect in every period.
 
     Parameters
@@ -63,9 +62,17 @@ class GroupedEffects(Model):
         "group", or "common" to all as in Bonhomme and Manresa (2015).
     unit_effects
         Give each unit a level of its own, so that groups differ only in how they move.
+
+    Examples
+    --------
+    >>> model = hx.GroupedEffects("share_milk ~ log(price_milk)", groceries, groups=2)
+    >>> model.fit(starts=2, rounds=0, seed=1).details["units"].values
+    array([1470,  547])
     """
 
     _label_dependent = ("coef", "time_effect", "weight")
+    _samplers = ("gibbs", "nuts")
+    _graph = generative.GRAPH
 
     def __init__(
         self,
@@ -92,11 +99,6 @@ class GroupedEffects(Model):
                 f"{counted(units, 'unit')} cannot fill {self.groups[-1]} groups."
             )
         self._cube.require_variation()
-
-    def with_data(self, data: xr.Dataset) -> Self:
-        other = copy.copy(self)
-        other._prepare(data)
-        return other
 
     def fit(
         self,
@@ -137,7 +139,7 @@ class GroupedEffects(Model):
             "lasso": bool(lasso),
             "force": (force,) if isinstance(force, str) else tuple(force),
         }
-        record = self._record("frequentist", method, tuning, seed)
+        record = replace(self._record("frequentist", method, tuning), seed=resolve(seed))
         problem, most = self._problem(tuning), self.groups[-1]
         if (len(self.groups) > 1 or not lasso) and problem.parameters(most) - len(
             self._cube.seen
@@ -202,33 +204,10 @@ class GroupedEffects(Model):
         ``estimate`` has each unit's ``probability`` of being in each group, and its likeliest
         ``membership``, as coordinates. ``mean_coef`` averages the slopes over groups.
         """
-        require_choice("method", method, ("auto", "gibbs", "nuts"))
-        story, chosen, method = self._story, self._priors(priors), method.replace("auto", "gibbs")
-        tuning: dict[str, Any] = {"draws": draws, "chains": chains, "tune": tune, "priors": chosen}
-        tuning |= {"target_accept": target_accept} if method == "nuts" else {}
-        record = self._record("posterior", method, tuning, seed)
-        problem = self._problem({"lasso": True, "force": ()})
-        grouping = problem.search(story.groups, PIVOT, record.seed or 0, workers=workers)[0]
-        finish = partial(
-            story.relabelled, Fit(self._cube, grouping, story.common, np.ones(len(grouping.member)))
-        )
-        if method == "nuts":
-            names = [*chosen, "slopes", "weight"]
-            posterior = nuts(
-                story.to_pymc(chosen), names, record, workers, finish=finish, reported=REPORTED
-            )
-        else:
-            values = run_gibbs(
-                partial(gibbs.chain, story, chosen, grouping.member), record, workers
-            )
-            posterior = summarised(finish(values), REPORTED)
-        result = Result._of_posterior(posterior, record, self)
-        return replace(
-            result,
-            estimate=result.estimate.assign_coords(self._assigned(result, self._cube).variables),
-        )
+        return self._posterior(draws, chains, seed, priors, method, tune, target_accept, workers)
 
     def to_pymc(self, priors: Priors = None) -> Any:
+        """The story as a ``pm.Model``, to read or to extend."""
         return self._story.to_pymc(self._priors(priors))
 
     def simulate(
@@ -238,11 +217,11 @@ class GroupedEffects(Model):
         ``weight`` and ``noise_sd``, or from a result. The truth has the ``membership`` too."""
         if isinstance(parameters, Result):
             self._require_whole(parameters)
-            posterior = parameters.draws if parameters.kind == "posterior" else None
+            is_fit = parameters.kind != "posterior"
             parameters = (
                 self._fitted_parameters(parameters.record)
-                if posterior is None
-                else posterior.mean(DRAWS)
+                if is_fit
+                else self._posterior_means(parameters)
             )
         given: Any = parameters.get("weight") if hasattr(parameters, "get") else None
         story = (
@@ -318,13 +297,29 @@ class GroupedEffects(Model):
             raise OptionError("The twin needs one number of groups. Compare several with hx.loo.")
         return Story(self._cube, self.groups[0], self.slopes == "common")
 
+    def _twin(self, record: Record, workers: int | None) -> Twin:
+        story, chosen = self._story, record.tuning["priors"]
+        problem = self._problem({"lasso": True, "force": ()})
+        grouping = problem.search(story.groups, PIVOT, record.seed or 0, workers=workers)[0]
+        pivot = Fit(self._cube, grouping, story.common, np.ones(len(grouping.member)))
+        finish = partial(story.relabelled, pivot)
+
+        def by_gibbs() -> Posterior:
+            start = partial(gibbs.chain, story, chosen, grouping.member)
+            return summarised(finish(run_gibbs(start, record, workers)), REPORTED)
+
+        return Twin([*chosen, "slopes", "weight"], REPORTED, finish, by_gibbs)
+
+    def _concluded(self, posterior: Posterior, record: Record) -> Result:
+        result = super()._concluded(posterior, record)
+        assigned = self._assigned(result, self._cube).variables
+        return replace(result, estimate=result.estimate.assign_coords(assigned))
+
     def _priors(self, given: Priors) -> dict[str, Prior]:
         return self._story.priors(given)
 
-    def _record(self, kind: Any, method: str, tuning: dict[str, Any], seed: Seed) -> Record:
-        return replace(
-            Record.of_rows(kind, "GroupedEffects", method, tuning, self._design), seed=resolve(seed)
-        )
+    def _record(self, kind: Any, method: str, tuning: dict[str, Any]) -> Record:
+        return Record.of_rows(kind, "GroupedEffects", method, tuning, self._design)
 
     def _problem(self, tuning: dict[str, Any]) -> Problem:
         return Problem(self._cube, self.slopes == "common", tuning["lasso"], tuning["force"])
@@ -361,24 +356,15 @@ class GroupedEffects(Model):
         question, mean = average.question, posterior.estimate["coef"].values
         edges = population * question.grouping.moving_edges(average.centred(mean, soft))
 
-        def at(draw: int) -> np.ndarray:
-            rng, joint = (
-                stream(posterior.record.seed or 0, "units", draw),
-                generative.joint(self._cube, value, draw),
-            )
-            inside = (
-                np.argmax(joint + rng.gumbel(size=joint.shape), axis=1)
-                == np.arange(len(soft))[:, None]
-            )
-            weights = unit_weights("bayesian", 1, units, rng)[0] if population else np.ones(units)
+        def at(draw: int, weights: np.ndarray) -> np.ndarray:
+            joint = generative.joint(self._cube, value, draw)
+            noise = stream(posterior.record.seed or 0, "groups", draw).gumbel(size=joint.shape)
+            inside = np.argmax(joint + noise, axis=1) == np.arange(len(soft))[:, None]
             return average.under(value["coef"][draw], inside, weights, edges)
 
-        values = np.array(parallel_map(at, range(len(value["coef"])), label="Effect"))
-        draws = unflatten(
-            values.reshape(posterior.record.tuning["chains"], -1, values.shape[1]),
-            question.template,
-            DRAWS,
-        )
+        assert posterior.draws is not None
+        seed = weights_seed(posterior, population)
+        draws = over_draws(posterior.draws.sizes, question.template, units, seed, at)
         return EffectDraws(
             draws,
             question.description + " For these units alone." * (not population),
@@ -458,10 +444,6 @@ class GroupedEffects(Model):
             name: getattr(self, name) for name in ("formula", "groups", "slopes", "unit_effects")
         }
 
-    @classmethod
-    def _restore(cls, configuration: dict[str, Any], data: xr.Dataset) -> Self:
-        require_listed(configuration["formula"])
-        return cls(panel=data, **configuration)
-
-    def _unrestorable(self, record: Record) -> str | None:
-        return why_unlisted(self.formula)
+    @property
+    def _formulas(self) -> list[str | None]:
+        return [self.formula]

@@ -8,8 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ...data.errors import IdentificationError, IdentificationWarning, listed
-from ...inference.statistic import Note, Statistic, sandwich_error, unflatten
-from ..welfare.functional import FEW_UNITS
+from ...inference.statistic import FEW_UNITS, Note, Statistic, sandwich_error, unflatten
 from .averages import Average
 from .least_squares import Fit
 from .searching import Problem

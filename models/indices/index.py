@@ -63,6 +63,11 @@ def price_index(
     which add up to its logarithm; ``entering_share`` and ``exiting_share``; with entry and exit,
     ``entering_elasticity`` and ``exiting_elasticity``; and from draws, ``lower``, ``upper``,
     ``std_error`` and ``draws``.
+
+    Examples
+    --------
+    >>> hx.price_index(cereal, "feenstra", sigma=3)["index"].values[:4].round(3)
+    array([1.   , 1.03 , 1.019, 1.01 ])
     """
     require_choice("method", method, METHODS)
     tails(level)

@@ -22,6 +22,11 @@ from ...inference.priors import HalfNormal, Normal, Prior, Priors, replace_prior
 from ...inference.result import DRAWS
 from .sample import Population, Sample
 
+GRAPH = {
+    "type[consumer]": "mass",
+    "coefficients[consumer]": "type[consumer], centre, spread, tilt, shifting?",
+    "outcome*": "coefficients[consumer], regressors*",
+}
 CONCENTRATION = 3.0
 """Of the Dirichlet prior on the masses. Above one, it keeps types from vanishing."""
 

@@ -1,10 +1,9 @@
 """The public class: checks and wiring."""
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,17 +19,16 @@ from ...data.errors import (
     require_choice,
     require_count,
 )
-from ...data.formulas import callers_functions, require_listed, right_side, why_unlisted
+from ...data.formulas import callers_functions, right_side
 from ...data.panel import with_units
-from ...inference.bootstrap import unit_weights
-from ...inference.model import EffectDraws, Model, Simulation
-from ...inference.parallel import Executor, parallel_map
+from ...inference.family import INDEPENDENT_ROWS, Family, Twin, over_draws, weights_seed
+from ...inference.model import EffectDraws, Simulation
+from ...inference.parallel import Executor
 from ...inference.priors import Prior, Priors
 from ...inference.record import Effect, Record
 from ...inference.result import DRAWS, Result
-from ...inference.sampling import nuts
 from ...inference.seeds import Seed, resolve, stream
-from ...inference.statistic import Note, Statistic, unflatten
+from ...inference.statistic import Note, Statistic
 from ..welfare import meaning
 from ..welfare.demand import Demand
 from ..welfare.effects import DeadweightLoss, Distribution, EquivalentVariation, TaxRevenue
@@ -56,7 +54,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
 }
 
 
-class RandomCoefficients(Model):
+class RandomCoefficients(Family):
     """A demand whose coefficients differ between consumers, independently of the regressors.
 
     All unexplained variation counts as taste: there is no separate error term.
@@ -71,9 +69,20 @@ class RandomCoefficients(Model):
         How many types of consumers there are, or a range for ``fit`` to choose from.
     shifters
         Observed traits that move every coefficient, as columns or as a formula's right side.
+
+    Examples
+    --------
+    >>> model = hx.RandomCoefficients("share_milk ~ log(price_milk)", groceries)
+    >>> model.fit("moments").summary().round(2)
+                           estimate  std_error  lower  upper
+    coef[Intercept]            0.15       0.00   0.15   0.15
+    coef[log(price_milk)]     -0.07       0.01  -0.09  -0.05
+    sd[Intercept]              0.17       0.00   0.17   0.18
+    sd[log(price_milk)]        0.24       0.04   0.16   0.32
     """
 
     _label_dependent = ("support", "mass")
+    _graph = generative.GRAPH
 
     def __init__(
         self,
@@ -90,11 +99,6 @@ class RandomCoefficients(Model):
     def _prepare(self, panel: xr.Dataset) -> None:
         self.data = with_units(panel, "RandomCoefficients")
         self._sample = Sample(Design(self.formula, self.data, self._functions, extra=self.shifters))
-
-    def with_data(self, data: xr.Dataset) -> Self:
-        other = copy.copy(self)
-        other._prepare(data)
-        return other
 
     def fit(
         self,
@@ -160,29 +164,10 @@ class RandomCoefficients(Model):
 
         Types are relabelled to agree between draws. ``draws`` also has each type's ``covariance``.
         """
-        require_choice("method", method, ("auto", "nuts"))
-        chosen, seed, sample = self._priors(priors), resolve(seed), self._sample
-        tuning = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
-        record = replace(self._record("posterior", "nuts", tuning | {"priors": chosen}), seed=seed)
-        optional = ["mass"] * (self._one_count > 1) + ["shift"] * bool(self.shifters)
-        posterior = nuts(
-            self.to_pymc(chosen),
-            [*chosen, "mass"],
-            record,
-            workers,
-            reuse=(self._one_count, sample.regressors.shape[1], len(sample.shifter_names)),
-            finish=partial(generative.relabelled, sample, chosen),
-            reported=["coef", "sd", "support", *optional],
-        )
-        if sample.rows.counts.max() > 1:
-            posterior = posterior.noting(
-                Note(
-                    "The twin takes a unit's rows as independent, so its intervals are too narrow."
-                )
-            )
-        return Result._of_posterior(posterior, record, self)
+        return self._posterior(draws, chains, seed, priors, method, tune, target_accept, workers)
 
     def to_pymc(self, priors: Priors = None) -> Any:
+        """The story as a ``pm.Model``, to read or to extend."""
         return generative.to_pymc(self._sample, self._one_count, self._priors(priors))
 
     def simulate(
@@ -253,6 +238,16 @@ class RandomCoefficients(Model):
         if len(self.types) > 1:
             raise OptionError("The twin needs one number of types. Compare several with hx.loo.")
         return self.types[0]
+
+    def _twin(self, record: Record, workers: int | None) -> Twin:
+        chosen, sample, types = record.tuning["priors"], self._sample, self._one_count
+        return Twin(
+            [*chosen, "mass"],
+            ["coef", "sd", "support", *["mass"] * (types > 1), *["shift"] * bool(self.shifters)],
+            partial(generative.relabelled, sample, chosen),
+            reuse=(types, sample.regressors.shape[1], len(sample.shifter_names)),
+            notes=[INDEPENDENT_ROWS] * bool(sample.rows.counts.max() > 1),
+        )
 
     def _priors(self, given: Priors) -> dict[str, Prior]:
         return generative.priors(self._sample, self._one_count, given)
@@ -351,18 +346,15 @@ class RandomCoefficients(Model):
         surplus, units = Surplus(self._sample, effect), len(self._sample.rows.units)
         every = generative.populations(self._sample, posterior.draws)
 
-        def at(draw: int) -> np.ndarray:
-            rng = stream(posterior.record.seed or 0, "rows", draw)
-            weights = unit_weights("bayesian", 1, units, rng)[0] if population else np.ones(units)
+        def at(draw: int, weights: np.ndarray) -> np.ndarray:
             return surplus(Population(*(part[draw] for part in every)), weights)
 
-        values = np.array(parallel_map(at, range(len(every.mass)), label="Effect"))
-        by_chain = values.reshape(*(posterior.draws.sizes[dim] for dim in DRAWS), -1)
+        seed = weights_seed(posterior, population)
         description = surplus.description + (
             "" if population else " At these rows' prices and incomes alone."
         )
         return EffectDraws(
-            unflatten(by_chain, surplus.template, DRAWS),
+            over_draws(posterior.draws.sizes, surplus.template, units, seed, at),
             description,
             surplus.doubts(self._population(posterior))[1],
         )
@@ -400,14 +392,9 @@ class RandomCoefficients(Model):
         self._sample.rows.require_unchanged()
         return {"formula": self.formula, "types": self.types, "shifters": self.shifters}
 
-    @classmethod
-    def _restore(cls, configuration: dict[str, Any], data: xr.Dataset) -> Self:
-        require_listed(configuration["formula"])
-        require_listed(f"1 ~ {configuration['shifters'] or 1}")
-        return cls(panel=data, **configuration)
-
-    def _unrestorable(self, record: Record) -> str | None:
-        return why_unlisted(self.formula, f"1 ~ {self.shifters or 1}")
+    @property
+    def _formulas(self) -> list[str | None]:
+        return [self.formula, f"1 ~ {self.shifters or 1}"]
 
 
 def _checked_tuning(method: str, given: dict[str, Any]) -> dict[str, Any]:

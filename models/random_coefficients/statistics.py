@@ -8,7 +8,14 @@ import xarray as xr
 from ...data.errors import IdentificationError
 from ...inference.parallel import parallel_map
 from ...inference.parameters import labelled
-from ...inference.statistic import Note, Statistic, flatten, sandwich_error, unflatten
+from ...inference.statistic import (
+    Note,
+    Statistic,
+    flatten,
+    on_few,
+    sandwich_error,
+    unflatten,
+)
 from .sample import Estimate, Population, Sample
 from .surplus import Surplus
 
@@ -107,7 +114,7 @@ def coefficients(
         function,
         own,
         template,
-        notes=estimate.notes + notes,
+        notes=estimate.notes + notes + on_few(len(sample.rows.units)),
         diagnostics=estimate.diagnostics,
         details=details,
     )

@@ -25,6 +25,10 @@ from .likelihood import Collapsed, collapse, most_likely_scales
 from .moments import UnitMoments
 from .posterior import ExactPosterior, Parameters
 
+GRAPH = {
+    "slopes[unit]": "coef, slope_sd, mundlak?",
+    "outcome*": "slopes[unit], constant[unit], regressors*, noise_sd",
+}
 SCALES = ("common", "per_term")
 NOISES = ("equal", "proportional")
 

@@ -1,6 +1,5 @@
 """The public class: checks and wiring."""
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,19 +10,20 @@ import xarray as xr
 
 from ...data.design import Design
 from ...data.errors import (
+    FormulaError,
     IdentificationError,
     OptionError,
     counted,
     require_choice,
 )
-from ...data.formulas import callers_functions, require_listed, why_unlisted
+from ...data.formulas import callers_functions, why_unlisted
 from ...data.panel import is_partitioned, require_panel
-from ...inference.model import EffectDraws, Model, Simulation
+from ...inference.family import Family, Twin
+from ...inference.model import EffectDraws, Simulation
 from ...inference.parallel import Executor
 from ...inference.priors import Prior, Priors
 from ...inference.record import Effect, Record
 from ...inference.result import Result
-from ...inference.sampling import nuts, require_chains
 from ...inference.seeds import Seed, resolve, stream
 from ...inference.statistic import Statistic, unflatten
 from ..welfare.functional import ask
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 PATH = "ridge_path"
 
 
-class RandomSlopes(Model):
+class RandomSlopes(Family):
     """A panel regression in which every unit has its own constant and its own slopes.
 
     The slopes may be correlated with the regressors, units may have fewer rows than terms, and the
@@ -54,7 +54,17 @@ class RandomSlopes(Model):
         mean is the same for all, or with ``mundlak`` (True, or a list of terms) depends on the
         unit's averages of those terms. The noise variance is "equal", or "proportional" to a
         unit's number of rows, as a common ridge penalty implies.
+
+    Examples
+    --------
+    >>> model = hx.RandomSlopes(hx.share_formula(groceries, "soda"), groceries)
+    >>> model.fit().effect(hx.Elasticity("price_soda")).summary().round(2)
+            estimate  std_error  lower  upper
+    effect     -1.03       0.07  -1.16   -0.9
     """
+
+    _samplers = ("exact", "nuts")
+    _graph = generative.GRAPH
 
     def __new__(cls, formula: Any = None, panel: Any = None, **options: Any) -> Any:
         if cls is RandomSlopes and is_partitioned(panel):
@@ -77,32 +87,26 @@ class RandomSlopes(Model):
             raise OptionError(
                 "executor= is for a Dask frame or a Parquet folder, not a panel in memory."
             )
-        require_panel(panel, "RandomSlopes")
         require_choice("scale", scale, generative.SCALES)
         require_choice("noise", noise, generative.NOISES)
         self.formula, self._noise, self._from_file = formula, noise, False
         self._functions = callers_functions(formula)
-        self._prepare(panel, scale, mundlak)
+        self._scale, self._mundlak = scale, mundlak
+        self._prepare(panel)
 
-    def _prepare(self, panel: xr.Dataset, scale: str, mundlak: bool | Sequence[str]) -> None:
+    def _prepare(self, panel: xr.Dataset) -> None:
+        require_panel(panel, "RandomSlopes")
         self.data = panel.copy()
         self._samples = {(None, None): Sample.of(Design(self.formula, self.data, self._functions))}
         design, moments = self._sample({}).design, self._sample({}).moments
-        averaged = generative.averaged_terms(mundlak, design.terms[1:], moments)
-        self._story = generative.Story(design, moments, scale, averaged, self._noise)
+        self._mundlak = generative.averaged_terms(self._mundlak, design.terms[1:], moments)
+        self._story = generative.Story(design, moments, self._scale, self._mundlak, self._noise)
         self._notes = tuple(filter(None, [self.data.attrs.get("notes")]))
         self._notes += remarks.on_dynamics(design)
 
     @property
     def terms(self) -> list[str]:
         return list(self._story.design.terms)
-
-    def with_data(self, data: xr.Dataset) -> Self:
-        """The same formula and story on another panel."""
-        require_panel(data, "with_data")
-        other = copy.copy(self)
-        other._prepare(data, self._story.scale, self._story.mundlak)
-        return other
 
     def fit(
         self,
@@ -160,7 +164,7 @@ class RandomSlopes(Model):
         tuning = fitting.checked_tuning("ridge", given, self._noise)
         penalties = fitting.checked_penalties(penalties, self._sample(tuning), tuning)
         tuning = {name: tuning[name] for name in given} | {"penalties": penalties}
-        record = self._record(PATH, tuning)
+        record = self._record("frequentist", PATH, tuning)
         return Result._of_statistic(self._statistic(record), record, self)
 
     def identification(
@@ -218,20 +222,11 @@ class RandomSlopes(Model):
         The units' constants are integrated out, so ``coef`` has no Intercept. ``tune``,
         ``target_accept`` and ``workers`` steer NUTS.
         """
-        require_choice("method", method, ("auto", "exact", "nuts"))
-        require_chains({"draws": draws, "chains": chains, "tune": tune})
-        story, chosen, seed = self._story, self._priors(priors), resolve(seed)
-        if method == "exact" and story.scale == "per_term":
-            raise OptionError("A scale per term has no exact sampler. Use method='nuts'.")
-        method = "nuts" if method == "nuts" or story.scale == "per_term" else "exact"
-        tuning: dict[str, Any] = {"draws": draws, "chains": chains, "priors": chosen}
-        tuning |= {"tune": tune, "target_accept": target_accept} if method == "nuts" else {}
-        record = replace(self._record(method, tuning), kind="posterior", seed=seed)
-        if method == "nuts":
-            posterior = nuts(generative.to_pymc(story, chosen), list(story.dims), record, workers)
-        else:
-            posterior = generative.exact_posterior(story, chosen, draws, chains, seed)
-        return Result._of_posterior(posterior, record, self)
+        if self._story.scale == "per_term":
+            if method == "exact":
+                raise OptionError("A scale per term has no exact sampler. Use method='nuts'.")
+            method = "nuts" if method == "auto" else method
+        return self._posterior(draws, chains, seed, priors, method, tune, target_accept, workers)
 
     def to_pymc(self, priors: Priors = None) -> Any:
         """The same hierarchy as a ``pm.Model``, with the units' coefficients integrated out."""
@@ -247,7 +242,11 @@ class RandomSlopes(Model):
         then is the average constant. The truth includes ``unit_coef`` and ``unit_constant``.
         """
         rng = stream(resolve(seed), "simulate")
-        parameters = parameters.estimate if isinstance(parameters, Result) else parameters
+        parameters = (
+            parameters._without_additions().estimate
+            if isinstance(parameters, Result)
+            else parameters
+        )
         return generative.simulate(self._story, parameters, self._priors(priors), rng)
 
     def __repr__(self) -> str:
@@ -265,6 +264,12 @@ class RandomSlopes(Model):
             lines.append(f"  No priors: {error}")
         return "\n".join(lines)
 
+    def _twin(self, record: Record, workers: int | None) -> Twin:
+        story, tuning = self._story, record.tuning
+        settings = (tuning["priors"], tuning["draws"], tuning["chains"], record.seed or 0)
+        exact = partial(generative.exact_posterior, story, *settings)
+        return Twin(list(story.dims), list(story.dims), own=exact, size=len(story.slopes))
+
     def _priors(self, given: Priors) -> dict[str, Prior]:
         self._sample({}).require_variation(between=False)
         return self._story.priors(given)
@@ -273,24 +278,25 @@ class RandomSlopes(Model):
         key: Any = (tuning.get("instruments"), tuning.get("weights"))
         if key not in self._samples:
             self._story.design.rows.require_unchanged()
-            if key[0] and self._from_file:
-                require_listed(key[0])
+            if self._from_file and (reason := why_unlisted(key[0])):
+                raise FormulaError(reason)
             functions = self._functions | (callers_functions(key[0]) if key[0] else {})
             self._samples[key] = Sample.of(Design(self.formula, self.data, functions, *key))
         return self._samples[key]
 
     def _record(
-        self, method: str, tuning: dict[str, Any], used: np.ndarray | None = None
+        self, kind: Any, method: str, tuning: dict[str, Any], used: np.ndarray | None = None
     ) -> Record:
         rows = self._sample(tuning).design.rows
         used = rows.counts > 0 if used is None else used
         notes = (*self._notes, *rows.notes)
-        return remarks.record(self.formula, method, tuning, rows.counts, used, rows.dropped, notes)
+        found = remarks.record(self.formula, method, tuning, rows.counts, used, rows.dropped, notes)
+        return replace(found, kind=kind)
 
     def _fit(self, method: str, tuning: dict[str, Any]) -> tuple[Statistic, Record]:
         sample = self._sample(tuning)
         found = fitting.estimator(sample, method, tuning)
-        record = self._record(method, tuning, found.equations.weights > 0)
+        record = self._record("frequentist", method, tuning, found.equations.weights > 0)
         return estimator.coefficients(found, sample.design.terms), record
 
     def _statistic(self, record: Record) -> Statistic:
@@ -360,8 +366,7 @@ class RandomSlopes(Model):
 
     @classmethod
     def _restore(cls, configuration: dict[str, Any], data: xr.Dataset) -> Self:
-        require_listed(configuration["formula"])
-        model = cls(panel=data, **configuration)
+        model = super()._restore(configuration, data)
         model._from_file = True
         return model
 

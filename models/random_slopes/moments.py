@@ -7,6 +7,7 @@ import numpy as np
 
 from ...data.design import Design
 from ...data.errors import IdentificationError, listed
+from ...data.limits import require_memory
 from ...inference.equations import COLLINEAR, require_full_rank
 from ...inference.parallel import parallel_map, slices
 
@@ -141,6 +142,8 @@ def unit_moments(design: Design) -> UnitMoments:
     rows, slopes = design.rows, len(design.terms) - 1
     sides = [design.regressors, *([design.instruments] if design.instruments else [])]
     width = sum(len(side.labels) - 1 for side in sides) + 1
+    what = f"The moments of {len(rows.units):,} units in {width:,} terms"
+    require_memory(3 * len(rows.units) * width**2, what, "Use fewer terms, or SparseDemand.")
     mean, within = np.empty((len(rows.units), width)), np.empty((len(rows.units), width, width))
 
     def summarise(block: tuple[slice, slice]) -> None:

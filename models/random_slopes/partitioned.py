@@ -115,7 +115,7 @@ class PartitionedSlopes(RandomSlopes):
         return list(self._whole(None).design.specimen.terms)
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("_story", "_samples", "_functions"):
+        if name in ("_story", "_samples", "_functions", "_mundlak"):
             _needs_memory("This")
         raise AttributeError(name)
 

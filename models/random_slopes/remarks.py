@@ -8,8 +8,7 @@ import numpy as np
 from ...data.design import Design
 from ...data.errors import DataWarning, IdentificationWarning, counted, listed, warn
 from ...inference.record import Record
-from ...inference.statistic import Note
-from ..welfare.functional import FEW_UNITS
+from ...inference.statistic import FEW_UNITS, Note, on_few
 
 
 def rarely_moving(moving: np.ndarray, units: int, slopes: list[str]) -> tuple[Note, ...]:
@@ -38,10 +37,7 @@ def on_units(used: np.ndarray) -> tuple[Note, ...]:
             "little variation of their own. The estimate describes the others."
         )
         notes.append(Note(message, DataWarning))
-    if used.sum() < FEW_UNITS:
-        message = f"With only {counted(used.sum(), 'unit')}, the intervals are too narrow."
-        notes.append(Note(message, IdentificationWarning))
-    return tuple(notes)
+    return (*notes, *on_few(int(used.sum())))
 
 
 def record(

@@ -23,6 +23,11 @@ from .questions import eigenvalues
 from .sur import normal_equations
 from .system import System
 
+GRAPH = {
+    "noise_covariance": "noise_sd",
+    "expected shares": "mean_share, gamma, beta?, shift?, prices*",
+    "shares*": "expected shares, noise_covariance",
+}
 Values = Mapping[Any, Any]
 MOST_TRIES = 5000
 

@@ -18,25 +18,24 @@ from ...data.errors import (
     require_choice,
     require_flag,
 )
-from ...data.formulas import callers_functions, require_listed, right_side, why_unlisted
+from ...data.formulas import callers_functions, right_side
 from ...data.panel import with_units
-from ...inference.bootstrap import unit_weights
 from ...inference.chains import run_gibbs
-from ...inference.model import EffectDraws, Model, Simulation
-from ...inference.parallel import parallel_map
+from ...inference.family import INDEPENDENT_ROWS, Family, Twin, over_draws, weights_seed
+from ...inference.model import EffectDraws, Simulation
 from ...inference.priors import Prior, Priors
 from ...inference.record import Effect, Record
-from ...inference.result import DRAWS, Result
-from ...inference.sampling import nuts, summarised
+from ...inference.result import Result
+from ...inference.sampling import Posterior, summarised
 from ...inference.seeds import Seed, resolve, stream
-from ...inference.statistic import Note, Statistic, unflatten
+from ...inference.statistic import Note, Statistic, flatten
 from . import generative, questions, statistics, sur
 from .generative import Story
 from .sur import Sur
 from .system import RESTRICTIONS, System, chosen_goods, within_goods
 
 
-class ShareSystem(Model):
+class ShareSystem(Family):
     """Every good's budget share, linear in log prices, with the restrictions of demand theory.
 
     Parameters
@@ -60,7 +59,17 @@ class ShareSystem(Model):
         Divide shares by their sum, which rounding may have moved up to 0.01 from one.
     concave
         Keep the twin to demands that are concave at the mean of the regressors.
+
+    Examples
+    --------
+    >>> model = hx.ShareSystem(groceries, "la_aids")
+    >>> model.fit().effect(hx.EquivalentVariation("price_soda", 0.10)).summary().round(2)
+            estimate  std_error  lower  upper
+    effect      0.74       0.02    0.7   0.79
     """
+
+    _samplers = ("gibbs", "nuts")
+    _graph = generative.GRAPH
 
     def __init__(
         self,
@@ -218,38 +227,10 @@ class ShareSystem(Model):
     ) -> Result:
         """The posterior, by "gibbs" (the default) or "nuts". ``draws`` has ``noise_covariance``
         too, and ``diagnostics["concave"]`` is the probability of concavity at the mean."""
-        require_choice("method", method, ("auto", "gibbs", "nuts"))
-        story, chosen, method = self._story, self._priors(priors), method.replace("auto", "gibbs")
-        tuning: dict[str, Any] = {"draws": draws, "chains": chains, "tune": tune, "priors": chosen}
-        tuning |= {"target_accept": target_accept} if method == "nuts" else {}
-        record, reported = (
-            replace(self._record("posterior", method, tuning), seed=resolve(seed)),
-            list(self._system.layout),
-        )
-        if method == "nuts":
-            posterior = nuts(
-                story.to_pymc(chosen),
-                ["free", "precision"],
-                record,
-                workers,
-                finish=story.labelled,
-                reported=reported,
-            )
-        else:
-            posterior = summarised(
-                story.labelled(run_gibbs(partial(story.chain, chosen), record, workers)), reported
-            )
-        concave = float(story.is_concave(story.centred(posterior.draws)).mean())
-        posterior = replace(posterior, diagnostics=posterior.diagnostics | {"concave": concave})
-        if self._system.design.rows.counts.max() > 1:
-            posterior = posterior.noting(
-                Note(
-                    "The twin takes a unit's rows as independent, so its intervals are too narrow."
-                )
-            )
-        return Result._of_posterior(posterior, record, self)
+        return self._posterior(draws, chains, seed, priors, method, tune, target_accept, workers)
 
     def to_pymc(self, priors: Priors = None) -> Any:
+        """The story as a ``pm.Model``, to read or to extend."""
         return self._story.to_pymc(self._priors(priors))
 
     def simulate(
@@ -281,6 +262,21 @@ class ShareSystem(Model):
             f"{form} shares of {listed(self.goods)}, with "
             f"{listed(['adding up', *self._options['restrictions']])}."
         )
+
+    def _twin(self, record: Record, workers: int | None) -> Twin:
+        story, reported = self._story, list(self._system.layout)
+
+        def by_gibbs() -> Posterior:
+            start = partial(story.chain, record.tuning["priors"])
+            return summarised(story.labelled(run_gibbs(start, record, workers)), reported)
+
+        notes = [INDEPENDENT_ROWS] * bool(self._system.design.rows.counts.max() > 1)
+        return Twin(["free", "precision"], reported, story.labelled, by_gibbs, notes=notes)
+
+    def _concluded(self, posterior: Posterior, record: Record) -> Result:
+        concave = float(self._story.is_concave(self._story.centred(posterior.draws)).mean())
+        diagnostics = posterior.diagnostics | {"concave": concave}
+        return super()._concluded(replace(posterior, diagnostics=diagnostics), record)
 
     def _priors(self, given: Priors) -> dict[str, Prior]:
         return self._story.priors(given)
@@ -319,18 +315,13 @@ class ShareSystem(Model):
             asked.through_rows(tables.mean(axis=0))[1],
         )
 
-        def at(draw: int) -> np.ndarray:
-            if not population:
-                return asked.value(tables[draw])
-            weights = unit_weights(
-                "bayesian", 1, units, stream(posterior.record.seed or 0, "units", draw)
-            )[0]
-            return asked.value(tables[draw], weights) + weights @ edges / units
+        def at(draw: int, weights: np.ndarray) -> np.ndarray:
+            return asked.value(tables[draw], weights) + population * weights @ edges / units
 
-        values, notes = (
-            np.array(parallel_map(at, range(len(tables)), label="Effect")),
-            asked.question.notes,
-        )
+        assert posterior.draws is not None
+        seed, notes = weights_seed(posterior, population), asked.question.notes
+        draws = over_draws(posterior.draws.sizes, asked.like, units, seed, at)
+        values = np.concatenate(flatten(draws, asked.like))
         if lost := np.isnan(statistics.require_defined(values)).all(axis=1).mean():
             notes += (
                 Note(
@@ -338,11 +329,6 @@ class ShareSystem(Model):
                     IdentificationWarning,
                 ),
             )
-        draws = unflatten(
-            values.reshape(posterior.record.tuning["chains"], -1, values.shape[1]),
-            asked.like,
-            DRAWS,
-        )
         return EffectDraws(
             draws, asked.description + " For these units alone." * (not population), notes
         )
@@ -386,10 +372,6 @@ class ShareSystem(Model):
         self._system.design.rows.require_unchanged()
         return {"goods": self.goods, **self._options}
 
-    @classmethod
-    def _restore(cls, configuration: dict[str, Any], data: xr.Dataset) -> Self:
-        require_listed(f"1 ~ {configuration['shifters'] or 1}")
-        return cls(data, **configuration)
-
-    def _unrestorable(self, record: Record) -> str | None:
-        return why_unlisted(f"1 ~ {self._options['shifters'] or 1}")
+    @property
+    def _formulas(self) -> list[str | None]:
+        return [f"1 ~ {self._options['shifters'] or 1}"]

@@ -7,11 +7,10 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from ...data.errors import IdentificationError, IdentificationWarning, counted
+from ...data.errors import IdentificationError
 from ...inference.parameters import labelled
 from ...inference.record import Effect
-from ...inference.statistic import Note, Statistic, sandwich_error, unflatten
-from ..welfare.functional import FEW_UNITS
+from ...inference.statistic import Note, Statistic, on_few, sandwich_error, unflatten
 from . import questions
 from .sur import Sur
 from .system import System
@@ -114,13 +113,7 @@ def coefficients(fit: Sur, classical: float | None) -> Statistic:
                 "its price. See curvature()."
             )
         )
-    if classical is None and units < FEW_UNITS:
-        notes.append(
-            Note(
-                f"With only {counted(units, 'unit')}, the intervals are too narrow.",
-                IdentificationWarning,
-            )
-        )
+    notes += on_few(units) if classical is None else ()
     covariance = fit.residuals.T @ fit.residuals / len(fit.residuals)
     return Statistic(
         labelled(system.parts(system.uncentred(fit.table)), system.layout),

@@ -20,6 +20,11 @@ from ...inference.priors import LogNormal, Normal, Prior, Priors, horseshoe_sd, 
 from ...inference.result import DRAWS
 from .dictionary import Dictionary
 
+GRAPH = {
+    "coef[term]": "global_scale, local_scale[term], slab",
+    "terms*": "first_stage?, first_stage_sd?",
+    "outcome*": "coef[term], terms*, level, endogeneity?, noise_sd",
+}
 Values = Mapping[Any, Any]
 
 

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -25,21 +25,20 @@ from ...data.formulas import (
     callers_functions,
     dictionary_formula,
     quoted,
-    require_listed,
     why_unlisted,
 )
 from ...data.panel import columns, with_column, with_units
 from ...inference.chains import run_gibbs
 from ...inference.equations import WEAK_INSTRUMENT
-from ...inference.model import EffectDraws, Model, Simulation
+from ...inference.family import Family, Twin
+from ...inference.model import EffectDraws, Simulation
 from ...inference.parameters import given_arrays, labelled
 from ...inference.priors import Prior, Priors
 from ...inference.record import Effect, Record
 from ...inference.result import DRAWS, Result
-from ...inference.sampling import nuts, summarised
+from ...inference.sampling import Posterior, summarised
 from ...inference.seeds import Seed, resolve, stream
-from ...inference.statistic import Note, Statistic, unflatten
-from ..welfare.functional import FEW_UNITS
+from ...inference.statistic import Note, Statistic, on_few, unflatten
 from . import generative, gibbs
 from .control import FirstStage
 from .debiased import DEFAULTS, Debiased, require_tuning
@@ -49,7 +48,7 @@ from .posterior_effects import effect_draws
 from .questions import Asked
 
 
-class SparseDemand(Model):
+class SparseDemand(Family):
     """Average demand with many terms, of which few matter much. Its effects are debiased.
 
     Tastes must be independent of prices, and of expenditure given the control variable.
@@ -70,7 +69,17 @@ class SparseDemand(Model):
         Of the polynomial in the control. From 2, its product with the endogenous term enters too.
     average
         Effects count all "units" alike, as in the other families, or all "rows", as in the paper.
+
+    Examples
+    --------
+    >>> model = hx.SparseDemand(hx.share_formula(groceries, "milk"), groceries)
+    >>> model.fit(seed=1).effect(hx.Elasticity("price_milk")).summary().round(1)
+            estimate  std_error  lower  upper
+    effect      -1.4        0.1   -1.5   -1.3
     """
+
+    _samplers = ("gibbs", "nuts")
+    _graph = generative.GRAPH
 
     def __init__(
         self,
@@ -91,7 +100,9 @@ class SparseDemand(Model):
         panel = with_units(panel, "SparseDemand")
         is_good = isinstance(formula, str) and "~" not in formula
         self.formula = dictionary_formula(panel, formula) if is_good else formula
-        self.instrument = quoted(instrument) if instrument in columns(panel) else instrument
+        self.instrument = (
+            quoted(instrument) if instrument and instrument in columns(panel) else instrument
+        )
         self._options: dict[str, Any] = {"endogenous": endogenous, "first_stage": first_stage}
         self._options |= {"control_degree": control_degree, "average": average}
         self._functions = callers_functions(f"{self.formula} + {self.instrument or 1}")
@@ -107,11 +118,6 @@ class SparseDemand(Model):
             control = Control.of(stage, options["control_degree"])
         self._dictionary = Dictionary.of(design, control)
         self._story, self._fits = Story(self._dictionary), list[Debiased]()
-
-    def with_data(self, data: xr.Dataset) -> Self:
-        other = copy.copy(self)
-        other._prepare(data)
-        return other
 
     def fit(
         self,
@@ -147,7 +153,7 @@ class SparseDemand(Model):
         }
         tuning = chosen_options(method, given | {"learner": copy.deepcopy(learner)}, DEFAULTS)
         require_tuning(tuning, len(self._design.rows.units))
-        record = self._record("frequentist", method, tuning, seed)
+        record = replace(self._record("frequentist", method, tuning), seed=resolve(seed))
         return Result._of_statistic(self._statistic(record), record, self)
 
     def riesz_path(
@@ -193,43 +199,13 @@ class SparseDemand(Model):
 
         Its effects have the Riesz term added, unless ``corrected=False``. The draws are the same.
         """
-        require_choice("method", method, ("auto", "gibbs", "nuts"))
         require_flag("corrected", corrected)
-        story, chosen, method = self._story, self._priors(priors), method.replace("auto", "gibbs")
-        tuning = {
-            "draws": draws,
-            "chains": chains,
-            "tune": tune,
-            "corrected": corrected,
-            "priors": chosen,
-        }
-        tuning |= {"target_accept": target_accept} if method == "nuts" else {}
-        record = self._record("posterior", method, tuning, seed)
-        if method == "nuts":
-            names = ["standard", *list(story.layout)[1:]]
-            posterior = nuts(
-                story.to_pymc(chosen),
-                names,
-                record,
-                workers,
-                finish=story.labelled,
-                reported=story.reported,
-            )
-        else:
-            values = run_gibbs(
-                partial(gibbs.Chain, gibbs.Problem.of(story), chosen), record, workers
-            )
-            posterior = summarised(story.labelled(values), story.reported)
-        if self._design.rows.counts.max() > 1:
-            posterior = posterior.noting(
-                Note(
-                    "The twin takes a unit's rows as independent, so only corrected "
-                    "effects allow for clustering."
-                )
-            )
-        return Result._of_posterior(posterior.noting(*self._doubts()), record, self)
+        return self._posterior(
+            draws, chains, seed, priors, method, tune, target_accept, workers, corrected=corrected
+        )
 
     def to_pymc(self, priors: Priors = None) -> Any:
+        """The story as a ``pm.Model``, to read or to extend."""
         return self._story.to_pymc(self._priors(priors))
 
     def simulate(
@@ -285,12 +261,32 @@ class SparseDemand(Model):
         formula = self.formula if len(self.formula) < 200 else f"{self.formula[:150]} …"
         return formula + (f", with a control from {self.instrument}" if self.instrument else "")
 
+    def _twin(self, record: Record, workers: int | None) -> Twin:
+        story = self._story
+
+        def by_gibbs() -> Posterior:
+            start = partial(gibbs.Chain, gibbs.Problem.of(story), record.tuning["priors"])
+            return summarised(story.labelled(run_gibbs(start, record, workers)), story.reported)
+
+        clustered = Note(
+            "The twin takes a unit's rows as independent, so only corrected effects allow for "
+            "clustering."
+        )
+        return Twin(
+            ["standard", *list(story.layout)[1:]],
+            story.reported,
+            story.labelled,
+            by_gibbs,
+            notes=[*[clustered] * bool(self._design.rows.counts.max() > 1), *self._doubts()],
+            size=len(self._dictionary.labels),
+        )
+
     def _priors(self, given: Priors) -> dict[str, Prior]:
         return self._story.priors(given)
 
-    def _record(self, kind: Any, method: str, tuning: dict[str, Any], seed: Seed) -> Record:
+    def _record(self, kind: Any, method: str, tuning: dict[str, Any]) -> Record:
         record = Record.of_rows(kind, "SparseDemand", method, tuning, self._design)
-        return replace(record, seed=resolve(seed), description=self._description)
+        return replace(record, description=self._description)
 
     def _doubts(self) -> tuple[Note, ...]:
         control, units, messages = self._dictionary.control, len(self._design.rows.units), []
@@ -300,9 +296,7 @@ class SparseDemand(Model):
                 f"depends on the slope of {self._options['endogenous']} is unreliable. An ordered "
                 "category may be stronger as a number."
             )
-        if units < FEW_UNITS:
-            messages.append(f"With only {counted(units, 'unit')}, the intervals are too narrow.")
-        return tuple(Note(message, IdentificationWarning) for message in messages)
+        return (*(Note(message, IdentificationWarning) for message in messages), *on_few(units))
 
     def _debiased(self, tuning: dict[str, Any], seed: int | None) -> Debiased:
         """The last two are kept for effects. Others are fitted again from the seed."""
@@ -336,7 +330,7 @@ class SparseDemand(Model):
         assert posterior.draws is not None
         coef, record = posterior.draws["coef"].values, posterior.record
         whole = self._debiased(DEFAULTS["debiased"] | {"folds": 1}, record.seed)
-        asked, corrected = self._asked(effect, whole), record.tuning["corrected"]
+        asked, corrected = self._asked(effect, whole), record.tuning.get("corrected", True)
         values = effect_draws(
             whole.fits[0], asked, np.concatenate(coef), corrected, population, whole.seed
         )
@@ -350,8 +344,8 @@ class SparseDemand(Model):
     def _parameters(self, result: Result) -> dict[str, Any]:
         if result.record.effect is not None:
             raise OptionError("Pass the result of fit() or sample(), not an effect of it.")
-        if result.kind == "posterior" and result.draws is not None:
-            return {str(name): each.mean(DRAWS).values for name, each in result.draws.items()}
+        if result.kind == "posterior":
+            return {str(name): each.values for name, each in self._posterior_means(result).items()}
         debiased, control = (
             self._debiased(result.record.tuning, result.record.seed),
             self._dictionary.control,
@@ -388,12 +382,6 @@ class SparseDemand(Model):
     def _configuration(self) -> dict[str, Any]:
         self._design.rows.require_unchanged()
         return {"formula": self.formula, "instrument": self.instrument, **self._options}
-
-    @classmethod
-    def _restore(cls, configuration: dict[str, Any], data: xr.Dataset) -> Self:
-        require_listed(configuration["formula"])
-        require_listed(f"1 ~ {configuration['instrument'] or 1}")
-        return cls(panel=data, **configuration)
 
     def _unrestorable(self, record: Record) -> str | None:
         if record.tuning.get("learner") is not None:

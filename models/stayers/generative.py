@@ -21,6 +21,11 @@ from ...inference.statistic import Note
 from .deconvolution import MOVERS, equal_noise
 from .pairs import Pairs
 
+GRAPH = {
+    "effect[pair]": "mean_curve, log_sd_curve, midpoint*",
+    "noise[pair]": "noise_sd, noise_mass, log_noise_curve?",
+    "change in outcome*": "effect[pair], change in regressor*, drift, control?, noise[pair]",
+}
 DECAY = np.array([1, 1, 1 / 2, 1 / 4, 1 / 8, 1 / 16])
 """How the prior's spread falls with the degree of the polynomial, which makes the curves smooth."""
 NOISE_CONCENTRATION = 3.0

@@ -1,10 +1,9 @@
 """The public class: checks and wiring."""
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -19,18 +18,17 @@ from ...data.errors import (
     is_number,
     require_choice,
 )
-from ...data.formulas import callers_functions, require_listed, why_unlisted
+from ...data.formulas import callers_functions
 from ...data.panel import require_panel
-from ...inference.bootstrap import unit_weights
-from ...inference.model import EffectDraws, Model, Simulation
+from ...inference.family import Family, Twin, over_draws, weights_seed
+from ...inference.model import EffectDraws, Simulation
 from ...inference.priors import Prior, Priors
 from ...inference.record import Effect, Record
-from ...inference.result import DRAWS, Result
-from ...inference.sampling import nuts
+from ...inference.result import Result
 from ...inference.seeds import Seed, resolve, stream
-from ...inference.statistic import Note, Statistic, unflatten
+from ...inference.statistic import Note, Statistic
 from ..welfare.effects import Distribution
-from . import pairs, shapes, statistics
+from . import generative, pairs, shapes, statistics
 from .deconvolution import Deconvolution, smoothness_of_noise
 from .generative import Story
 from .pairs import Bandwidths, Pairs
@@ -44,7 +42,7 @@ DEFAULTS = {
 }
 
 
-class Stayers(Model):
+class Stayers(Family):
     """The distribution of a marginal effect, when each unit has a response curve of its own.
 
     The curves may be related to the regressor in any way. Only the effect among stayers, whose
@@ -69,7 +67,16 @@ class Stayers(Model):
         "level" or "slope".
     window
         The largest change in the regressor that the twin uses; by default that of the movers.
+
+    Examples
+    --------
+    >>> model = hx.Stayers("share_soda ~ log(expenditure)", groceries, at=4, noise="local")
+    >>> model.fit().effect(hx.Elasticity("expenditure")).summary().round(1)
+               estimate  std_error  lower  upper
+    effect[4]       1.1        0.0    1.1    1.2
     """
+
+    _graph = generative.GRAPH
 
     def __init__(
         self,
@@ -90,7 +97,8 @@ class Stayers(Model):
             raise OptionError(f"window must be a positive number, not {window!r}.")
         self.formula, self._trend = formula, trend
         self._functions = callers_functions(formula)
-        self._prepare(panel, hold)
+        self._held: Any = dict(hold) if isinstance(hold, Mapping) else hold
+        self._prepare(panel)
         self._window = window or self._pairs.bandwidths(2).most
         if at is None:
             low, high = np.quantile(self._pairs.midpoint, [0.1, 0.9])
@@ -100,7 +108,7 @@ class Stayers(Model):
             raise OptionError(f"at must be values of {self._design.terms[1]}, not {at!r}.")
         self.at = np.unique(np.array(points, dtype=float))
 
-    def _prepare(self, panel: xr.Dataset, hold: Any) -> None:
+    def _prepare(self, panel: xr.Dataset) -> None:
         require_panel(panel, "Stayers")
         vars(self).pop("_story", None)
         self.data = panel.copy()
@@ -112,8 +120,12 @@ class Stayers(Model):
         ):
             raise FormulaError("Stayers needs a numeric regressor as its first term: 'y ~ x'.")
         pairs.require_one_use(design)
-        self._held = pairs.held_values(design, dict(hold) if isinstance(hold, Mapping) else hold)
+        self._held = pairs.held_values(design, self._held)
         everyone = pairs.adjacent(design, np.ones(len(design.rows), dtype=bool))
+        if len(everyone.step) and not everyone.step.any():
+            raise IdentificationError(
+                f"{design.terms[1]} never changes from one period to the next."
+            )
         self._stay, rate = everyone.bandwidths(2).stay, len(everyone.step) ** (-1 / 8)
         self._widths = {
             term: 2 * rate * design.matrix[:, design.terms.index(term)].std() for term in self._held
@@ -150,12 +162,6 @@ class Stayers(Model):
     @cached_property
     def _story(self) -> Story:
         return Story.of(self._pairs, self._window, self.at, self._controls, self._local)
-
-    def with_data(self, data: xr.Dataset) -> Self:
-        """The same formula, points and window on another panel."""
-        other = copy.copy(self)
-        other._prepare(data, self._held)
-        return other
 
     def fit(
         self,
@@ -217,29 +223,10 @@ class Stayers(Model):
     ) -> Result:
         """The posterior of ``mean`` and ``sd``, by NUTS. ``draws`` has the curves and the noise
         too."""
-        require_choice("method", method, ("auto", "nuts"))
-        story, chosen, seed = self._story, self._priors(priors), resolve(seed)
-        tuning = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
-        record = replace(self._record("posterior", "nuts", tuning | {"priors": chosen}), seed=seed)
-        posterior = nuts(
-            story.to_pymc(chosen),
-            [*chosen, "noise_mass"],
-            record,
-            workers,
-            reuse=(len(self.at), len(story.controls), self._local),
-            finish=partial(story.relabelled, chosen),
-            reported=["mean", "sd", *["control"] * bool(story.controls)],
-        )
-        if np.bincount(story.pairs.unit).max() > 1:
-            posterior = posterior.noting(
-                Note(
-                    "The twin takes a unit's pairs as independent, so its intervals may "
-                    "be too narrow."
-                )
-            )
-        return Result._of_posterior(posterior.noting(*story.doubts(self._pairs)), record, self)
+        return self._posterior(draws, chains, seed, priors, method, tune, target_accept, workers)
 
     def to_pymc(self, priors: Priors = None) -> Any:
+        """The story as a ``pm.Model``, to read or to extend."""
         return self._story.to_pymc(self._priors(priors))
 
     def simulate(
@@ -332,6 +319,18 @@ class Stayers(Model):
             f"{self._design.outcome.labels[0]}{held}. {STAYERS_ONLY}"
         )
 
+    def _twin(self, record: Record, workers: int | None) -> Twin:
+        story, chosen = self._story, record.tuning["priors"]
+        repeated = bool(np.bincount(story.pairs.unit).max() > 1)
+        note = "The twin takes a unit's pairs as independent, so its intervals may be too narrow."
+        return Twin(
+            [*chosen, "noise_mass"],
+            ["mean", "sd", *["control"] * bool(story.controls)],
+            partial(story.relabelled, chosen),
+            reuse=(len(self.at), len(story.controls), self._local),
+            notes=[*[Note(note)] * repeated, *story.doubts(self._pairs)],
+        )
+
     def _priors(self, given: Priors) -> dict[str, Prior]:
         return self._story.priors(given)
 
@@ -393,23 +392,16 @@ class Stayers(Model):
         )
 
     def _effect_draws(self, posterior: Result, effect: Effect, population: bool) -> EffectDraws:
-        question, mixtures, units = (
-            self._question(effect),
-            self._mixtures(posterior),
-            len(self._design.rows.units),
-        )
-        values = np.empty((*mixtures[0].shape[:2], question.template["effect"].size))
-        for chain, draw in np.ndindex(values.shape[:2]):
-            weights = np.ones(units)
-            if population and question.uses_weights:
-                weights = unit_weights(
-                    "bayesian", 1, units, stream(posterior.record.seed or 0, "rows", chain, draw)
-                )[0]
-            mean, sd, mass = (part[chain, draw] for part in mixtures)
-            values[chain, draw] = question((mean, sd, mass), weights).ravel()
-        return EffectDraws(
-            unflatten(values, question.template, DRAWS), question.description, question.notes
-        )
+        assert posterior.draws is not None
+        question, units = self._question(effect), len(self._design.rows.units)
+        mean, sd, mass = map(np.concatenate, self._mixtures(posterior))
+
+        def at(draw: int, weights: np.ndarray) -> np.ndarray:
+            return question((mean[draw], sd[draw], mass[draw]), weights).ravel()
+
+        seed = weights_seed(posterior, population and question.uses_weights)
+        draws = over_draws(posterior.draws.sizes, question.template, units, seed, at)
+        return EffectDraws(draws, question.description, question.notes)
 
     def _on(self, data: xr.Dataset | None) -> tuple[Story, int]:
         design = self._design if data is None else self._design.on(data)
@@ -459,10 +451,6 @@ class Stayers(Model):
             "window": self._window,
         }
 
-    @classmethod
-    def _restore(cls, configuration: dict[str, Any], data: xr.Dataset) -> Self:
-        require_listed(configuration["formula"])
-        return cls(panel=data, **configuration)
-
-    def _unrestorable(self, record: Record) -> str | None:
-        return why_unlisted(self.formula)
+    @property
+    def _formulas(self) -> list[str | None]:
+        return [self.formula]

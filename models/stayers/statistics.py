@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ...data.errors import IdentificationWarning, listed
-from ...inference.statistic import Note, Statistic, sandwich_error, unflatten
+from ...inference.statistic import Note, Statistic, on_few, sandwich_error, unflatten
 from . import shapes
 from .deconvolution import Deconvolution
 from .questions import Question
@@ -61,7 +61,7 @@ def statistic(
         template = template.assign(
             control=xr.DataArray(np.zeros(len(controls)), {"term": controls})
         )
-    notes = (*found.notes, *(question.notes if question else ()), SMOOTHING)
+    notes = (*found.notes, *(question.notes if question else ()), *on_few(units), SMOOTHING)
     if flat.any():
         message = (
             f"At {listed(f'{x:.4g}' for x in at[flat])} noise explains all the variation, so "

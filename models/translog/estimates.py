@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...data.errors import IdentificationError, IdentificationWarning, counted
+from ...data.errors import IdentificationError, IdentificationWarning
 from ...data.sales import named_products
 from ...inference.equations import WEAK_INSTRUMENT
 from ...inference.parallel import parallel_map, slices
-from ...inference.statistic import Note, Statistic, sandwich_error, unflatten
-from ..welfare.functional import FEW_UNITS
+from ...inference.statistic import Note, Statistic, on_few, sandwich_error, unflatten
 from .forest import Forest, little_bags_error
 from .instrumental import Instrumented
 
@@ -159,6 +158,5 @@ def doubts(slopes: Slopes, products: np.ndarray, sampled: int) -> tuple[Note, ..
             f"The semi-elasticity is 0 or less for {who(wrong)}, which an index cannot use. Set "
             "floor= in hx.price_index, or use sample(), whose draws are positive."
         )
-    if sampled < FEW_UNITS:
-        messages.append(f"With only {counted(sampled, 'product')}, the intervals are too narrow.")
-    return tuple(Note(message, IdentificationWarning) for message in messages)
+    notes = (Note(message, IdentificationWarning) for message in messages)
+    return (*notes, *on_few(sampled, "product"))

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ...data.errors import DataError, IdentificationWarning, listed, require_columns, warn
+from ...data.files.options import Reading
 from ...data.lines import read_lines
 from ...data.periods import label
 from ...data.readers import Source
@@ -23,7 +24,7 @@ def new_products(source: Source, names: Sequence[str]) -> pd.DataFrame:
     """A table labelled by product, from a market or from a table."""
     if isinstance(source, xr.Dataset) and "obs" in source.dims:
         return table(Sales.of(source, "predict"), names)
-    frame = read_lines(source, ["product"])
+    frame = read_lines(source, Reading(["product"]), names)
     frame = frame.set_index("product") if "product" in frame else frame
     if frame.index.has_duplicates or not len(frame):
         raise DataError("predict needs one row for each new product.")

@@ -21,6 +21,7 @@ from scipy.special import eval_legendre, ndtri
 from ...data.changes import Changes
 from ...data.errors import OptionError
 from ...data.sales import Sales
+from ...inference.family import Twin
 from ...inference.gradients import Density, nuts_on_gradient
 from ...inference.parameters import given_arrays, labelled
 from ...inference.priors import (
@@ -34,11 +35,20 @@ from ...inference.priors import (
 )
 from ...inference.record import Record
 from ...inference.result import DRAWS
-from ...inference.sampling import Posterior, nuts
+from ...inference.sampling import Posterior
 from . import likelihood
 from .features import Scale
 from .gradient import LogDensity
 
+GRAPH = {
+    "d[product]": "level, curve, product_sd, features*",
+    "cost": "log_cost_sd",
+    "local shock": "log_local_sd",
+    "change in price*": "cost, local shock",
+    "taste": "local shock, endogeneity, endogeneity_sd, taste_sd, log_noise, "
+    "noise_slope, log_freedom",
+    "change in share*": "d[product], change in price*, taste",
+}
 REPORTED = ["semi_elasticity", "product_sd", "endogeneity"]
 CURVED = 0.2
 """The prior scale of bends and of products of two features, relative to that of a feature."""
@@ -157,7 +167,7 @@ class Story:
         rest = LogDensity(self.sums, self.basis, pinned)
         return Density({**chosen, "product_effect": Flat()}, shapes, rest, start)
 
-    def sample(self, record: Record, workers: int | None) -> Posterior:
+    def twin(self, record: Record, workers: int | None) -> Twin:
         chosen = record.tuning["priors"]
 
         def finish(value: Any) -> xr.Dataset:
@@ -168,14 +178,11 @@ class Story:
                 value = value | {"semi_elasticity": np.exp(log_d)}
             return labelled({n: np.asarray(value[n]) for n in self.layout}, self.layout, DRAWS)
 
-        if record.method == "direct":
+        def direct() -> Posterior:
             return nuts_on_gradient(self.density(chosen), record, workers, finish, REPORTED)
-        options: dict[str, Any] = {
-            "reuse": self.basis.shape,
-            "finish": finish,
-            "reported": REPORTED,
-        }
-        return nuts(self.to_pymc(chosen), list(self.layout), record, workers, **options)
+
+        reuse = self.basis.shape
+        return Twin(list(self.layout), REPORTED, finish, direct, reuse, size=2 * len(self.share))
 
     def log_likelihood(self, value: Mapping[str, np.ndarray], products: slice) -> np.ndarray:
         """(products, draws), for products whose own d is unknown."""

@@ -18,7 +18,6 @@ from ...data.errors import (
     counted,
     is_number,
     listed,
-    require_choice,
     require_columns,
 )
 from ...data.periods import label
@@ -26,7 +25,8 @@ from ...data.product_features import BUILT_IN
 from ...data.readers import Source
 from ...data.sales import Sales
 from ...inference.equations import WEAK_INSTRUMENT
-from ...inference.model import EffectDraws, Model, Simulation
+from ...inference.family import Family, Twin
+from ...inference.model import EffectDraws, Simulation
 from ...inference.parameters import labelled
 from ...inference.priors import Prior, Priors
 from ...inference.record import Effect, Record
@@ -47,7 +47,7 @@ if TYPE_CHECKING:
 DESCRIPTION = "How far a product's share falls as its log price rises, with the base price fixed."
 
 
-class Translog(Model):
+class Translog(Family):
     """Translog shares, ``share = alpha - d (log price - log base price)``, with d by product.
 
     A price change in one region is instrumented by the same product's in the others.
@@ -59,7 +59,17 @@ class Translog(Model):
     features
         Columns, constant within a product, that d may depend on: numbers or categories. By
         default, the features that the market made.
+
+    Examples
+    --------
+    >>> pooled = hx.Translog(cereal).fit("pooled")
+    >>> round(pooled.estimate["semi_elasticity"][0].item(), 4)
+    0.016
     """
+
+    _samplers = ("direct", "nuts")
+    _data_argument = "market"
+    _graph = generative.GRAPH
 
     def __init__(self, market: xr.Dataset, features: str | Sequence[str] | None = None) -> None:
         sales = Sales.of(market, "Translog")
@@ -92,6 +102,7 @@ class Translog(Model):
         self._last: tuple[Any, Fitted] | None = None
 
     def with_data(self, data: xr.Dataset) -> Self:
+        """With the same features."""
         return type(self)(data, self.features)
 
     def fit(
@@ -135,9 +146,8 @@ class Translog(Model):
         given |= {"sample_fraction": sample_fraction, "honesty_fraction": honesty_fraction}
         given |= {"mtry": mtry, "alpha": alpha, "min_node_size": min_node_size}
         tuning = checked_tuning(method, given)
-        record = self._record(
-            "frequentist", method, tuning, resolve(seed) if method == "forest" else None
-        )
+        record = self._record("frequentist", method, tuning)
+        record = replace(record, seed=resolve(seed) if method == "forest" else None)
         return Result._of_statistic(self._statistic(record, workers), record, self)
 
     def sample(
@@ -158,14 +168,10 @@ class Translog(Model):
 
         "direct" (the default) has the gradient written out; "nuts" compiles the PyMC model.
         """
-        require_choice("method", method, ("auto", "direct", "nuts"))
-        tuning = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
-        method, chosen = "nuts" if method == "nuts" else "direct", self._priors(priors)
-        record = self._record("posterior", method, tuning | {"priors": chosen}, resolve(seed))
-        posterior = self._story.sample(record, workers).noting(*self._doubts_about_the_twin())
-        return Result._of_posterior(posterior, record, self)
+        return self._posterior(draws, chains, seed, priors, method, tune, target_accept, workers)
 
     def to_pymc(self, priors: Priors = None) -> Any:
+        """The story as a ``pm.Model``, to read or to extend."""
         return self._story.to_pymc(self._priors(priors))
 
     def simulate(
@@ -266,13 +272,16 @@ class Translog(Model):
             )
         return notes
 
+    def _twin(self, record: Record, workers: int | None) -> Twin:
+        return replace(self._story.twin(record, workers), notes=self._doubts_about_the_twin())
+
     def _priors(self, given: Priors) -> dict[str, Prior]:
         return self._story.priors(given)
 
-    def _record(self, kind: Any, method: str, tuning: dict[str, Any], seed: int | None) -> Record:
+    def _record(self, kind: Any, method: str, tuning: dict[str, Any]) -> Record:
         changes = self._changes
         sizes = len(changes.price), len(changes.sampled), changes.dropped
-        return Record(kind, "Translog", method, tuning, seed, *sizes, {}, self._notes, DESCRIPTION)
+        return Record(kind, "Translog", method, tuning, None, *sizes, {}, self._notes, DESCRIPTION)
 
     def _fitted(self, record: Record, workers: int | None) -> Fitted:
         """The last forest is kept for effects and predictions. Others grow again from the seed."""
@@ -349,10 +358,6 @@ class Translog(Model):
 
     def _configuration(self) -> dict[str, Any]:
         return {"features": self.features}
-
-    @classmethod
-    def _restore(cls, configuration: dict[str, Any], data: xr.Dataset) -> Self:
-        return cls(data, **configuration)
 
 
 def _by_product(products: np.ndarray) -> xr.Dataset:

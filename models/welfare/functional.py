@@ -8,12 +8,10 @@ import xarray as xr
 from ...data.design import Design
 from ...data.errors import IdentificationError, IdentificationWarning, listed
 from ...inference.record import Effect
-from ...inference.statistic import Note
+from ...inference.statistic import FEW_UNITS, Note
 from ...inference.tables import labels
 from .measures import Measure, measure
 from .subgroups import Grouping, grouping, survey
-
-FEW_UNITS = 20
 
 
 @dataclass(frozen=True)

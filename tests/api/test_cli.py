@@ -103,3 +103,27 @@ def test_index_prints_and_writes_what_the_library_gives(tmp_path):
         done = CliRunner().invoke(app, [*common, *wrong])
         assert done.exit_code == 1
         assert cause in done.output
+
+
+def test_a_question_about_a_file_names_the_option_that_answers_it(tmp_path):
+    rows = "Product;Time;Price;Quantity\n1;01/01/2017;2,0;1\n1;01/02/2017;2,5;1\n"
+    (tmp_path / "a.csv").write_text(f"Sales\n{rows}")
+    done = run("index", tmp_path / "a.csv")
+    assert (done.exit_code, done.output.count("\n")) == (1, 1)
+    assert "1 February 2017 (--dates 'day_first') or 2 January" in done.output
+    done = run("index", tmp_path / "a.csv", "--dates", "day_first")
+    assert done.stdout.split()[-2:] == ["2017-02", "1.2500"]
+    assert "Skipped 1 row above" in done.stderr
+    done = run("index", tmp_path / "a.csv", "--dates", "day_first", "--missing", "quantity=1")
+    assert "No usable lines" in done.stderr
+
+
+@pytest.mark.parametrize(
+    "arguments", [["welfare", "a.csv"], ["demo", "--rise", "ten"], ["dmeo"], ["index", "a\nb.csv"]]
+)
+def test_a_mistake_in_the_command_gets_one_line(arguments, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["hicksian", *arguments])
+    with pytest.raises(SystemExit) as stopped:
+        hx.cli.main()
+    assert stopped.value.code in (1, 2)
+    assert re.fullmatch(r"Error: .+\n", capsys.readouterr().err)

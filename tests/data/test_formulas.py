@@ -55,7 +55,7 @@ def test_a_lag_stays_within_its_unit_and_does_not_jump_a_gap(periods):
 
 
 def test_a_lag_refuses_periods_that_it_cannot_order(frame):
-    with pytest.raises(hx.DataError, match="not a year-first date"):
+    with pytest.raises(hx.DataError, match="Say which"):
         model_of(
             frame.assign(month=[f"01/{m:02}/2017" for m in frame.month]), "cost ~ lag(freight)"
         )

@@ -102,7 +102,7 @@ def test_periods_without_sales_are_named():
         ),
         (LINES, {"group": "region"}, "region must be the same.*3 products .a, b, c."),
         (LINES.assign(price="2,50"), {}, "price is not a number"),
-        (LINES.assign(time="Jan"), {}, "not a year-first date"),
+        (LINES.assign(time="spring"), {}, "order in time is unknown"),
         (LINES, {"product": "upc"}, "no column 'upc'"),
         (LINES, {"min_buyers": 3}, "needs buyer="),
     ],

@@ -115,9 +115,9 @@ def test_order_names_types_and_files_do_not_matter(lines, tmp_path):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        ({"date": "01/02/2017"}, {}, "'01/02/2017', which is not a year-first date"),
+        ({"date": "01/02/2017"}, {}, "is 01/02/2017 meant as 1 February"),
         ({"date": 5}, {}, "period=None"),
-        ({"spend": "$2"}, {}, r"spend is not a number in 10 lines \(first: line 1, '\$2'\)"),
+        ({"spend": "$2"}, {}, r"spend is not a number in line 1 of the data: '\$2'"),
         ({"quantity": 0}, {}, "No usable lines"),
         ({}, {}, "Lower min_periods"),
         ({}, {"product": "upc"}, "no column 'upc'"),

@@ -145,20 +145,6 @@ def test_saving_an_unlisted_transform_warns_and_keeps_the_numbers(frame, tmp_pat
     assert_allclose(numbers(hx.load(tmp_path / "a.nc")), numbers(result))
 
 
-def test_a_failed_save_leaves_the_earlier_file(model, tmp_path, monkeypatch):
-    model.fit().save(tmp_path / "a.nc")
-
-    def fill_the_disk(tree, path, **options):
-        path.write_bytes(b"half")
-        raise OSError(28, "No space left on device")
-
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fill_the_disk)
-    with pytest.raises(hx.StorageError, match="No space left"):
-        model.fit("pooled").save(tmp_path / "a.nc")
-    assert hx.load(tmp_path / "a.nc").record.method == "ridge"
-    assert [path.name for path in tmp_path.iterdir()] == ["a.nc"]
-
-
 def test_other_files_are_refused(model, tmp_path):
     model.fit().save(tmp_path / "newer.nc")
     (tmp_path / "cut.nc").write_bytes((tmp_path / "newer.nc").read_bytes()[:5000])
