@@ -12,7 +12,7 @@ demo: $(VENV)/.linked
 	$(BIN)/hicksian demo
 
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal -m "not long" $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .
@@ -21,6 +21,7 @@ lint: install
 	$(BIN)/lint-imports
 
 validate: install
+	$(if $(ARGS),,$(MAKE) test ARGS="-m long")
 	$(BIN)/python evidence/run.py $(ARGS)
 
 benchmarks: install

@@ -135,6 +135,11 @@ def _of_numbers(numbers: np.ndarray, name: str, dates: str | None) -> Periods:
 
 def _of_text(levels: pd.Index, name: str, dates: str | None, declared: pd.Index | None) -> Periods:
     text = pd.Series(levels.astype(str)).str.strip()
+    if text.str.fullmatch(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d").all():
+        # Receipts may have millions of distinct times, which pandas reads far more quickly.
+        stamps = pd.to_datetime(text, format="ISO8601", errors="coerce")
+        if not stamps.hasnans:
+            return Periods(stamps.to_numpy())
     if text.str.fullmatch(r"-?\d{1,18}").all():
         return _of_numbers(text.astype(np.int64).to_numpy(), name, dates)
     if text.str.fullmatch(r"\d{4}[-/](\d\d|\d{4})").all() and len(text) > 1:

@@ -13,7 +13,10 @@ from hicksian.inference.parallel import parallel_map
 
 
 def draw(seed: int, years: int) -> tuple[hx.CES, dict[str, float]]:
-    return hx.CES(hx.market(imports(50, years, seed=seed))), {"sigma": 3.0, "omega": 1.0}
+    return hx.CES(hx.market(imports(50, years, seed=seed)), reference=0), {
+        "sigma": 3.0,
+        "omega": 1.0,
+    }
 
 
 def mixed(seed: int) -> list[float]:

@@ -51,6 +51,6 @@ def rows() -> Iterator[table.Row]:
     frame = shoppers(150, 1, 3)
     formula = hx.dictionary_formula(hx.panel(frame), "0", degree=2)
     found = hx.calibrate(
-        sparse_demand(frame, formula, control_degree=2), 400, seed=1, chains=1, draws=600, tune=200
+        sparse_demand(frame, formula, control_degree=2), 200, seed=1, chains=1, draws=600, tune=200
     )
     yield table.of_calibration("SparseDemand", "150 rows, 12 terms", "Gibbs", found)

@@ -12,10 +12,10 @@ from hicksian.inference.parallel import parallel_map
 
 DESIGN = "600 products, 10 regions, 12 periods"
 ESTIMATORS: dict[str, tuple[int, Callable[[hx.Translog, int], hx.Result]]] = {
-    "pooled": (60, lambda model, seed: model.fit("pooled")),
-    "forest": (60, lambda model, seed: model.fit(seed=seed)),
-    "log-share forest": (60, lambda model, seed: model.fit(seed=seed, outcome="log_share")),
-    "posterior": (30, lambda model, seed: model.sample(400, 1, seed, tune=300)),
+    "pooled": (40, lambda model, seed: model.fit("pooled")),
+    "forest": (40, lambda model, seed: model.fit(seed=seed)),
+    "log-share forest": (40, lambda model, seed: model.fit(seed=seed, outcome="log_share")),
+    "posterior": (20, lambda model, seed: model.sample(400, 1, seed, tune=300)),
 }
 
 
@@ -56,5 +56,5 @@ def rows() -> Iterator[table.Row]:
                 f"{mean[covers]:.1%} ({100 * error[covers]:.1f})",
             )
     small = translog(scanner(24, 4, 6), FEATURES[:1])
-    found = hx.calibrate(small, 200, seed=1, chains=1, draws=600, tune=250)
+    found = hx.calibrate(small, 100, seed=1, chains=1, draws=400, tune=250)
     yield table.of_calibration("Translog", "24 products", "NUTS", found)

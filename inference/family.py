@@ -93,7 +93,11 @@ class Family(Model):
         if absent := [name for name in twin.variables if name not in draws]:
             raise OptionError(f"The trace has no {listed(absent)}. Sample this model's to_pymc().")
         for dim, labels in story.coords.items():
-            if dim in draws.coords and not np.array_equal(draws[dim].values, labels):
+            if (
+                labels is not None
+                and dim in draws.coords
+                and not np.array_equal(draws[dim].values, labels)
+            ):
                 raise OptionError(f"The trace is of another model: its {dim} differs.")
         posterior = read_trace(
             tree,

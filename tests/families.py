@@ -28,6 +28,8 @@ class Case:
     regressor: str
     market: dict | None = None
     quicker: dict = field(default_factory=dict)
+    few: int | None = None
+    """Units enough for calibration, where sampling all would be slow."""
 
     def data(self, source):
         if self.market is None:
@@ -59,6 +61,7 @@ CASES = {
         hx.Contrast("d", base=0, to=1),
         "y",
         "z",
+        few=80,
     ),
     "CES": Case(
         lambda: _named(imports(60, 60), "product", "time"),
@@ -67,6 +70,7 @@ CASES = {
         "expenditure",
         "price",
         market={},
+        few=6,
     ),
     "GroupedEffects": Case(
         lambda: _named(two_kinds(), "household", "month"),
@@ -120,5 +124,6 @@ CASES = {
         "price",
         market={"region": "region"},
         quicker={"trees": 100},
+        few=16,
     ),
 }

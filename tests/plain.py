@@ -2,7 +2,7 @@
 
 import numpy as np
 from households import by_household, regressors
-from scipy.integrate import quad_vec
+from scipy.integrate import fixed_quad
 
 
 def unit_ridges(frame, penalty, basis=regressors):
@@ -51,7 +51,7 @@ def surplus_loading(rows, change, income_effect=0.0, basis=regressors):
         weight = change * budget / at * np.exp(-income_effect * change * z)
         return np.mean(weight[:, None] * basis(rows.assign(price_soda=at)), axis=0)
 
-    return quad_vec(integrand, 0, 1, epsabs=1e-13, epsrel=1e-13)[0]
+    return fixed_quad(lambda nodes: np.transpose([*map(integrand, nodes)]), 0, 1, n=14)[0]
 
 
 def revenue_loading(rows, change, basis=regressors):

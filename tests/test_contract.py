@@ -94,15 +94,17 @@ def test_every_bootstrap_is_about_as_wide_as_the_standard_error(family, kind):
     )
 
 
-def test_the_tools_of_validation_apply(family, posterior):
+def test_the_tools_of_validation_apply(family):
     model, here = family[0], {"seed": 1, "workers": 1}
+    case, posterior = CASES[type(model).__name__], model.sample(60, chains=1, seed=1, tune=80)
+    small = case.build(case.frame().query("id < @case.few")) if case.few else model
     estimators = {"fit": lambda data: fitted(model.with_data(data))}
     name, prior = list(model.priors.items())[-1]
     wider = {"wider": {name: prior.widened(2)}}
     reports = [
         # A chain's path depends on the processor, so each machine draws these ranks afresh, and a
         # usual level would now and then fail a correct sampler. `make validate` has the sharp test.
-        hx.calibrate(model, 10, level=1 - 1e-6, tune=120, chains=1, draws=120, **here),
+        hx.calibrate(small, 10, level=1 - 1e-6, tune=120, chains=1, draws=120, **here),
         hx.study(lambda seed: model.simulate(posterior, seed), estimators, 3, **here),
         hx.prior_predictive(model, draws=10, **here),
         hx.posterior_predictive(posterior, draws=10, **here),
@@ -173,7 +175,9 @@ def test_a_trace_of_the_pymc_model_becomes_a_result(family, posterior):
             ("chain", "draw", *named),
             np.reshape(values, (2, 6, *values[0].shape)),
         )
-    coords = {"chain": [0, 1], "draw": range(6)} | {k: list(x) for k, x in story.coords.items()}
+    coords = {"chain": [0, 1], "draw": range(6)} | {
+        k: list(x) for k, x in story.coords.items() if x is not None
+    }
     result = model.from_pymc(xr.DataTree.from_dict({"posterior": xr.Dataset(draws, coords)}))
     assert list(result.summary().index) == [*posterior.summary().index, "mine"]
     assert np.isfinite(hx.compare(a=posterior, b=result, effect=effect).summary()["estimate"]).all()

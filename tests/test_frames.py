@@ -139,7 +139,8 @@ def test_very_few_clusters_are_never_passed_in_silence(name):
     except (hx.DataError, hx.IdentificationError) as error:
         said = [str(error)]
     assert any(
-        word in " ".join(said) for word in ("With only", "fewer than", "With 12", "too little")
+        word in " ".join(said)
+        for word in ("With only", "fewer than", "With 12", "too little", "among stayers")
     ), said
 
 

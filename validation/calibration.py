@@ -216,7 +216,10 @@ def _ranks(
     # sooner than single ranks do. The truth is treated like any draw, so its rank is uniform too.
     scores = ndtri((order + 0.5) / BINS)
     if scores.shape[1] < BINS // 4:
-        scores = np.linalg.qr(scores)[0]
+        # Repeats, as in a symmetric matrix, add no direction. QR would invent one that singles
+        # out the first row, which is the truth.
+        directions, sizes, _ = np.linalg.svd(scores, full_matrices=False)
+        scores = directions[:, sizes > 1e-8 * sizes.max(initial=0)]
     distance = np.sum(scores**2, axis=1).round(12) + 1e-13 * rng.random(BINS)
     names = np.array(labels(like))[free].tolist()
     ranks = dict(zip(names, order[0].tolist(), strict=True))

@@ -98,6 +98,7 @@ def predictive_check(found: PredictiveCheck) -> Figure:
         found.simulated["quantile"][:40].T, probability, color=colour(0), alpha=0.25, linewidth=0.8
     )
     first.plot(found.observed["quantile"], probability, color=colour(1))
+    first.locator_params(axis="x", nbins=4)
     first.set_title("distribution function of the outcome", fontsize=9)
     for axes, name in zip(grid, names, strict=True):
         simulated, observed = (

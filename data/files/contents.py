@@ -128,6 +128,11 @@ def _from_code_page(raw: bytes, name: str, line: int, reading: Reading) -> str:
         raise DataError(
             f"{name} is not UTF-8 (line {line}), and its code page is unclear. Give encoding=."
         ) from error
+    if len(text) < len(raw):  # with two bytes a letter, Chinese passes for Korean and back
+        raise DataError(
+            f"{name} is in an East Asian code page, perhaps {encoding}, which gives {word!r}. Give "
+            "encoding=, such as 'gbk', 'cp932', 'cp949' or 'cp950'."
+        )
     note = f"{name} is read as {encoding}, which gives {word!r}. If that is wrong, give encoding=."
     reading.notes.append(note if western else warn(note))
     return text

@@ -27,8 +27,8 @@ GRAPH = {
     "threshold before": "threshold, log_threshold_sd, gap?, log_odds?, log_sd_ratio?, index?",
     "untreated change": "trend, trend_sd",
     "treatment's shift": "shift, tilt, shift_sd, treated*",
-    "threshold after": "threshold before, untreated change, treatment's shift",
-    "outcomes*": "threshold before, threshold after, special regressor*",
+    "both thresholds": "threshold before, untreated change, treatment's shift",
+    "outcomes*": "both thresholds, special regressor*",
 }
 Values = Mapping[Any, Any]
 ARMS = {"arm": ["control", "treated"]}

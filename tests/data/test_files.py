@@ -253,6 +253,7 @@ def test_columns_are_read_in_the_light_of_the_whole_file(file, content, expected
         ('id,x\n1,"2\n2,3\n3,4\n', "quotation mark"),
         ("id,x\n1.23457E+11,1\n1.23458E+11,2\n", "rounded a long identifier"),
         ("id,x\n1,Köln Süd\n".encode() + "2,Köln Süd\n".encode("cp1252"), "UTF-8 in part"),
+        ("id,x\n1,北京市海淀区\n2,上海市浦东新区\n".encode("gbk"), "Give encoding="),
         ("id,x\n", "no rows"),
         ("", "is empty"),
         (gzip.compress(b"id,x\n1,2\n" * 99)[:-9], "Cannot read a.csv"),

@@ -35,6 +35,7 @@ def test_bca_matches_scipy():
     pd.testing.assert_frame_equal(chosen.summary(), bootstrap.summary(interval="bca"))
 
 
+@pytest.mark.long
 def test_bca_covers_a_skewed_mean_on_both_sides():
     misses = {"bca": [], "percentile": []}
     for seed in range(600):
@@ -54,6 +55,7 @@ def test_multiplier_draws_have_the_sandwich_covariance(model):
     assert_allclose(np.cov(draws.T) / scale, result.details.covariance / scale, atol=0.025)
 
 
+@pytest.mark.long
 def test_parametric_intervals_cover():
     def covered(seed):
         result = model_of(households(60, (3, 8), seed)).fit()
@@ -75,6 +77,7 @@ def test_parametric_draws_follow_the_story_where_the_cluster_bootstrap_follows_t
     assert parametric.std_error.coef[1] > 1.4 * cluster.std_error.coef[1]
 
 
+@pytest.mark.long
 def test_a_simultaneous_band_holds_the_whole_curve():
     inside = {"simultaneous": [], "percentile": []}
     for seed in range(200):

@@ -7,6 +7,7 @@ from households import households, model_of
 
 import hicksian as hx
 from hicksian.validation import uniformity
+from hicksian.validation.calibration import _ranks
 
 pytestmark = pytest.mark.bayesian
 
@@ -98,3 +99,14 @@ def test_ten_runs_at_the_contracts_level_catch_a_sampler_with_stale_data(small):
         return replace(small.sample(**options), _model=model)
 
     assert not hx.calibrate(small, 10, seed=1, sampler=stale, level=1 - 1e-6, workers=1).passed
+
+
+def test_repeated_quantities_raise_no_false_alarm():
+    """Exchangeable draws of one number under five names, as symmetry gives."""
+    model, ranks = hx.CES.__new__(hx.CES), []
+    for rng in np.random.default_rng(0).spawn(200):
+        values = xr.DataArray(np.repeat(rng.normal(size=(100, 1)), 5, axis=1), dims=("draw", "k"))
+        truth = values[0].to_dataset(name="x")
+        drawn = hx.Result.from_estimates(truth, draws={"x": values[1:]}, kind="posterior")
+        ranks.append(_ranks(model, drawn, truth, rng)["(all together)"])
+    assert abs(np.mean(ranks) - 49.5) < 6

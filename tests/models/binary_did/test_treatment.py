@@ -203,7 +203,7 @@ def test_narrow_support_needs_the_tails(frame):
     ("attempt", "cause"),
     [
         (lambda x: did(x.assign(y=2 * x.y)), "outcome y must be 0 or 1"),
-        (lambda x: did(x.assign(y=x.y.map({True: "yes", False: "no"}))), "must be 0 or 1.*'"),
+        (lambda x: did(x.assign(y=x.y.map({True: "some", False: "none"}))), "must be 0 or 1.*'"),
         (lambda x: did(x.assign(d=x.d & (x.t == 1))), "d changes within.*both periods"),
         (lambda x: did(x.assign(d=1)), "control arm is empty"),
         (lambda x: did(x.assign(z=x.z > 0).astype({"z": int})), "too little support: 2 values"),

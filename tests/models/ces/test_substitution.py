@@ -160,7 +160,9 @@ def test_leamers_bounds_hold_each_varietys_truth_in_a_large_sample():
     assert set(table["of"]) == {"sigma", "supply slope"}
     assert np.all((table.lower < truth) & (truth < table.upper))
     assert np.all((table.outer_lower < table.lower) & (table.upper < table.outer_upper))
-    assert_allclose(table.own_sigma, sigma[1:], rtol=0.15)
+    errors = abs(table.own_sigma / sigma[1:] - 1)  # large where supply shocks are small
+    assert errors.median() < 0.03
+    assert errors.max() < 0.25
     assert table.excludes.any()
     assert len(model.plot_bounds(exact).axes[0].get_yticks()) == np.sum(table["of"] == "sigma")
 

@@ -32,6 +32,7 @@ def kinds():
 
 @small_groups
 @pytest.mark.reference
+@pytest.mark.long
 def test_bonhomme_and_manresas_democracies(reference):
     panel, published = (
         hx.panel(reference("bm_democracy.csv"), "unit", "year"),

@@ -75,6 +75,7 @@ def test_free_masses_and_the_number_of_types_are_found():
         types_model(frame, 2).fit(**QUICK)
 
 
+@pytest.mark.long
 def test_intervals_cover_with_shifters_and_clusters():
     shift = np.array([0.2, -0.2, 0.05])
     surplus = true_surplus(consumers(400_000, seed=99, shift=shift), 0.3)
@@ -251,6 +252,7 @@ def test_the_density_holds_the_mass_and_the_mean():
 
 @pytest.mark.bayesian
 @pytest.mark.filterwarnings("ignore:.*violate Slutsky")
+@pytest.mark.long
 def test_the_twin_recovers_normal_types_and_their_surplus():
     frame = consumers(
         1500, np.array([[0.5, -1.2, 0.3], [-2.2, -0.4, 0.7]]), cloud=0.15, shift=(0.2, 0, 0)
@@ -277,6 +279,7 @@ def test_the_twin_recovers_normal_types_and_their_surplus():
 
 
 @pytest.mark.reference
+@pytest.mark.long
 def test_gasoline(reference):
     import statsmodels.formula.api as smf
 

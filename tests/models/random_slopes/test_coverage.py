@@ -28,6 +28,7 @@ def _covered(result, truth):
     return (lower <= truth) & (truth <= upper)
 
 
+@pytest.mark.long
 def test_sandwich_intervals_cover(truth):
     runs = [_covered(model_of(households(500, seed=s)).fit(), truth) for s in range(1000)]
     coverage = np.mean(runs, axis=0)
@@ -37,6 +38,7 @@ def test_sandwich_intervals_cover(truth):
 @pytest.mark.parametrize(
     "kind", ["cluster", "bayesian", pytest.param("posterior", marks=pytest.mark.bayesian)]
 )
+@pytest.mark.long
 def test_bootstrap_and_posterior_intervals_cover(truth, kind):
     def result(seed):
         model = model_of(households(300, seed=seed))

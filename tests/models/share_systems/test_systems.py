@@ -245,6 +245,7 @@ def test_some_goods_alone(frame, tmp_path):
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:share_a is often above 1")
 def test_bad_input(frame, attempt, cause):
     with pytest.raises(hx.HicksianError, match=cause):
         attempt(frame)

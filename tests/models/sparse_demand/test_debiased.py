@@ -124,6 +124,7 @@ def test_cross_validation_picks_scikit_learns_penalty(fit):
     assert_allclose(cross_fit.coef[0, 1:], peer.coef_, atol=1e-7)
 
 
+@pytest.mark.long
 def test_intervals_cover_where_the_plug_in_and_ignoring_the_control_fail():
     known, errors = truth(6), []
     for seed in range(60):

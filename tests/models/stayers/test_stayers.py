@@ -61,6 +61,7 @@ def test_the_estimate_equals_the_equations_written_plainly(locate):
     )
 
 
+@pytest.mark.long
 def test_the_quadratic_design_meets_its_marks():
     fits = [stayers(curved(seed=seed)).fit() for seed in range(150)]
     for name, truth, most in (("mean", 0, 0.04), ("sd", SD, 0.13)):
@@ -79,6 +80,7 @@ def with_control(seed, n=5000):
     return frame.assign(y=frame.y + 0.7 * frame.s + 0.3 * frame.t**2)
 
 
+@pytest.mark.long
 def test_intervals_cover_with_a_control_a_common_trend_and_three_periods():
     truth = [1, 1, 1, 0.5, 0.5, 0.5, 0.7, 0.6]
     tables = [
@@ -233,6 +235,7 @@ def test_densities_and_plots():
 
 
 @pytest.mark.bayesian
+@pytest.mark.long
 def test_the_twin_follows_the_curve_of_the_sd():
     frame = curved(6000)
     posterior = stayers(frame).sample(500, chains=2, seed=1, tune=300)
@@ -270,7 +273,7 @@ def test_too_few_near_a_point_gives_the_counts():
     [
         (lambda f: hx.Stayers("y ~ x", hx.panel(f, "id")), "Pass time="),
         (lambda f: stayers(f[f.t == 1]), "over the 0 pairs"),
-        (lambda f: stayers(f.assign(x=f.id)), "does not vary"),
+        (lambda f: stayers(f.assign(x=f.id)), "never changes"),
         (lambda f: stayers(f, "y ~ x + t").fit(), "change alike for all, among stayers: t"),
         (lambda f: stayers(f, "y ~ x + I(x**2)"), "uses x too"),
         (lambda f: stayers(f).density(stayers(f.assign(y=2 * f.y)).fit()), "another model's"),

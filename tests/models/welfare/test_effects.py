@@ -417,6 +417,7 @@ EV = hx.EquivalentVariation
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*fewer than 20 units")
+@pytest.mark.filterwarnings("ignore:share_percent is often above 1")
 def test_an_effect_that_would_be_wrong_is_refused(frame, formula, effect, message):
     frame["log_price"], frame["budget_share"] = np.log(frame.price_soda), frame.share_soda
     frame["share"], frame["income"] = frame.share_soda, frame.expenditure
