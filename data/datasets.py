@@ -61,7 +61,7 @@ def receipts() -> pd.DataFrame:
 def groceries(**options: Any) -> xr.Dataset:
     """A household-month panel of 15 goods, from The Complete Journey, by 84.51°.
 
-    ``options`` go to :func:`from_receipts`. The demographics (``age``, ``income``,
+    ``options`` go to ``from_receipts``. The demographics (``age``, ``income``,
     ``household_size``, ``household_comp``, ``kids_count``, ``marital_status``,
     ``home_ownership``) are categories, and are missing for the households that did not give them.
     """
@@ -79,7 +79,7 @@ def cereal(regions: int | str = 4, period: str = "month", **options: Any) -> xr.
     ``regions`` is "store", or a number of clusters of stores. The data do not say where stores
     are, so they are dealt into clusters in order of their sales. ``brand`` is the manufacturer,
     ``type`` the retailer's class of cereal, and ``private_label`` marks its own brand.
-    ``options`` go to :func:`market`.
+    ``options`` go to ``market``.
     """
     lines = receipts().query("good == 'cereal'").drop(columns="good")
     if regions != "store":

@@ -60,7 +60,7 @@ class Periods(NamedTuple):
 
 
 def as_periods(column: pd.Series, name: str, dates: str | None = None) -> Periods:
-    """``dates`` is a key of :data:`ORDERS`, or "numbers" to leave numbers as they are."""
+    """``dates`` is a key of ``ORDERS``, or "numbers" to leave numbers as they are."""
     if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
         return Periods(_stored_dates(pd.Index(column)).to_numpy())
     is_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufb"

@@ -10,6 +10,7 @@ MOST_PRODUCTS = 200_000
 
 def most_terms(tokens: list[Token]) -> int:
     """An upper bound on the terms of one side of a formula, as if no two were alike."""
+    # An exponent is then read again as a factor, which multiplies the count by one.
     return _sum([_symbol(token) for token in reversed(tokens)])
 
 
@@ -25,8 +26,9 @@ def _sum(rest: list[str | int | None]) -> int:
     total, crossed, sign, joined = 0, 0, "+", list[int]()
     while True:
         token = rest.pop() if rest else ")"
-        if token == "^" and joined and rest and isinstance(rest[-1], int):
-            joined[-1] = _power(joined[-1], int(rest.pop() or 0))
+        if token == "^" and joined and rest:
+            degree = next((x for x in reversed(rest) if x != "("), 1)
+            joined[-1] = _power(joined[-1], degree if isinstance(degree, int) else 1)
         elif token in ("(", "["):
             joined.append(_sum(rest))
         elif not isinstance(token, str):
@@ -42,7 +44,6 @@ def _sum(rest: list[str | int | None]) -> int:
 
 
 def _power(terms: int, degree: int) -> int:
-    degree = min(degree, 64)
-    if terms**degree > MOST_PRODUCTS:
-        return terms**degree
-    return sum(comb(terms, size) for size in range(1, degree + 1))
+    if (products := max(terms ** min(degree, 64), degree)) > MOST_PRODUCTS:
+        return products
+    return sum(comb(terms, size) for size in range(1, min(degree, terms) + 1))

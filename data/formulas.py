@@ -179,7 +179,7 @@ class Expression:
         self.logged: list[Use] = []
         """The columns that are the whole argument of a logarithm."""
         self.listed = True
-        """Whether it is only arithmetic and :data:`LISTED_TRANSFORMS`."""
+        """Whether it is only arithmetic and ``LISTED_TRANSFORMS``."""
         self.transform: str | None = None
         """It is "none" for a bare column, "log" for its natural logarithm, otherwise None."""
         self.width = 1

@@ -51,7 +51,7 @@ def market(
     Parameters
     ----------
     source
-        Sales, in any form that :func:`panel` takes. Repeated rows are summed.
+        Sales, in any form that ``panel`` takes. Repeated rows are summed.
     product, time, region, group
         The names of columns. A group is a set of products that share a base price.
     price, quantity, expenditure

@@ -191,7 +191,7 @@ def columns(data: xr.Dataset, in_formula: Iterable[str] = ()) -> Columns:
 
 
 def with_column(data: xr.Dataset, name: str, values: np.ndarray) -> xr.Dataset:
-    """A copy of the panel in which one of its :func:`columns` has new values."""
+    """A copy of the panel in which one of its ``columns`` has new values."""
     name = columns(data).spelling(name) or name
     if name in data.variables:
         return data.assign({name: ("obs", values)})

@@ -92,7 +92,7 @@ class PartitionedDesign:
         return [output for output, _ in self._each(function) if output is not None]
 
     def first_pass(self, function: Callable[[Design], Output]) -> list[Output]:
-        """Like :meth:`map`, and count and report the rows that are dropped."""
+        """Like ``map``, and count and report the rows that are dropped."""
         outputs = self._each(function)
         self.dropped = dict(sum((Counter(dropped) for _, dropped in outputs), Counter()))
         self.notes = [

@@ -45,7 +45,7 @@ def from_receipts(
     Parameters
     ----------
     source
-        One row for each line of a receipt, in any form that :func:`panel` takes.
+        One row for each line of a receipt, in any form that ``panel`` takes.
     household, date, product, good, quantity, spend
         The names of the columns. A product is an item with a barcode; a good is a group of them.
     period

@@ -22,7 +22,10 @@ def errors(design: str, seed: int) -> list[float]:
     model = did(taxed(design, seed=seed), sign=1, at=[0.0])
     question = model._question(None)
     fits = (model._fit(model._record("frequentist", method, {}), question) for method in METHODS)
-    return [fit.value(question)[0] - att(design) for fit in fits]
+    try:
+        return [fit.value(question)[0] - att(design) for fit in fits]
+    except hx.IdentificationError:  # in design 1b, hardly any of the treated have the outcome
+        return [np.nan] * len(METHODS)
 
 
 def interval(design: str, how: str, seed: int) -> list[float]:
@@ -39,11 +42,12 @@ def interval(design: str, how: str, seed: int) -> list[float]:
 
 
 def _bias(found: np.ndarray) -> str:
+    refused, found = int(np.isnan(found).sum()), found[~np.isnan(found)]
     root = np.sqrt(len(found))
     return (
         f"{found.mean():+.4f} ({found.std() / root:.4f}), MSE {np.mean(found**2):.5f} "
         f"({np.std(found**2) / root:.5f})"
-    )
+    ) + f", {refused} refused" * bool(refused)
 
 
 def rows() -> Iterator[table.Row]:

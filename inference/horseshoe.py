@@ -94,7 +94,7 @@ def move_local_scales(
     partners: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
-    """One pass of :func:`move_in_pairs`, each term with one of its ``partners``."""
+    """One pass of ``move_in_pairs``, each term with one of its ``partners``."""
     if len(coef) == 1:  # its partner is a term that the data say nothing about
         more = (
             np.pad(gram, (0, 1)),

@@ -61,7 +61,7 @@ def write(
 
 
 def read(path: str | os.PathLike[str]) -> tuple[str, Any, dict[str, xr.Dataset]]:
-    """The content, header and groups that :func:`write` wrote."""
+    """The content, header and groups that ``write`` wrote."""
     source = Path(path).expanduser()
     if not source.is_file():
         raise StorageError(f"There is no file {source}.")

@@ -158,7 +158,7 @@ def parallel_map(
     executor: Executor = None,
     **options: Any,
 ) -> list[Output]:
-    """``[function(item) for item in items]``, with the options of :func:`as_finished`."""
+    """``[function(item) for item in items]``, with the options of ``as_finished``."""
     done = dict(as_finished(function, items, workers, executor, **options))
     return [done[position] for position in range(len(done))]
 

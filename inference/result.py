@@ -170,7 +170,7 @@ class Result:
         ``kind`` is "cluster" (with replacement), "bayesian" (Dirichlet weights), "multiplier"
         (normal weights on the influence values, with no refitting) or "parametric" (new outcomes
         from the fitted story). ``interval`` becomes the default of tables, plots, comparisons and
-        studies; see :meth:`interval`. ``executor`` is a Dask client.
+        studies; see ``interval``. ``executor`` is a Dask client.
         """
         if self.kind == "posterior":
             raise OptionError("A posterior has its draws already. Bootstrap the result of fit().")
@@ -251,7 +251,7 @@ class Result:
         return unflatten(ends[0], self.estimate), unflatten(ends[1], self.estimate)
 
     def summary(self, level: float = 0.95, interval: str | None = None) -> pd.DataFrame:
-        """A table of ``estimate``, ``std_error``, ``lower`` and ``upper``. See :meth:`interval`."""
+        """A table of ``estimate``, ``std_error``, ``lower`` and ``upper``. See ``interval``."""
         lower, upper = self.interval(level, interval)
         columns = {"estimate": self.estimate, "std_error": self.std_error}
         columns |= {"lower": lower, "upper": upper}

@@ -30,7 +30,7 @@ def on_few(units: int, noun: str = "unit") -> tuple[Note, ...]:
 class Statistic:
     """All that standard errors and bootstraps need to know of an estimator.
 
-    Arrays run along the estimate's variables laid end to end, as :func:`flatten` lays them.
+    Arrays run along the estimate's variables laid end to end, as ``flatten`` lays them.
     """
 
     estimate: xr.Dataset
@@ -70,7 +70,7 @@ def flatten(data: xr.Dataset, like: xr.Dataset | None = None) -> np.ndarray:
 
 
 def unflatten(values: np.ndarray, like: xr.Dataset, leading: Iterable[str] = ()) -> xr.Dataset:
-    """Undo :func:`flatten`, naming the leading dimensions."""
+    """Undo ``flatten``, naming the leading dimensions."""
     variables, start, leading = {}, 0, tuple(leading)
     for name, template in like.data_vars.variables.items():
         piece = values[..., start : start + template.size]

@@ -17,6 +17,10 @@ from PIL import Image
 REDUCED = {"DRAWS": 60, "TUNE": 80, "RUNS": 20}
 
 
+def has_content(output):
+    return output.get("text") or output["data"].get("text/plain", "").strip()
+
+
 def tidy(output):
     if output.get("name") == "stderr":  # a warning names the kernel's temporary file
         output["text"] = re.sub(r"(?m)^\S+\.py:\d+: (.*\n)(  .*\n)?", r"\1", output["text"])
@@ -38,6 +42,8 @@ def run(path, check):
         pictures = sum("image/png" in output.get("data", {}) for output in cell.outputs)
         if ".plot" in cell.source.splitlines()[-1] and pictures != 1:
             sys.exit(f"{path.name}: {pictures} plots instead of one from\n{cell.source}")
+        # A progress bar that has cleared itself leaves an empty output.
+        cell.outputs = [x for x in cell.outputs if has_content(x)]
         for output in cell.outputs:
             tidy(output)
     if not check:

@@ -123,6 +123,7 @@ def test_names_stay_text_everywhere(tmp_path):
     [
         ("*".join(f"x{n}" for n in range(20)), "1,048,576 columns"),
         (f"({' + '.join(f'x{n}' for n in range(100))}) ** 3", "1,000,001 columns"),
+        ("(cost + freight) ** (20)", "1,048,577 columns"),
         ("poly(cost, 1000000)", "1,000,001 columns"),
         ("bs(cost, df=50000)", "50,001 columns"),
         ("C(cost):C(freight)", "448,901 columns"),

@@ -149,7 +149,7 @@ def kfold(
     """Split the units into folds, repeat each result without one fold, and score it on that fold.
 
     "squared_error" scores frequentist fits and posteriors alike, by their point predictions.
-    "elpd" is for posteriors, and is what :func:`loo` approximates.
+    "elpd" is for posteriors, and is what ``loo`` approximates.
     """
     require_choice("score", score, ("squared_error", "elpd"))
     require_count("folds", folds, least=2)

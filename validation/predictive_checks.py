@@ -109,7 +109,7 @@ def posterior_predictive(
     workers: int | None = None,
     executor: Executor = None,
 ) -> PredictiveCheck:
-    """Set the data beside data simulated from posterior draws. See :func:`prior_predictive`."""
+    """Set the data beside data simulated from posterior draws. See ``prior_predictive``."""
     require_posterior("posterior_predictive", posterior)
     require_count("draws", draws, least=2)
     posterior = posterior._without_additions()

@@ -120,7 +120,7 @@ class Sample:
         return arrays | ({"shift": population.shift @ self.basis.T} if self.shifter_names else {})
 
     def whitened(self, arrays: Any) -> Population:
-        """Undo :meth:`reported`."""
+        """Undo ``reported``."""
         undo, support = np.linalg.inv(self.basis), np.asarray(arrays["support"])
         none = np.empty((*support.shape[:-2], 0, support.shape[-1]))
         shift = np.asarray(arrays["shift"]) if self.shifter_names else none

@@ -177,7 +177,7 @@ class RandomSlopes(Family):
         estimate of an effect, over the size of the weight that they should get.
 
         Ratios near one mean that the estimate averages over everyone. ``options`` are those of
-        :meth:`penalty_path`.
+        ``penalty_path``.
         """
         for name in options:
             require_choice("option", name, ("penalties", "penalty_form", "instruments", "weights"))
@@ -199,7 +199,7 @@ class RandomSlopes(Family):
         penalties: Sequence[float] = (0.0005, 0.005, 0.05, 0.5),
         **options: Any,
     ) -> "Figure":
-        """The quantiles over units of :meth:`identification`."""
+        """The quantiles over units of ``identification``."""
         from . import plots
 
         return plots.identification(self.identification(effect, penalties, **options))

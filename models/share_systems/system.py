@@ -212,7 +212,7 @@ class System:
         return parts | ({"shift": table[..., last + self.aids :]} if self.shifters else {})
 
     def table(self, parts: Mapping[Any, Any]) -> np.ndarray:
-        """Undo :meth:`parts`."""
+        """Undo ``parts``."""
         return np.concatenate(
             [
                 np.asarray(parts[n])[..., None] if len(x) == 1 else parts[n]

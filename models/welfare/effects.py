@@ -128,7 +128,7 @@ class PriceChange(Effect):
         so do "normal_goods" (0 to 1/price) and "quantile" (0 to 20 times the largest slope in
         quantile regressions, but no more than 1/price).
     by
-        A column of categories, or :class:`Quantiles`.
+        A column of categories, or ``Quantiles``.
     expenditure
         The column of the budget that shares are of; by default "expenditure".
     outcome, role
@@ -168,7 +168,7 @@ class PriceChange(Effect):
 
 
 class EquivalentVariation(PriceChange):
-    """The loss of income that would hurt as much as the price change. See :class:`PriceChange`."""
+    """The loss of income that would hurt as much as the price change. See ``PriceChange``."""
 
 
 class CompensatingVariation(PriceChange):
@@ -177,11 +177,11 @@ class CompensatingVariation(PriceChange):
 
 
 class TaxRevenue(PriceChange):
-    """The price change times the quantity bought after it. See :class:`PriceChange`."""
+    """The price change times the quantity bought after it. See ``PriceChange``."""
 
 
 class DeadweightLoss(PriceChange):
-    """Equivalent variation less tax revenue. See :class:`PriceChange`."""
+    """Equivalent variation less tax revenue. See ``PriceChange``."""
 
 
 @dataclass(frozen=True, repr=False)

@@ -50,7 +50,7 @@ def _outcome_column(design: Design) -> tuple[str | None, bool]:
 
 
 def outcome_kind(design: Design, declared: str | None) -> tuple[str, tuple[Note, ...]]:
-    """One of :data:`OUTCOMES`, and any doubt about it."""
+    """One of ``OUTCOMES``, and any doubt about it."""
     name, is_log = _outcome_column(design)
     kind, label, values = declared, design.outcome.labels[0], design.outcome.evaluate()[:, 0]
     if declared in LEVELS and design.outcome.expressions[0].calls & {"log", "np.log"}:

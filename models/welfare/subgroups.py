@@ -67,7 +67,7 @@ class Grouping:
 
 
 def survey(rows: Rows, by: By) -> Any:
-    """What :func:`grouping` must know of some rows: their units' averages, or their levels."""
+    """What ``grouping`` must know of some rows: their units' averages, or their levels."""
     if isinstance(by, Quantiles):
         # Rounded, so that averages that are equal but for rounding error stay tied.
         fraction, exponent = np.frexp(rows.unit_mean(rows.numbers(by.variable)))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from families import CASES
 from households import households, model_of, numbers
 from numpy.testing import assert_allclose
 
@@ -160,3 +161,12 @@ def test_other_files_are_refused(model, tmp_path):
     for name, message in messages.items():
         with pytest.raises(hx.StorageError, match=message):
             hx.load(tmp_path / f"{name}.nc")
+
+
+@pytest.mark.filterwarnings("ignore::hicksian.HicksianWarning")
+@pytest.mark.parametrize("name", sorted(CASES.keys() - {"RandomSlopes"}))
+def test_each_familys_file_of_format_1_gives_its_effect_again(name):
+    saved = hx.load(SAVED / f"format_1_{name}.nc")
+    again = saved.model._statistic(saved.record)
+    assert saved.record.effect == CASES[name].effect
+    xr.testing.assert_allclose(again.estimate, saved.estimate, rtol=1e-4)
