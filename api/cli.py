@@ -9,6 +9,7 @@ import typer
 import xarray as xr
 from rich import box
 from rich.table import Table
+from rich.text import Text
 
 import hicksian as hx
 from hicksian import reading
@@ -162,8 +163,9 @@ def _table(analysis: WelfareAnalysis) -> Table:
         if group == "all":
             table.add_section()
             table.add_row(quantity.removesuffix(" bound"), style="bold")
-        table.add_row(f"  {group}", *(f"{estimate} " for estimate, _ in cells))
-        table.add_row("", *(error for _, error in cells), style="dim")
+        first, _, second = group.partition(" ")  # one word a row fits 80 columns
+        table.add_row(f"  {first}", *(f"{estimate} " for estimate, _ in cells))
+        table.add_row(f"  {second}", *(Text(error, "dim") for _, error in cells))
     return table
 
 
