@@ -96,7 +96,7 @@ def test_every_bootstrap_is_about_as_wide_as_the_standard_error(family, kind):
 
 def test_the_tools_of_validation_apply(family):
     model, here = family[0], {"seed": 1, "workers": 1}
-    case, posterior = CASES[type(model).__name__], model.sample(60, chains=1, seed=1, tune=80)
+    case, posterior = CASES[type(model).__name__], model.sample(100, chains=1, seed=1, tune=80)
     small = case.build(case.frame().query("id < @case.few")) if case.few else model
     estimators = {"fit": lambda data: fitted(model.with_data(data))}
     name, prior = list(model.priors.items())[-1]
