@@ -1,8 +1,20 @@
 """A family's own sampler beside the PyMC model that states its story."""
 
 import numpy as np
+import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+
+# A NUTS chain's path depends on the processor, so the strict limits behind the warning are crossed
+# by chance on some machines. Tests that care call assert_converged, whose limits are wider.
+short_chains = pytest.mark.filterwarnings("ignore::hicksian.ConvergenceWarning")
+
+
+def assert_converged(posterior):
+    found, sizes = posterior.diagnostics, posterior.draws.sizes
+    assert found["r_hat"] < 1.05
+    assert found["ess_bulk"] > 50
+    assert found["divergences"] < 0.01 * sizes["chain"] * sizes["draw"]
 
 
 def at_point(model, density, point):

@@ -8,11 +8,9 @@ from designs.trade import imports, pooled_limit
 from households import numbers
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
-from twins import assert_same_density
+from twins import assert_same_density, short_chains
 
 import hicksian as hx
-
-short_chains = pytest.mark.filterwarnings("ignore::hicksian.ConvergenceWarning")
 
 
 @pytest.fixture(scope="module")

@@ -6,6 +6,7 @@ import pytest
 from consumers import DEMAND, THREE, TWO, consumers, true_surplus, types_model
 from households import numbers
 from numpy.testing import assert_allclose
+from twins import assert_converged, short_chains
 
 import hicksian as hx
 from hicksian.data.errors import collecting_warnings
@@ -253,11 +254,13 @@ def test_the_density_holds_the_mass_and_the_mean():
 @pytest.mark.bayesian
 @pytest.mark.filterwarnings("ignore:.*violate Slutsky")
 @pytest.mark.long
+@short_chains
 def test_the_twin_recovers_normal_types_and_their_surplus():
     frame = consumers(
         1500, np.array([[0.5, -1.2, 0.3], [-2.2, -0.4, 0.7]]), cloud=0.15, shift=(0.2, 0, 0)
     )
     posterior = types_model(frame, shifters="urban").sample(400, chains=2, seed=1)
+    assert_converged(posterior)
     assert np.all(
         abs(posterior.estimate.support - [[0.5, -1.2, 0.3], [-2.2, -0.4, 0.7]])
         < 3.5 * posterior.std_error.support

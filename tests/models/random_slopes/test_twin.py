@@ -5,6 +5,7 @@ import xarray as xr
 from households import SLOPES, by_household, households, model_of, regressors
 from numpy.testing import assert_allclose
 from scipy import stats
+from twins import assert_converged, short_chains
 
 import hicksian as hx
 from hicksian.inference.grids import covering_grid
@@ -129,10 +130,12 @@ def test_pymc_model_has_the_likelihood_of_the_rows(options):
         ({}, {"noise_sd": 0.02}),
     ],
 )
+@short_chains
 def test_exact_sampler_and_nuts_give_one_posterior(options, priors):
     model = model_of(households(25, slope_sd=0.08), **options)
     exact = model.sample(5000, priors=priors, seed=1)
     nuts = model.sample(2500, priors=priors, seed=1, method="nuts", target_accept=0.9)
+    assert_converged(nuts)
     assert (exact.record.method, nuts.record.method) == ("exact", "nuts")
     table = hx.compare(exact=exact, nuts=nuts).summary().xs("nuts", level="result")
     table = table[table["std_error"] > 1e-12]
@@ -157,12 +160,14 @@ def test_exact_sampler_follows_the_long_tail_when_slopes_do_not_differ():
     )
 
 
+@short_chains
 def test_a_scale_per_term_is_recovered():
     model = model_of(households(300, periods=(6, 12)), scale="per_term")
     data, truth = model.simulate(
         {"coef": SLOPES, "slope_sd": [0.03, 0.06, 0.12], "noise_sd": 0.02}, seed=1
     )
     posterior = hx.RandomSlopes(model.formula, data, scale="per_term").sample(500, seed=1)
+    assert_converged(posterior)
     for name in ("coef", "slope_sd", "noise_sd"):
         assert np.all(abs(posterior.estimate[name] - truth[name]) < 3.5 * posterior.std_error[name])
     assert np.all(posterior.std_error.slope_sd < 0.006)

@@ -5,11 +5,10 @@ from designs.budgets import ALPHA, BETA, GAMMA, budgets
 from households import numbers
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
-from twins import assert_same_posterior
+from twins import assert_same_posterior, short_chains
 
 import hicksian as hx
 
-short_chains = pytest.mark.filterwarnings("ignore::hicksian.ConvergenceWarning")
 PRICES = ["price_a", "price_b", "price_c"]
 
 

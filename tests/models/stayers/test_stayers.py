@@ -6,6 +6,7 @@ from households import numbers
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.optimize import minimize
+from twins import assert_converged, short_chains
 
 import hicksian as hx
 
@@ -236,9 +237,11 @@ def test_densities_and_plots():
 
 @pytest.mark.bayesian
 @pytest.mark.long
+@short_chains
 def test_the_twin_follows_the_curve_of_the_sd():
     frame = curved(6000)
     posterior = stayers(frame).sample(500, chains=2, seed=1, tune=300)
+    assert_converged(posterior)
     assert np.all(abs(posterior.estimate.sd - SD) < np.minimum(3.5 * posterior.std_error.sd, 0.08))
     # The mean is held to this sample's own: a quintic by least squares, with the true variances.
     x, y = (frame[name].to_numpy().reshape(-1, 2) for name in "xy")
