@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from . import imports
 from .chains import each_chain
 from .priors import Flat, HalfNormal, Prior
 from .record import Record
@@ -98,12 +99,9 @@ def nuts_on_gradient(
     settings = nuts_settings(record) | {"chains": 1}
 
     def run(chain: int) -> tuple[np.ndarray, xr.Dataset]:
-        import nutpie
-        from nutpie.compiled_pyfunc import from_pyfunc
-
-        rng = stream(record.seed or 0, "nuts", chain)
+        nutpie, rng = imports.nutpie(), stream(record.seed or 0, "nuts", chain)
         size = len(density.first_point(rng))
-        model = from_pyfunc(
+        model = nutpie.compiled_pyfunc.from_pyfunc(
             size,
             lambda: density,
             lambda *_: lambda point: {"point": point.copy()},

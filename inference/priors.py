@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from ..data.errors import OptionError, is_number, listed, require_choice
+from . import imports
 from .values import Value
 
 __all__ = ["Exponential", "Fixed", "Flat", "HalfNormal", "InverseGamma", "LogNormal", "Normal"]
@@ -44,8 +45,7 @@ class Prior(Value):
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def to_pymc(self, name: str, dims: tuple[str, ...] | None = None) -> Any:
-        import pymc as pm
-
+        pm = imports.pymc()
         return getattr(pm, type(self).__name__)(name, **self.parameters(), dims=dims)
 
     def widened(self, factor: float) -> "Prior":
@@ -87,8 +87,7 @@ class Fixed(Prior):
     value: Numbers
 
     def to_pymc(self, name: str, dims: tuple[str, ...] | None = None) -> Any:
-        import pymc as pm
-
+        pm = imports.pymc()
         shape = [len(pm.modelcontext(None).coords[dim]) for dim in dims or ()]
         value = pm.math.constant(np.full(shape, self.value, dtype=float))
         return pm.Deterministic(name, value, dims=dims)
@@ -157,8 +156,7 @@ def standardised(name: str, prior: Prior, dims: tuple[str, ...]) -> Any:
 
     Its numbers are data, so one compiled model serves every sample and every such prior.
     """
-    import pymc as pm
-
+    pm = imports.pymc()
     shape = [len(pm.modelcontext(None).coords[dim]) for dim in dims]
     numbers = {
         key: pm.Data(f"{name}_{key}", np.full(shape, value))

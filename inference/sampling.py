@@ -1,10 +1,8 @@
 """NUTS and its diagnostics. Only this module knows that PyMC and ArviZ have two generations."""
 
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from ..data.errors import ConvergenceWarning, OptionError, counted, is_number, require_count
+from . import imports
 from .parallel import available_cores, inside_a_task, one_blas_thread
 from .progress import in_terminal
 from .record import Record
@@ -40,27 +39,9 @@ class Posterior:
         return replace(self, notes=(*self.notes, *notes))
 
 
-@contextmanager
-def without_irrelevant_notices() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        # About PyTensor's C back end; nutpie compiles with Numba, which brings its own BLAS.
-        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS", UserWarning)
-        warnings.filterwarnings("ignore", ".*(Cannot cache compiled|is faster on contiguous)")
-        yield
-
-
 def as_datatree(trace: Any) -> xr.DataTree:
     """ArviZ 1 works with DataTrees; before it, samplers return an InferenceData."""
     return trace if isinstance(trace, xr.DataTree) else trace.to_datatree()
-
-
-@cache
-def _arviz() -> Any:
-    with without_irrelevant_notices():
-        import arviz
-
-    return arviz
 
 
 def pareto_smoothed(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.ndarray]:
@@ -68,8 +49,10 @@ def pareto_smoothed(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.n
     log_weights, pareto_k = np.zeros(log_likelihood.shape), np.zeros(len(log_likelihood))
     # A unit whose likelihood is the same in every draw, as with one row, has no tail to fit.
     varies = np.ptp(log_likelihood, axis=1) > 1e-12
-    if varies.any() and _arviz().__version__.startswith("0."):
-        log_weights[varies], pareto_k[varies] = _arviz().psislw(-log_likelihood[varies], efficiency)
+    if varies.any() and imports.arviz().__version__.startswith("0."):
+        log_weights[varies], pareto_k[varies] = imports.arviz().psislw(
+            -log_likelihood[varies], efficiency
+        )
     elif varies.any():
         from arviz_stats.base import array_stats
 
@@ -82,7 +65,7 @@ def pareto_smoothed(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.n
 
 def for_arviz(tree: xr.DataTree) -> Any:
     """The other way: what the installed ArviZ takes."""
-    az = _arviz()
+    az = imports.arviz()
 
     if az.__version__.startswith("0."):
         return az.from_datatree(tree)
@@ -104,9 +87,8 @@ def _with_own_dimensions(group: xr.Dataset) -> xr.Dataset:
 def nuts(model: Any, record: Record, workers: int | None, reuse: Hashable = None) -> xr.DataTree:
     """Sample a PyMC model with nutpie, under the seed and the tuning of a record."""
     settings, reuse = nuts_settings(record), None if reuse is None else (record.family, reuse)
-    with without_irrelevant_notices():
-        import nutpie
-
+    nutpie = imports.nutpie()
+    with imports.without_irrelevant_notices():
         compiled = _COMPILED.get(reuse) or nutpie.compile_pymc_model(model)
     if reuse is not None:
         _COMPILED[reuse] = compiled
@@ -160,7 +142,7 @@ def require_chains(tuning: Mapping[str, Any]) -> None:
 
 def convergence(draws: xr.Dataset, divergences: int = 0) -> tuple[dict[str, Any], tuple[Note, ...]]:
     """The worst R-hat and effective sample sizes of Markov chains, with what to warn about."""
-    az = _arviz()
+    az = imports.arviz()
 
     # A parameter that the user fixed has no chain to judge.
     moving = draws[[name for name in draws if draws[name].diff("draw").any()] or list(draws)]

@@ -14,7 +14,7 @@ def imports(
     seed: int = 0,
     categories: int = 1,
 ) -> pd.DataFrame:
-    """Shocks are random walks. Variety 0 is large and steady, so it becomes the reference."""
+    """Shocks are random walks. Variety 0 is steady, and starts large, to serve as reference."""
     rng, shape = np.random.default_rng(seed), (categories, varieties, years)
     sds = np.array([0.3, 0.15])[:, None, None, None] * rng.lognormal(0, 0.5, (2, *shape[:2], 1))
     sds[:, :, 0] /= 3

@@ -17,6 +17,7 @@ import xarray as xr
 from scipy.special import ndtr
 
 from ...data.panel import with_column
+from ...inference import imports
 from ...inference.gradients import Density
 from ...inference.priors import HalfNormal, Normal, Prior, Priors, replace_priors, standardised
 from .probits import both_below, both_below_gradient
@@ -174,9 +175,9 @@ class Story:
         return [np.flatnonzero(self.units.treated == arm) for arm in (0, 1)]
 
     def to_pymc(self, chosen: Mapping[str, Prior]) -> Any:
-        import pymc as pm
         import pytensor.tensor as pt
 
+        pm = imports.pymc()
         with pm.Model(
             coords={dim: x for each in self.layout.values() for dim, x in each.items()}
         ) as model:

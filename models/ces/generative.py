@@ -17,6 +17,7 @@ import xarray as xr
 
 from ...data.errors import OptionError
 from ...data.sales import Sales
+from ...inference import imports
 from ...inference.gradients import Density
 from ...inference.parameters import given_arrays, labelled
 from ...inference.priors import (
@@ -111,9 +112,9 @@ class Story:
         return ops.exp(value["log_demand_slope"] + spread), 1 / (1 + ops.exp(-value["log_omega"]))
 
     def to_pymc(self, chosen: Mapping[str, Prior]) -> Any:
-        import pymc as pm
         import pytensor.tensor as pt
 
+        pm = imports.pymc()
         seen, share, price = self._grids
         with pm.Model(coords={"product": self.products}) as model:
             value = {name: standardised(name, prior, ()) for name, prior in chosen.items()}

@@ -16,6 +16,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import logsumexp, softmax
 
 from ...data.errors import OptionError
+from ...inference import imports
 from ...inference.model import Simulation
 from ...inference.parameters import given_arrays, labelled
 from ...inference.priors import LogNormal, Normal, Prior, Priors, horseshoe_sd, replace_priors
@@ -99,9 +100,9 @@ class Story:
         return labelled(found, self.layout, DRAWS)
 
     def to_pymc(self, chosen: Mapping[str, Prior]) -> Any:
-        import pymc as pm
         import pytensor.tensor as pt
 
+        pm = imports.pymc()
         cube, (slopes_shape, _) = self.cube, self.shapes
         with pm.Model(
             coords={dim: x for each in self.layout.values() for dim, x in each.items()}

@@ -16,6 +16,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import logsumexp
 
 from ...data.errors import OptionError
+from ...inference import imports
 from ...inference.model import Simulation
 from ...inference.parameters import given_arrays, labelled
 from ...inference.priors import HalfNormal, Normal, Prior, Priors, replace_priors, standardised
@@ -88,9 +89,9 @@ def _population(values: Mapping[str, np.ndarray], chosen: Mapping[str, Prior]) -
 
 
 def to_pymc(sample: Sample, types: int, chosen: Mapping[str, Prior]) -> Any:
-    import pymc as pm
     import pytensor.tensor as pt
 
+    pm = imports.pymc()
     coords, terms = _coords(sample, types), sample.regressors.shape[1]
     with pm.Model(
         coords={dim: labels for each in coords.values() for dim, labels in each.items()}

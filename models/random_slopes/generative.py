@@ -15,6 +15,7 @@ import xarray as xr
 
 from ...data.design import Design
 from ...data.errors import IdentificationError, require_choice
+from ...inference import imports
 from ...inference.model import Simulation
 from ...inference.parameters import given_arrays
 from ...inference.priors import HalfNormal, Normal, Prior, Priors, replace_priors
@@ -214,8 +215,7 @@ def fitted_parameters(story: Story, coef: xr.DataArray) -> dict[str, Any]:
 
 def to_pymc(story: Story, priors: Mapping[str, Prior]) -> Any:
     """The hierarchy on its collapsed likelihood, which has no funnel and few parameters."""
-    import pymc as pm
-
+    pm = imports.pymc()
     collapsed, informed = story.collapsed, story.collapsed.informed
     with pm.Model(coords=story.coords) as model:
         value = {

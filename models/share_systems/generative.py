@@ -15,6 +15,7 @@ from scipy.linalg import cho_solve, solve_triangular
 
 from ...data.errors import IdentificationError, OptionError
 from ...data.panel import with_column
+from ...inference import imports
 from ...inference.model import Simulation
 from ...inference.parameters import given_arrays, labelled
 from ...inference.priors import Fixed, Normal, Prior, Priors, replace_priors
@@ -176,9 +177,9 @@ class Story:
         return free
 
     def to_pymc(self, chosen: Mapping[str, Prior]) -> Any:
-        import pymc as pm
         import pytensor.tensor as pt
 
+        pm = imports.pymc()
         system, size, (prior, pull) = self.system, len(self.contrasts), self._prior(chosen)
         with pm.Model(
             coords={dim: x for each in self.layout.values() for dim, x in each.items()}

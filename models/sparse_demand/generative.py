@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ...inference import imports
 from ...inference.parameters import labelled
 from ...inference.priors import LogNormal, Normal, Prior, Priors, horseshoe_sd, replace_priors
 from ...inference.result import DRAWS
@@ -91,9 +92,9 @@ class Story:
         )
 
     def to_pymc(self, chosen: Mapping[str, Prior]) -> Any:
-        import pymc as pm
         import pytensor.tensor as pt
 
+        pm = imports.pymc()
         dictionary, control, rows = (
             self.dictionary,
             self.dictionary.control,

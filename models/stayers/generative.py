@@ -15,6 +15,7 @@ import xarray as xr
 from numpy.polynomial.legendre import legvander
 
 from ...data.errors import IdentificationError, IdentificationWarning, OptionError, counted, listed
+from ...inference import imports
 from ...inference.parameters import Coords, given_arrays, labelled
 from ...inference.priors import HalfNormal, Normal, Prior, Priors, replace_priors, standardised
 from ...inference.statistic import Note
@@ -232,9 +233,9 @@ class Story:
         return {name: float(value) for name, value in found.items()}
 
     def to_pymc(self, chosen: Mapping[str, Prior]) -> Any:
-        import pymc as pm
         import pytensor.tensor as pt
 
+        pm = imports.pymc()
         pairs = self.pairs
         with pm.Model(
             coords={dim: labels for each in self.layout.values() for dim, labels in each.items()}

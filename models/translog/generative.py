@@ -21,6 +21,7 @@ from scipy.special import eval_legendre, ndtri
 from ...data.changes import Changes
 from ...data.errors import OptionError
 from ...data.sales import Sales
+from ...inference import imports
 from ...inference.family import Twin
 from ...inference.gradients import Density, nuts_on_gradient
 from ...inference.parameters import given_arrays, labelled
@@ -129,9 +130,9 @@ class Story:
         return value["level"] + self.basis @ value["curve"].T
 
     def to_pymc(self, chosen: Mapping[str, Prior]) -> Any:
-        import pymc as pm
         import pytensor.tensor as pt
 
+        pm = imports.pymc()
         coords = {"product": np.arange(len(self.share)), "term": self.terms}
         if self.sales.products.dtype.kind in "iufOU":
             coords["product"] = self.sales.products
