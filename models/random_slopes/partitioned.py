@@ -227,9 +227,8 @@ class PartitionedSlopes(RandomSlopes):
         def add_up(block: Any) -> tuple[Any, ...]:
             units, by_row = contributions(block)
             own = units.estimator.equations.weights
-            words = replace(by_row, level=by_row.level[:, :0].copy(), shift=np.empty(0), scale=1.0)
             kind = replace(units.estimator, equations=None, units=None)  # type: ignore[arg-type]
-            return units.sums(own), units.functional.sizes(own), words, kind
+            return units.sums(own), units.functional.sizes(own), by_row.without_rows(), kind
 
         sums, sizes, words, kinds = zip(*run(add_up), strict=True)
         by_row = replace(

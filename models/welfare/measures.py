@@ -52,6 +52,11 @@ class Measure:
     offset: float = 0.0
     notes: tuple[Note, ...] = ()
 
+    def without_rows(self) -> "Measure":
+        """What describes the effect, with no hold on the data, which ``points`` has too."""
+        level, said = np.empty((len(self.level), 0)), self.description
+        return Measure(level, self.positions, level, said, tuple, 1.0, self.offset, self.notes)
+
 
 def measure(effect: Effect, design: Design, step: float = STEP, outside: float = 0.5) -> Measure:
     """It warns if the counterfactual is beyond the data in more than the part ``outside`` of

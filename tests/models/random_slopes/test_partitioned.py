@@ -1,4 +1,5 @@
 import gc
+import weakref
 
 import dask.dataframe as dd
 import numpy as np
@@ -8,6 +9,7 @@ from households import FORMULA, households, model_of, numbers
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hicksian as hx
+from hicksian.data.design import Design
 
 EFFECTS = [
     hx.Elasticity("price_soda"),
@@ -178,3 +180,22 @@ def test_the_scratch_copy_goes_with_the_panel(frame, tmp_path):
     del result
     gc.collect()
     assert not list((tmp_path / "scratch").iterdir())
+
+
+@pytest.mark.filterwarnings("ignore:Group")
+def test_no_block_stays_in_memory(frame, tmp_path, monkeypatch):
+    model, seen, alive = model_of(in_folder(frame, tmp_path / "panel")), [], []
+    design_on = Design.on
+
+    def watched(design, data):
+        block = design_on(design, data)
+        seen.append(weakref.ref(block))
+        alive.append(sum(each() is not None for each in seen))
+        return block
+
+    monkeypatch.setattr("hicksian.inference.parallel.available_cores", lambda: 1)
+    monkeypatch.setattr(Design, "on", watched)
+    fit = model.fit()
+    for effect in EFFECTS:
+        fit.effect(effect)
+    assert max(alive) == 1
