@@ -26,7 +26,7 @@ class Row:
 
     def __str__(self) -> str:
         ratio = self.ours / self.peer
-        target = f"≤ {self.most:g}" if self.least is None else f"≥ {self.least:g}"
+        target = f"≤ {self.most:.3g}" if self.least is None else f"≥ {self.least:g}"
         met = ratio <= self.most if self.least is None else ratio >= self.least
         ours, peer, ratio = (
             f"{x:,.0f}" if x >= 100 else f"{x:.3g}" for x in (self.ours, self.peer, ratio)

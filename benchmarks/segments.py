@@ -19,8 +19,12 @@ def rows() -> Iterator[Row]:
         frame.filter(regex="^x").to_numpy().reshape(200, 12, -1),
     )
     model, plain = grouped(frame), {"seed": 1, "lasso": False, "rounds": 0, "workers": 1}
-    theirs = seconds(lambda: grouped_fixed_effects(y, x, 4, gfe_iterations=100), 2)
-    ours = seconds(lambda: model.fit(starts=100, **plain))
+    both = (
+        lambda: grouped_fixed_effects(y, x, 4, gfe_iterations=100),
+        lambda: model.fit(starts=100, **plain),
+    )
+    # In turns, since a shared machine's speed drifts.
+    theirs, ours = np.median([[seconds(each, 1) for each in both] for _ in range(9)], axis=0)
     yield Row(
         "100 starts of groupedpaneldatamodels, to a whole fit of ours on one core",
         theirs,

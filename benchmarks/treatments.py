@@ -1,5 +1,6 @@
 """The nonparametric difference in differences, against its regressions through statsmodels."""
 
+import warnings
 from collections.abc import Iterator
 
 from designs.treatments import did, taxed
@@ -9,6 +10,7 @@ from measuring import Row, seconds
 def rows() -> Iterator[Row]:
     from statsmodels.nonparametric.kernel_regression import KernelReg
 
+    warnings.simplefilter("ignore", FutureWarning)
     small, large = taxed("1", 10_000), taxed("1", 100_000)
     ours, tenfold = (
         seconds(lambda frame=frame: did(frame).fit("nonparametric")) for frame in (small, large)

@@ -13,7 +13,10 @@ MOST_STALLS = 4
 @compiled
 def _residuals(data: Data, state: State) -> np.ndarray:
     """(groups or 1, units times periods): the outcome less the slopes' part."""
-    residual = np.empty((1 if data.common else len(state.coef), data.by_term.shape[1]))
+    groups = 1 if data.common else len(state.coef)
+    if not data.lasso:  # no zeros to skip, so BLAS is quicker
+        return np.hstack((-state.coef[:groups], np.ones((groups, 1)))) @ data.by_term
+    residual = np.empty((groups, data.by_term.shape[1]))
     for group in range(len(residual)):
         own = residual[group]
         for n in range(len(own)):
@@ -36,21 +39,23 @@ def _reassigned(data: Data, state: State) -> np.ndarray:
         state.effect.shape,
     )
     effect, count, size = state.effect.copy(), state.present.copy(), state.size.copy()
+    # Arrays are indexed whole: in Numba each view costs a reference count.
+    weights, seen, common, two_way = data.weights, data.seen, data.common, data.two_way
     for unit, own in enumerate(state.member):
-        weight, first, seen = data.weights[unit], unit * periods, data.seen[unit]
+        weight, first = weights[unit], unit * periods
         if weight > 0 and size[own] < 1.5:
             continue  # no group is left empty
-        best, least, pull = own, np.inf, 0.0 if data.two_way else weight
+        best, least, pull = own, np.inf, 0.0 if two_way else weight
         for step in range(groups):
             group = own + step - groups * (own + step >= groups)
-            row, cost, total, rows = residual[0 if data.common else group], 0.0, 0.0, 0.0
+            row, cost, total, rows = 0 if common else group, 0.0, 0.0, 0.0
             joined = -pull if step == 0 else pull
             for t in range(periods):
-                gap, n = row[first + t] - effect[group, t], count[group, t]
-                counts = seen[t] * (min(n, n + joined) > EMPTY)
+                gap, n = residual[row, first + t] - effect[group, t], count[group, t]
+                counts = seen[unit, t] * (min(n, n + joined) > EMPTY)
                 cost += counts * gap**2 * n / max(n + joined, EMPTY)
                 total, rows = total + counts * gap, rows + counts
-            if data.two_way and rows > 0:
+            if two_way and rows > 0:
                 cost -= total**2 / rows
             if cost < least - 1e-10:
                 best, least = group, cost
@@ -58,11 +63,11 @@ def _reassigned(data: Data, state: State) -> np.ndarray:
             member[unit] = best
             for group, change in ((own, -weight), (best, weight)):
                 size[group] += np.sign(change)
-                for t in range(periods * (not data.two_way)):
-                    count[group, t] += change * seen[t]
+                for t in range(periods * (not two_way)):
+                    count[group, t] += change * seen[unit, t]
                     if count[group, t] > EMPTY:
-                        gap = residual[0 if data.common else group, first + t] - effect[group, t]
-                        effect[group, t] += change * seen[t] * gap / count[group, t]
+                        gap = residual[0 if common else group, first + t] - effect[group, t]
+                        effect[group, t] += change * seen[unit, t] * gap / count[group, t]
     return member
 
 

@@ -50,34 +50,33 @@ def empty_state(data: Data, groups: int) -> State:
 
 
 @compiled
-def _add(data: Data, state: State, unit: int, group: int, sign: float) -> None:
-    weight, (periods, values) = sign * data.weights[unit], data.values.shape[1:]
-    state.size[group] += sign * (weight != 0)
-    gram, own = state.gram[group].reshape(-1), data.grams[unit].reshape(-1)
-    for n in range(values * values):
-        gram[n] += weight * own[n]
-    cross, rows = state.cross[group].reshape(-1), data.values[unit].reshape(-1)
-    for n in range(periods * values):
-        cross[n] += weight * rows[n]
-    for t in range(periods):
-        state.present[group, t] += weight * data.seen[unit, t]
-    if data.two_way:
-        weight /= data.seen[unit].sum()
-        for t in range(periods):
-            for s in range(periods):
-                state.overlap[group, t, s] += weight * data.seen[unit, t] * data.seen[unit, s]
-
-
-@compiled
 def regroup(data: Data, state: State, member: np.ndarray) -> int:
     """Move the units whose group differs, and count them."""
-    moved = 0
-    for unit, group in enumerate(member):
-        if group != state.member[unit]:
-            if state.member[unit] >= 0:
-                _add(data, state, unit, state.member[unit], -1.0)
-            _add(data, state, unit, group, 1.0)
-            state.member[unit], moved = group, moved + 1
+    # Arrays are unpacked and flattened once: in Numba each view costs a reference count.
+    (units, periods), groups, moved = data.seen.shape, len(state.size), 0
+    grams, rows, seen = data.grams.reshape(units, -1), data.values.reshape(units, -1), data.seen
+    gram, cross = state.gram.reshape(groups, -1), state.cross.reshape(groups, -1)
+    before, size, present, overlap = state.member, state.size, state.present, state.overlap
+    for unit, new in enumerate(member):
+        if new == before[unit]:
+            continue
+        for group, sign in ((before[unit], -1.0), (new, 1.0)):
+            if group < 0:
+                continue
+            weight = sign * data.weights[unit]
+            size[group] += sign * (weight != 0)
+            for n in range(grams.shape[1]):
+                gram[group, n] += weight * grams[unit, n]
+            for n in range(rows.shape[1]):
+                cross[group, n] += weight * rows[unit, n]
+            for t in range(periods):
+                present[group, t] += weight * seen[unit, t]
+            if data.two_way:
+                weight /= seen[unit].sum()
+                for t in range(periods):
+                    for s in range(periods):
+                        overlap[group, t, s] += weight * seen[unit, t] * seen[unit, s]
+        before[unit], moved = new, moved + 1
     return moved
 
 

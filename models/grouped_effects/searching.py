@@ -10,6 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import ndtri
 
 from ...data.errors import IdentificationError, OptionError, collecting_warnings, listed
+from ...inference.parallel import one_blas_thread
 from ...inference.search import multi_start
 from ...inference.seeds import own_order
 from .cube import Cube
@@ -101,7 +102,9 @@ class Problem:
             return self._from(data, start, groups, effort, rng)
 
         starts = tuning["starts"] if groups > 1 else 1
-        with collecting_warnings():  # the result says so, for the number of groups that is chosen
+        # The result warns, for the number of groups that is chosen. Setting BLAS's threads once
+        # spares each start that cost.
+        with collecting_warnings(), one_blas_thread():
             found = multi_start(from_start, starts, seed, processes=False, **where)
         rows, (member, selected) = self.cube.design.rows, found.best
         means = rows.unit_mean(self.cube.design.outcome.evaluate()[:, 0])

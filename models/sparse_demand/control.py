@@ -57,7 +57,10 @@ class FirstStage:
 
     @cached_property
     def regressors(self) -> np.ndarray:
-        return (_columns(self.design, self.exogenous) - self.centre) / self.scale
+        regressors = _columns(self.design, self.exogenous)
+        regressors -= self.centre
+        regressors /= self.scale
+        return regressors
 
     @property
     def outcome(self) -> np.ndarray:
@@ -85,8 +88,8 @@ class FirstStage:
     @cached_property
     def influence(self) -> np.ndarray:
         """(units, regressors), whose mean is about the error of the coefficients."""
-        rows, scores = self.design.rows, self.regressors * self.residual(self.coef())[:, None]
-        return len(rows.units) * rows.unit_sum(scores) @ self._inverse
+        rows, residual = self.design.rows, self.residual(self.coef())
+        return len(rows.units) * rows.unit_sum(self.regressors, residual) @ self._inverse
 
     @cached_property
     def strength(self) -> float:
@@ -105,7 +108,10 @@ def _columns(design: Design, exogenous: list[int]) -> np.ndarray:
     ]
     if not any(np.ptp(column) for column in outside):
         raise IdentificationError("The instrument is the same in every row.")
-    return np.column_stack([design.matrix[:, [0, *exogenous]], *outside])
+    # By rows in memory, since folds pick rows. The first column holds the instruments' places.
+    columns = design.matrix.take([0, *exogenous, *[0] * len(outside)], axis=1)
+    columns[:, -len(outside) :] = np.transpose(outside)
+    return columns
 
 
 def standardising(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

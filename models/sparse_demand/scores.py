@@ -121,28 +121,35 @@ class CrossFit:
     ) -> np.ndarray | float:
         """What estimating the control adds to each unit's influence (Hahn and Ridder 2013): the
         derivative of the mean score in the first stage's coefficients, times their influence."""
-        dictionary, control, rows = (
-            self.dictionary,
-            self.dictionary.control,
-            self.dictionary.design.rows,
-        )
+        dictionary, control = self.dictionary, self.dictionary.control
         if control is None:
             return 0.0
-        regressors, slopes, size = control.stage.regressors, control.slopes(), dictionary.size
-        derivative, pull = np.zeros((regressors.shape[1], representers.shape[1])), None
-        moves = control.terms(slopes) / dictionary.scale[size:]
+        rows = dictionary.design.rows
+        derivative = np.sum(self._moment_derivatives @ representers.mT, axis=0)
         if target is not None:
-            on_control = dictionary.raw(self.coef)[:, None, size:]
+            on_control = dictionary.raw(self.coef)[:, None, dictionary.size :]
             pull = self._outside(target)[0] @ dictionary.partners * on_control
-            slopes *= (target.importance * rows.counts.mean() / rows.counts)[rows.unit, None]
-        for fold, (coef, each) in enumerate(zip(self.coef, representers, strict=True)):
-            inside = self.split.rows(fold)
-            change = (dictionary.matrix[inside] @ each.T) * (moves[inside] @ coef[size:])[:, None]
-            change -= (moves[inside] @ each[:, size:].T) * self.residual[inside, None]
-            if pull is not None:
-                change -= slopes[inside] @ pull[fold].T
-            derivative += regressors[inside].T @ change
+            slopes, change = control.slopes(), np.empty((len(rows), pull.shape[1]))
+            for fold, each in enumerate(pull):
+                inside = self.split.rows(fold)
+                change[inside] = slopes[inside] @ each.T
+            change *= (target.importance * rows.counts.mean() / rows.counts)[rows.unit, None]
+            derivative -= control.stage.regressors.T @ change
         return control.stage.influence @ derivative / len(rows)
+
+    @cached_property
+    def _moment_derivatives(self) -> np.ndarray:
+        """(folds, first stage, terms): of each term times the residual. All effects share them."""
+        dictionary, control, size = self.dictionary, self.dictionary.control, self.dictionary.size
+        assert control is not None
+        moves, found = control.terms(control.slopes()) / dictionary.scale[size:], []
+        for fold, coef in enumerate(self.coef):
+            inside = self.split.rows(fold)
+            terms = dictionary.matrix[inside]
+            terms *= (moves[inside] @ coef[size:])[:, None]
+            terms[:, size:] -= moves[inside] * self.residual[inside, None]
+            found.append(control.stage.regressors[inside].T @ terms)
+        return np.array(found)
 
     def coefficient_representers(self, known: np.ndarray, penalty: float) -> np.ndarray:
         """(folds, terms, terms), for the raw coefficients that are ``known``.
