@@ -173,8 +173,8 @@ class ShareSystem(Family):
         return sur.tests(self._system)
 
     def elasticities(self, result: Result, kind: str = "marshallian") -> Result:
-        """ "marshallian" or "hicksian" by ``good`` and the ``other_good`` whose price moves, or
-        "expenditure" by good. They are at mean shares."""
+        """At mean shares: "marshallian" or "hicksian" by ``good`` and the ``other_good`` whose
+        price moves, or "expenditure" by good."""
         require_choice("kind", kind, ("marshallian", "hicksian", "expenditure"))
         self._require_whole(result)
         return result.effect(questions.ElasticityMatrix(kind))

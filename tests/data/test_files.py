@@ -256,7 +256,7 @@ def test_columns_are_read_in_the_light_of_the_whole_file(file, content, expected
         ("id,x\n1,北京市海淀区\n2,上海市浦东新区\n".encode("gbk"), "Give encoding="),
         ("id,x\n", "no rows"),
         ("", "is empty"),
-        (gzip.compress(b"id,x\n1,2\n" * 99)[:-9], "Cannot read a.csv"),
+        (gzip.compress(b"id,x\n1,2\n" * 99, mtime=0)[:-9], "Cannot read a.csv"),
     ],
 )
 def test_what_cannot_be_read_one_way_is_named(file, content, message):
