@@ -12,6 +12,7 @@ pytestmark = [
 ]
 
 
+@pytest.mark.long
 def test_gibbs_and_nuts_draw_from_one_posterior():
     frame = segmented(60, 4, 1, 2, 2, 2)[0].sample(frac=0.9, random_state=0)
     model = grouped(frame, 2, unit_effects=True)

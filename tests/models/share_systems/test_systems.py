@@ -252,6 +252,7 @@ def test_bad_input(frame, attempt, cause):
 
 @short_chains
 @pytest.mark.bayesian
+@pytest.mark.long
 def test_gibbs_and_nuts_draw_from_one_posterior():
     model = system(budgets(15))
     assert_same_posterior(

@@ -13,6 +13,7 @@ pytestmark = [
 FORMULA = "share_0 ~ log(price_0) + log(price_1) + log(expenditure) + I(log(price_0) ** 3)"
 
 
+@pytest.mark.long
 def test_gibbs_and_nuts_draw_from_one_posterior():
     model = sparse_demand(shoppers(300, 1, 2), FORMULA, control_degree=2)
     gibbs, nuts = (model.sample(3000, 1, 1, method=method) for method in ("gibbs", "nuts"))
