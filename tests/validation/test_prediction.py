@@ -7,6 +7,7 @@ import xarray as xr
 from households import FORMULA, by_household, households, model_of, regressors
 from numpy.testing import assert_allclose
 from scipy.special import logsumexp
+from twins import short_chains
 
 import hicksian as hx
 from hicksian.inference.priors import Flat, Normal
@@ -19,7 +20,7 @@ pytestmark = pytest.mark.bayesian
     "options",
     [{}, {"noise": "proportional", "mundlak": ["log(expenditure)"]}, {"scale": "per_term"}],
 )
-@pytest.mark.filterwarnings("ignore::hicksian.ConvergenceWarning")
+@short_chains
 def test_unit_likelihoods_are_the_densities_of_the_rows(options):
     frame = households(20)
     model = model_of(frame, **options)

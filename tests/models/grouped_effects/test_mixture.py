@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from designs.segments import grouped, matched, segmented
 from numpy.testing import assert_allclose
-from twins import assert_same_posterior
+from twins import assert_same_posterior, short_chains
 
 import hicksian as hx
 
 pytestmark = [
     pytest.mark.bayesian,
-    pytest.mark.filterwarnings("ignore::hicksian.ConvergenceWarning"),
+    short_chains,
 ]
 
 

@@ -4,11 +4,11 @@ from designs.many_prices import ELASTICITY, TAX, shoppers, sparse_demand, truth
 from households import numbers
 from numpy.testing import assert_allclose
 from scipy import stats
-from twins import assert_same_posterior
+from twins import assert_same_posterior, short_chains
 
 pytestmark = [
     pytest.mark.bayesian,
-    pytest.mark.filterwarnings("ignore::hicksian.ConvergenceWarning"),
+    short_chains,
 ]
 FORMULA = "share_0 ~ log(price_0) + log(price_1) + log(expenditure) + I(log(price_0) ** 3)"
 

@@ -3,14 +3,14 @@ import pytest
 from designs.markets import FEATURES, differences, scanner, translog, truth
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
-from twins import assert_same_density
+from twins import assert_same_density, short_chains
 
 import hicksian as hx
 from hicksian.models.translog import likelihood
 
 pytestmark = [
     pytest.mark.bayesian,
-    pytest.mark.filterwarnings("ignore::hicksian.ConvergenceWarning"),
+    short_chains,
 ]
 VALUES = {"endogeneity": 0.7, "endogeneity_sd": 0.4, "taste_sd": 0.6, "log_noise": -6.0}
 VALUES |= {"noise_slope": 0.8, "log_freedom": 2.0, "log_cost_sd": -3.0, "log_local_sd": -3.4}
