@@ -1,10 +1,11 @@
 """Moves for the local scales of a regularised horseshoe. Numba is slow to import, so import
 this late."""
 
-import numba
 import numpy as np
 
-compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
+from .compiling import compiler
+
+compiled = compiler()
 
 
 @compiled

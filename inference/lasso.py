@@ -4,10 +4,11 @@ It minimises ``coef' gram coef / 2 - target' coef + sum(penalty * |coef|)``. Wit
 that is the Lasso; with the average of a functional, it is the Riesz Lasso.
 """
 
-import numba
 import numpy as np
 
-compiled = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+from .compiling import compiler
+
+compiled = compiler(fastmath={"reassoc", "contract"})
 
 TOLERANCE = 1e-9
 """Of the optimality conditions, relative to the largest target, in units of each column."""

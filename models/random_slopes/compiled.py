@@ -1,9 +1,10 @@
 """Loops over units that NumPy cannot make fast. Numba is slow to import, so import this late."""
 
-import numba
 import numpy as np
 
-compiled = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+from ...inference.compiling import compiler
+
+compiled = compiler(fastmath={"reassoc", "contract"})
 
 
 @compiled

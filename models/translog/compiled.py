@@ -4,10 +4,11 @@ A tree is a table of nodes. A node that splits has a column, a cut, and its left
 right one next to it. A leaf has column -1, and a range of the products that fill the tree.
 """
 
-import numba
 import numpy as np
 
-compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
+from ...inference.compiling import compiler
+
+compiled = compiler()
 COLUMN, LEFT, FIRST, LAST, DEPTH = range(5)
 
 
