@@ -12,6 +12,7 @@ from .priors import Prior, Priors
 from .record import Effect, Record
 from .seeds import Seed
 from .statistic import Note, Statistic
+from .targets import Target
 from .values import to_plain
 
 if TYPE_CHECKING:
@@ -119,8 +120,8 @@ class Model(ABC):
         """The outcome in these or simulated data, and statistics that test the story."""
         raise IdentificationError(f"{type(self).__name__} has no predictive checks.")
 
-    def _target(self) -> xr.DataArray:
-        """What is predicted, along ``obs`` with its ``unit``, in the order of the units."""
+    def _target(self) -> Target:
+        """What the two scores below are of."""
         raise IdentificationError(f"{type(self).__name__} does not predict units.")
 
     def _log_likelihood(

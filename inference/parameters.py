@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from ..data.errors import OptionError, listed, require_choice
+from .labels import by_label
 
 Coords = Mapping[str, Sequence[Any] | np.ndarray]
 
@@ -27,17 +27,10 @@ def given_arrays(
             continue
         require_choice("parameter", name, layout)
         coords = layout[name]
-        if isinstance(value, Mapping | pd.Series) and len(coords) == 1:
-            value = xr.DataArray(
-                list(dict(value).values()), {next(iter(coords)): list(value.keys())}
-            )
-        if isinstance(value, xr.DataArray) and value.ndim:
-            if {d: set(value[d].values) for d in value.dims} != {
-                d: set(c) for d, c in coords.items()
-            }:
-                labels = listed(label for coord in coords.values() for label in coord)
-                raise OptionError(f"{name} must be one number, or be labelled by: {labels}.")
-            value = value.sel(coords).transpose(*coords)
+        if isinstance(value, xr.DataArray) and set(value.dims) == set(coords):
+            value = value.transpose(*coords)
+        if (with_labels := by_label(name, value)) is not None:
+            value = with_labels.in_order(name, coords)
         array, shape = np.asarray(value, dtype=float), tuple(map(len, coords.values()))
         if array.shape not in ((), shape) or not np.isfinite(array).all():
             raise OptionError(f"{name} must be one finite number or have shape {shape}.")

@@ -1,41 +1,62 @@
 """Priors, as values that can be printed, drawn from, put on a grid and handed to PyMC."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 from ..data.errors import OptionError, is_number, listed, require_choice
 from . import imports
+from .labels import ByLabel, Labels, by_label
 from .values import Value
 
 __all__ = ["Exponential", "Fixed", "Flat", "HalfNormal", "InverseGamma", "LogNormal", "Normal"]
 
+ORDINARY_SD = (1e-2, 1e3)
+"""NUTS starts within one of a Normal's mean, which suits only standard deviations like these."""
 Numbers = Any
-"""One number, or one for each element of the parameter."""
+"""One number, or one for each element of the parameter: in order, or under its label."""
 
 
 class Prior(Value):
     """Fields are named as in the PyMC distribution of the same name."""
 
     def __post_init__(self) -> None:
-        for given in vars(self).values():
-            if isinstance(given, Mapping | pd.Series | pd.DataFrame | xr.DataArray):
-                raise OptionError(
-                    "A prior takes plain numbers in the order of the model's terms, and does not "
-                    "match labels. Put them in that order, and pass their .values."
-                )
+        for name, given in list(vars(self).items()):
+            if (with_labels := by_label(f"The {name} of a prior", given)) is not None:
+                object.__setattr__(self, name, with_labels)
         for name, value in self.parameters().items():
             if not np.all(np.isfinite(value)) or (name not in ("mu", "value") and value.min() <= 0):
                 wanted = "finite" if name in ("mu", "value") else "positive and finite"
                 raise OptionError(f"The {name} of {type(self).__name__} must be {wanted}.")
-            object.__setattr__(self, name, _frozen(value.tolist()))
+            if not isinstance(getattr(self, name), ByLabel):
+                object.__setattr__(self, name, _frozen(value.tolist()))
 
     def parameters(self) -> dict[str, np.ndarray]:
-        return {f.name: np.asarray(getattr(self, f.name), float) for f in fields(self)}  # type: ignore[arg-type]
+        return {
+            name: given.values if isinstance(given, ByLabel) else np.asarray(given, float)
+            for name, given in vars(self).items()
+        }
+
+    def in_order(self, name: str, labels: Mapping[str, Labels]) -> "Prior":
+        """With any labelled numbers in the order of the ``labels`` of each dimension."""
+        numbers = dict(vars(self))
+        for field, given in numbers.items():
+            if not isinstance(given, ByLabel):
+                continue
+            if not labels:
+                raise OptionError(f"The prior for {name} takes plain numbers, without labels.")
+            numbers[field] = given.in_order(f"The {field} of the prior for {name}", labels)
+        return type(self)(**numbers)
+
+    def _with_numbers(self, numbers: Mapping[str, np.ndarray]) -> Self:
+        """Other numbers in place of some of these, under the same labels."""
+        given = dict(vars(self))
+        for name, values in numbers.items():
+            has_labels = isinstance(given[name], ByLabel)
+            given[name] = replace(given[name], values=values) if has_labels else values
+        return type(self)(**given)
 
     def __str__(self) -> str:
         shown = [
@@ -52,7 +73,7 @@ class Prior(Value):
         """The same prior with its spread times ``factor``. Flat and fixed ones stay as they are."""
         given = self.parameters()
         spread = {name: factor * given[name] for name in ("sigma", "scale") if name in given}
-        return type(self)(**given | spread)
+        return self._with_numbers(spread)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         raise OptionError(f"{self} cannot be drawn from. Give a proper prior, or the parameter.")
@@ -75,6 +96,15 @@ class Flat(Prior):
 class Normal(Prior):
     mu: Numbers = 0.0
     sigma: Numbers = 1.0
+
+    def to_pymc(self, name: str, dims: tuple[str, ...] | None = None) -> Any:
+        numbers = self.parameters()
+        if ORDINARY_SD[0] <= numbers["sigma"].min() and numbers["sigma"].max() <= ORDINARY_SD[1]:
+            return super().to_pymc(name, dims)
+        from .transforms import Standardise
+
+        transform = Standardise(numbers["mu"], numbers["sigma"])
+        return imports.pymc().Normal(name, **numbers, dims=dims, default_transform=transform)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         return rng.normal(self.mu, self.sigma, shape)
@@ -137,7 +167,7 @@ class InverseGamma(Prior):
 
     def widened(self, factor: float) -> "InverseGamma":
         """On the log scale, about the same mode."""
-        return InverseGamma(*(value / factor**2 for value in self.parameters().values()))
+        return self._with_numbers({name: x / factor**2 for name, x in self.parameters().items()})
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         return np.asarray(self.beta) / rng.gamma(self.alpha, 1.0, shape)
@@ -178,8 +208,12 @@ def replace_priors(
     given: Priors,
     shapes: Mapping[str, tuple[int, ...]],
     same_family: bool = False,
+    labels: Mapping[str, Any] | None = None,
 ) -> dict[str, Prior]:
-    """The defaults, with the user's priors in their place where they are of the same sort."""
+    """The defaults, with the user's priors in their place where they are of the same sort.
+
+    ``labels`` has a vector parameter's labels, or a dictionary of those of each dimension.
+    """
     if given is not None and not isinstance(given, Mapping):
         raise OptionError(f"priors must be a dictionary with keys among {listed(defaults)}.")
     chosen = dict(defaults)
@@ -193,6 +227,8 @@ def replace_priors(
                 f"The prior for {name} must be one of "
                 f"{listed(f'hx.priors.{sort.__name__}' for sort in allowed)}, not {value!r}."
             )
+        axes = (labels or {}).get(name, {})
+        prior = prior.in_order(name, axes if isinstance(axes, Mapping) else {name: axes})
         if isinstance(prior, Fixed) and np.min(prior.value) <= 0:
             raise OptionError(f"{name} is a scale, so it must be positive.")
         for array in prior.parameters().values():

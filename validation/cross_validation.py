@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 from ..data.errors import (
     ConvergenceWarning,
     HicksianError,
+    IdentificationWarning,
     OptionError,
     collecting_warnings,
     counted,
@@ -23,6 +24,7 @@ from ..inference.parallel import Executor, parallel_map, slices
 from ..inference.result import Result
 from ..inference.sampling import pareto_smoothed
 from ..inference.seeds import Seed, resolve, stream
+from ..inference.targets import Form, Target
 from .predictive_checks import require_posterior
 from .showing import Shown, by_name
 
@@ -72,18 +74,35 @@ class PredictiveComparison(Shown):
         )
 
 
-def _shared_units(who: str, results: dict[str, Result]) -> np.ndarray:
-    """Scores can be compared only if they are of the same numbers."""
+def _shared_units(who: str, results: dict[str, Result]) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The units that all results predict, and any notes. Scores must be of the same numbers."""
     if not results:
         raise OptionError(f"{who} needs one or more results.")
     targets = {name: result.model._target() for name, result in results.items()}
+    targets = {
+        n: t if isinstance(t, Target) else Target(Form.LEVELS, t) for n, t in targets.items()
+    }
     (first, target), *others = targets.items()
-    if unlike := [name for name, other in others if not other.equals(target)]:
-        raise OptionError(
-            f"{listed(unlike)} and {first} do not predict the same outcome on the same rows. "
-            "Drop the rows that any of them lacks, and fit again."
+    if target.leak and not others:
+        message = f"The score of {first} is not that of a prediction. {target.leak}"
+        return target.units, (warn(message, IdentificationWarning),)
+    for name, each in targets.items():
+        if each.leak:
+            raise OptionError(f"{who} cannot compare {name} with other results. {each.leak}")
+    for name, other in others:
+        if difference := other.difference(target):
+            raise OptionError(
+                f"{name} and {first} do not predict the same outcome, so {who} cannot compare "
+                f"them. {difference}"
+            )
+    dynamic = [name for name, each in targets.items() if each.lag]
+    if 0 < len(dynamic) < len(targets):
+        note = (
+            f"Only {listed(dynamic)} can predict from a unit's earlier outcomes. A lead may come "
+            "from lasting differences between units as well as from dynamics."
         )
-    return np.unique(target["unit"].values)
+        return target.units, (note,)
+    return target.units, ()
 
 
 def loo(*collected: dict[str, Result], **named: Result) -> PredictiveComparison:
@@ -91,13 +110,14 @@ def loo(*collected: dict[str, Result], **named: Result) -> PredictiveComparison:
 
     Takes posteriors by name, or a single one. The score, ``elpd``, is the log density of a unit
     whose own coefficients are integrated out, so it is a prediction for a new unit.
+    Results that predict different things, or whose regressors hold the outcome, are refused.
     """
     results = by_name("loo", collected, named)
     for result in results.values():
         require_posterior("loo", result)
-    units = _shared_units("loo", results)
+    units, remarks = _shared_units("loo", results)
     found = np.array([_importance_sampled(result, len(units)) for result in results.values()])
-    notes = []
+    notes = list(remarks)
     for (name, result), pareto_k in zip(results.items(), found[:, 2], strict=True):
         limit = min(1 - 1 / np.log10(_count(result)), 0.7)
         if poor := int(np.sum(pareto_k > limit)):
@@ -159,7 +179,7 @@ def kfold(
             require_posterior("score='elpd'", result)
         elif result.record.effect is not None:
             raise OptionError(f"{name} is an effect. Pass the result that it came from.")
-    units = _shared_units("kfold", results)
+    units, remarks = _shared_units("kfold", results)
     if folds > len(units):
         raise OptionError(f"{counted(len(units), 'unit')} cannot fill {folds} folds.")
     fold_of = stream(seed, "folds").permutation(len(units)) % folds
@@ -202,7 +222,7 @@ def kfold(
             warned.setdefault(name, f"{name}, without fold {fold + 1}: {new[0]}")
     variables = {"score": (("result", "unit"), scores), "fold": ("unit", fold_of)}
     pointwise = xr.Dataset(variables, {"result": list(results), "unit": units})
-    notes = tuple(warn(message, ConvergenceWarning) for message in warned.values())
+    notes = remarks + tuple(warn(message, ConvergenceWarning) for message in warned.values())
     if weighted := [
         name for name, result in results.items() if result.record.tuning.get("weights")
     ]:

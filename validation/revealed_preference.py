@@ -6,10 +6,12 @@ import xarray as xr
 from ..data.errors import DataError
 from ..data.formulas import Use
 from ..data.panel import goods, require_panel
+from ..data.precision import SAMPLE_ROWS, storage_errors
 from ..data.rows import Rows
 from ..inference.parallel import slices
 
 ROUNDING = 1e-9
+SINGLE_ROUNDING = 1e-6
 
 
 def weak_axiom(panel: xr.Dataset) -> xr.Dataset:
@@ -37,12 +39,17 @@ def weak_axiom(panel: xr.Dataset) -> xr.Dataset:
             "The weak axiom needs the share and the price of every good in the budget."
         )
     bundle = share * rows.numbers("expenditure", positive=True)[:, None] / price
+    # A bundle that is bought twice must not differ by how its numbers were stored.
+    is_narrow = any(
+        storage_errors(column[:SAMPLE_ROWS])[0].any() for column in (*price.T, *share.T)
+    )
+    rounding = SINGLE_ROUNDING if is_narrow else ROUNDING
     violations = np.zeros(len(rows.units), dtype=int)
     for count in np.unique(rows.counts):
         alike = np.flatnonzero(rows.counts == count)
         for part in slices(len(alike), 2**22 // (count**2 * len(names))):
             own = rows.starts[alike[part], None] + np.arange(count)
-            violations[alike[part]] = _violations(price[own], bundle[own])
+            violations[alike[part]] = _violations(price[own], bundle[own], rounding)
     pairs = rows.counts * (rows.counts - 1) // 2
     if not pairs.any():
         raise DataError("The weak axiom compares periods, but no unit has more than one.")
@@ -54,9 +61,9 @@ def weak_axiom(panel: xr.Dataset) -> xr.Dataset:
     )
 
 
-def _violations(price: np.ndarray, bundle: np.ndarray) -> np.ndarray:
+def _violations(price: np.ndarray, bundle: np.ndarray, rounding: float) -> np.ndarray:
     """Both are (units, periods, goods)."""
     cost = price @ bundle.mT
-    affordable = cost <= np.einsum("itt->it", cost)[..., None] * (1 + ROUNDING)
-    differ = ~np.isclose(bundle[:, :, None], bundle[:, None], rtol=ROUNDING, atol=0).all(axis=-1)
+    affordable = cost <= np.einsum("itt->it", cost)[..., None] * (1 + rounding)
+    differ = ~np.isclose(bundle[:, :, None], bundle[:, None], rtol=rounding, atol=0).all(axis=-1)
     return np.sum(affordable & affordable.mT & differ, axis=(1, 2)) // 2

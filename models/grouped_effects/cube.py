@@ -11,7 +11,7 @@ from ...data.design import Design
 from ...data.errors import DataError, FormulaError, IdentificationError, listed
 from ...data.limits import require_memory
 from ...data.periods import label
-from ...inference.equations import collinear_terms
+from ...inference.equations import require_full_rank
 
 
 class Sums(NamedTuple):
@@ -127,14 +127,14 @@ class Cube:
         dummies, cross, values = (each[0] for each in self.sums(np.ones((1, len(self.seen)))))
         within = values - cross.T @ np.linalg.pinv(dummies, 1e-10, hermitian=True) @ cross
         absorbed = np.diag(within) <= 1e-10 * np.diag(values)
+        rounding = self.design.regressors.rounding[1:]
+        covariance = within[:-1, :-1] / max(self.free_rows.sum(), 1)
+        absorbed[:-1] |= np.diag(covariance) <= np.diag(rounding.beside(covariance))
         if absorbed.any():
             effects = "unit and time effects" if self.unit_effects else "time effects"
             names = np.array([*self.terms, self.design.outcome.labels[0]])[absorbed]
             raise IdentificationError(
                 f"The {effects} leave no variation in {listed(names)}. Remove it."
             )
-        enough = self.free_rows.sum() > len(self.terms) + len(self.periods)
-        if enough and (involved := collinear_terms(within[:-1, :-1], self.terms)):
-            raise IdentificationError(
-                f"These terms are collinear: {listed(involved)}. Remove one of them."
-            )
+        if self.free_rows.sum() > len(self.terms) + len(self.periods):
+            require_full_rank(covariance, self.terms, rounding=rounding)

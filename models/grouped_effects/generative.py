@@ -100,8 +100,7 @@ class Story:
         return labelled(found, self.layout, DRAWS)
 
     def to_pymc(self, chosen: Mapping[str, Prior]) -> Any:
-        import pytensor.tensor as pt
-
+        pt = imports.tensor()
         pm = imports.pymc()
         cube, (slopes_shape, _) = self.cube, self.shapes
         with pm.Model(

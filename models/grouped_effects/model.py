@@ -33,6 +33,7 @@ from ...inference.result import Result
 from ...inference.sampling import Posterior, summarised
 from ...inference.seeds import Seed, resolve, stream
 from ...inference.statistic import Note, Statistic
+from ...inference.targets import Target
 from . import generative, gibbs, segments, statistics
 from .averages import Average
 from .cube import Cube
@@ -421,10 +422,10 @@ class GroupedEffects(Family):
         cube = self._on(data)
         return cube.design.outcome.evaluate()[:, 0], generative.features(cube)
 
-    def _target(self) -> xr.DataArray:
-        """Under unit effects, deviations from unit means, which other models do not predict."""
-        outcome, rows = self._design.outcome_by_unit(), self._design.rows
-        return outcome - rows.unit_mean(outcome.values)[rows.unit] if self.unit_effects else outcome
+    def _target(self) -> Target:
+        if self.unit_effects:
+            return Target.within(self._design)
+        return Target.levels(self._design)
 
     def _log_likelihood(
         self, posterior: Result, data: xr.Dataset | None = None

@@ -15,6 +15,8 @@ from .searching import Problem
 
 NEIGHBOURHOODS = 3
 """Of a bootstrap draw's search, which starts from the sample's own grouping."""
+NO_ERROR = 1e-9
+"""A standard error below this part of a value's natural size is zero but for rounding."""
 
 
 def _bootstrap(
@@ -54,7 +56,20 @@ def coefficients(problem: Problem, fit: Fit) -> Statistic:
     influence = np.hstack([each.reshape(len(member), -1) for each in fit.influence])
     alone = (sizes < 2)[:, None] & (not fit.common)
     known = np.append(selected & ~alone, fit.inside @ cube.seen > 1)
+    errors = sandwich_error(influence)
+    sizes_of_values = np.append(
+        np.broadcast_to(cube.scale[-1] / cube.scale[:-1], fit.coef.shape),
+        np.full(fit.time_effect.shape, cube.scale[-1]),
+    )
     notes = []
+    # The scores of two units cancel exactly, as do those of a small group that is fitted exactly.
+    small = np.append(
+        np.repeat(sizes < FEW_UNITS, len(cube.terms)),
+        np.repeat(sizes < FEW_UNITS, len(cube.periods)),
+    )
+    if np.any(vanishing := known & small & (errors <= NO_ERROR * sizes_of_values)):
+        known &= ~vanishing
+        notes.append(Note("Some groups have too few units to give every standard error."))
     if np.any(few := sizes < FEW_UNITS):
         message = (
             f"There are fewer than {FEW_UNITS} units in {_groups(few)}, so intervals there "
@@ -74,7 +89,7 @@ def coefficients(problem: Problem, fit: Fit) -> Statistic:
     details = xr.Dataset({"selected": (("group", "term"), selected), "units": ("group", sizes)})
     return Statistic(
         estimate,
-        np.where(known, sandwich_error(influence), np.nan),
+        np.where(known, errors, np.nan),
         len(member),
         lambda: influence,
         _bootstrap(problem, fit, len(known), flat),
@@ -91,10 +106,18 @@ def effect(problem: Problem, fit: Fit, average: Average) -> Statistic:
     edges = question.grouping.moving_edges(centred)
     influence = (centred + edges + average.through_slopes(fit.influence[0], fit.inside)) / scale
     notes = question.notes
+    errors = sandwich_error(influence)
+    estimate = average.under(fit.coef, fit.inside, fit.weights, 0 * edges)
+    sizes = fit.inside.sum(axis=1)
+    # Such an error shows only that the slopes were set to zero, or rest on a unit or two.
+    unmeasured = ~fit.grouping.selected[:, average.positions].any(axis=1) | (sizes < FEW_UNITS)
+    if unmeasured.any():
+        natural = np.maximum(np.abs(estimate), errors.max())
+        errors = np.where(errors <= NO_ERROR * natural, np.nan, errors)
     if np.any(flat := ~fit.grouping.selected[:, average.positions].any(axis=1)):
         message = (
             f"No term that this effect moves was selected in {_groups(flat)}, so the outcome is "
-            "taken not to respond there, without error. Pass force= to fit."
+            "taken not to respond there, and no error is measured for that. Pass force= to fit."
         )
         notes += (Note(message, IdentificationWarning),)
 
@@ -102,8 +125,8 @@ def effect(problem: Problem, fit: Fit, average: Average) -> Statistic:
         return average.under(fit.coef, fit.inside, fit.weights, edges)
 
     return Statistic(
-        unflatten(average.under(fit.coef, fit.inside, fit.weights, 0 * edges), question.template),
-        sandwich_error(influence),
+        unflatten(estimate, question.template),
+        errors,
         len(influence),
         lambda: influence,
         _bootstrap(problem, fit, len(scale), value),

@@ -30,6 +30,10 @@ GRAPH = {
 }
 CONCENTRATION = 3.0
 """Of the Dirichlet prior on the masses. Above one, it keeps types from vanishing."""
+USUAL_SPREAD = 0.7
+"""The scale of the default prior on a type's spread, in residual standard deviations."""
+NARROWEST = 0.15
+"""The least standard deviation of a type's level, over that scale."""
 
 
 def _coords(sample: Sample, types: int) -> dict[str, dict[str, Any]]:
@@ -60,23 +64,28 @@ def priors(sample: Sample, types: int, given: Priors) -> dict[str, Prior]:
         "centre": Normal(
             np.broadcast_to(sample.first_stage()[0][0], shapes["centre"]), 1.5 * scale
         ),
-        "spread": HalfNormal(0.7 * scale),
+        "spread": HalfNormal(USUAL_SPREAD * scale),
         "tilt": Normal(0.0, 0.35 * scale),
     }
     if sample.shifter_names:
         largest = sample.outcome.std() / sample.shifters.std(axis=0)
         defaults["shifting"] = Normal(0.0, np.broadcast_to(largest[:, None], shapes["shifting"]))
-    return replace_priors(defaults, given, shapes, same_family=True)
+    return replace_priors(defaults, given, shapes, same_family=True, labels=_coords(sample, types))
 
 
-def _floor(chosen: Mapping[str, Prior]) -> float:
+def _floor(sample: Sample, chosen: Mapping[str, Prior]) -> float:
     """The least variance of a type's level. Real data have rows that lie exactly on one line, as
     when a good is the whole budget, and a type without spread would make their likelihood
-    infinite."""
-    return float(0.15 * chosen["spread"].parameters()["sigma"].mean()) ** 2
+    infinite. The residuals set it, and a prior can only lower it."""
+    return min((NARROWEST * (USUAL_SPREAD * sample.scale)) ** 2, _highest_floor(chosen))
 
 
-def _population(values: Mapping[str, np.ndarray], chosen: Mapping[str, Prior]) -> Population:
+def _highest_floor(chosen: Mapping[str, Prior]) -> float:
+    """Simulations use it, so that no data that they make can put the floor above the truth."""
+    return float(NARROWEST * chosen["spread"].parameters()["sigma"].mean()) ** 2
+
+
+def _population(values: Mapping[str, np.ndarray], floor: float) -> Population:
     """From the parameters that have priors; they may have leading axes of draws."""
     centre = values["centre"]
     terms = centre.shape[-1]
@@ -84,13 +93,12 @@ def _population(values: Mapping[str, np.ndarray], chosen: Mapping[str, Prior]) -
     root[(..., *np.tril_indices(terms, -1))] = values["tilt"]
     shift = values.get("shifting", np.empty((*centre.shape[:-2], 0, terms)))
     return Population(
-        centre, values["mass"], root @ root.mT + _floor(chosen) * np.diag(np.eye(terms)[0]), shift
+        centre, values["mass"], root @ root.mT + floor * np.diag(np.eye(terms)[0]), shift
     )
 
 
 def to_pymc(sample: Sample, types: int, chosen: Mapping[str, Prior]) -> Any:
-    import pytensor.tensor as pt
-
+    pt = imports.tensor()
     pm = imports.pymc()
     coords, terms = _coords(sample, types), sample.regressors.shape[1]
     with pm.Model(
@@ -120,7 +128,8 @@ def to_pymc(sample: Sample, types: int, chosen: Mapping[str, Prior]) -> Any:
             len(sample.rows), -1
         )
         # Types run along the first axis, so that the inner loops are the long ones.
-        variance = covariance @ pm.Data("products", products).T + pm.Data("floor", _floor(chosen))
+        floor = pm.Data("floor", _floor(sample, chosen))
+        variance = covariance @ pm.Data("products", products).T + floor
         gap = outcome - value["centre"] @ regressors.T
         by_type = pt.log(mass)[:, None] - 0.5 * (pt.log(2 * np.pi * variance) + gap**2 / variance)
         pm.Potential("likelihood", pt.logsumexp(by_type, axis=0).sum())
@@ -130,7 +139,8 @@ def to_pymc(sample: Sample, types: int, chosen: Mapping[str, Prior]) -> Any:
 def relabelled(sample: Sample, chosen: Mapping[str, Prior], raw: xr.Dataset) -> xr.Dataset:
     """Match each draw's types to their average, until that settles, and order them by slope."""
     population = _population(
-        {str(name): np.concatenate(each.values) for name, each in raw.items()}, chosen
+        {str(name): np.concatenate(each.values) for name, each in raw.items()},
+        _floor(sample, chosen),
     )
     features = np.concatenate(
         [population.centre, population.roots().reshape(*population.mass.shape, -1)], -1
@@ -157,9 +167,8 @@ def simulate(
     sample: Sample, types: int, given: Any, chosen: Mapping[str, Prior], rng: np.random.Generator
 ) -> Simulation:
     values = {name: prior.draw(rng, _shapes(sample, types)[name]) for name, prior in chosen.items()}
-    drawn = sample.reported(
-        _population(values | {"mass": rng.dirichlet(np.full(types, CONCENTRATION))}, chosen)
-    )
+    values["mass"] = rng.dirichlet(np.full(types, CONCENTRATION))
+    drawn = sample.reported(_population(values, _highest_floor(chosen)))
     layout = sample.layout(types)
     arrays = drawn | given_arrays(
         given, {n: layout[n] for n in drawn if n not in ("coef", "sd")}, ("coef", "sd")

@@ -15,6 +15,7 @@ from ...data.errors import (
     collecting_warnings,
     counted,
 )
+from ...data.limits import require_memory
 from ...inference.search import multi_start
 from ...inference.seeds import stream
 from ...inference.statistic import Note, sandwich_error
@@ -60,6 +61,16 @@ class Problem:
     def limits(self) -> np.ndarray:
         sizes = [self.types * self.sample.regressors.shape[1], (self.types - 1) * self.free_masses]
         return np.repeat([self.box, LARGEST_LOG_MASS], sizes)
+
+    def require_memory(self) -> None:
+        """The derivatives are complex, and are needed by frequency and by row."""
+        self.sample.require_room_for(self.types)
+        parameters = self.types * self.sample.regressors.shape[1]
+        require_memory(
+            2 * parameters * (self.frequencies * (self.types + 4) + len(self.sample.rows)),
+            f"{counted(self.types, 'type')} at {self.frequencies:,} frequencies",
+            "Use fewer types= or frequencies=.",
+        )
 
     def population(self, parameters: np.ndarray) -> Population:
         (support, mass), coef = self.distance.unpack(parameters), self.first_stage[0]

@@ -29,6 +29,7 @@ from ...inference.record import Effect, Record
 from ...inference.result import DRAWS, Result
 from ...inference.seeds import Seed, resolve, stream
 from ...inference.statistic import Note, Statistic
+from ...inference.targets import Target
 from ..welfare import meaning
 from ..welfare.demand import Demand
 from ..welfare.effects import DeadweightLoss, Distribution, EquivalentVariation, TaxRevenue
@@ -99,6 +100,7 @@ class RandomCoefficients(Family):
     def _prepare(self, panel: xr.Dataset) -> None:
         self.data = with_units(panel, "RandomCoefficients")
         self._sample = Sample(Design(self.formula, self.data, self._functions, extra=self.shifters))
+        self._sample.require_room_for(self.types[0])
 
     def fit(
         self,
@@ -228,7 +230,7 @@ class RandomCoefficients(Family):
             f"{counted(len(rows), 'row')}; types: {self.types}; shifters: {self.shifters}",
         ]
         lines += [f"Note: {note}" for note in rows.notes]
-        priors = generative.priors(self._sample, self.types[-1], None)
+        priors = generative.priors(self._sample, min(self.types[-1], len(rows)), None)
         return "\n".join(
             [*lines, "Story, in the whitened basis:", *(f"  {n} ~ {p}" for n, p in priors.items())]
         )
@@ -275,6 +277,7 @@ class RandomCoefficients(Family):
         misfits = {}
         for types in self.types:
             problem = self._problem(record, types)
+            problem.require_memory()
             population, searched = minimum_distance.search(
                 problem, record.tuning["starts"], **where
             )
@@ -370,8 +373,8 @@ class RandomCoefficients(Family):
         sample = self._on(data)
         return sample.outcome, generative.features(sample)
 
-    def _target(self) -> xr.DataArray:
-        return self._sample.design.outcome_by_unit()
+    def _target(self) -> Target:
+        return Target.levels(self._sample.design)
 
     def _log_likelihood(
         self, posterior: Result, data: xr.Dataset | None = None
@@ -401,6 +404,8 @@ def _checked_tuning(method: str, given: dict[str, Any]) -> dict[str, Any]:
     tuning = chosen_options(method, given, DEFAULTS)
     for name, least in (("frequencies", 50), ("starts", 1), ("order", 2)):
         require_count(name, tuning.get(name, least), least)
+    if tuning.get("order", 2) > moments.HIGHEST_ORDER:
+        raise OptionError(f"order can be {moments.HIGHEST_ORDER} at most, not {tuning['order']:,}.")
     require_choice("masses", tuning.get("masses", "equal"), ("equal", "free"))
     if not is_number(box := tuning.get("box", 1)) or box <= 0:
         raise OptionError(f"box must be a positive number, not {box!r}.")

@@ -2,21 +2,27 @@
 
 from collections import Counter
 from itertools import combinations_with_replacement, product
-from math import factorial, prod
+from math import comb, factorial, prod
 
 import numpy as np
 import xarray as xr
 from scipy.optimize import least_squares
 
 from ...data.errors import IdentificationError, IdentificationWarning
+from ...data.limits import require_memory
 from ...inference.equations import collinear_terms
 from ...inference.statistic import Note
 from .sample import Estimate, Population, Sample, least_squares_influence
+
+HIGHEST_ORDER = 20
+"""Beyond it, powers of the residual are those of the largest residual alone."""
 
 
 def _monomials(regressors: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """The columns that multiply each distinct moment, and which one each cell of the tensor is."""
     terms = regressors.shape[1]
+    numbers = 10 * terms**degree + 2 * len(regressors) * comb(terms + degree - 1, degree)
+    require_memory(numbers, f"Moments of order {degree}", "Use a lower order=, or fewer terms.")
     cells = list(combinations_with_replacement(range(terms), degree))
     ways = [factorial(degree) / prod(map(factorial, Counter(cell).values())) for cell in cells]
     columns = np.column_stack([regressors[:, cell].prod(axis=1) for cell in cells]) * ways

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...data.design import Design
-from ...data.errors import FormulaError, IdentificationError
+from ...data.errors import FormulaError, IdentificationError, counted
 from ...inference.equations import require_full_rank
 from ...inference.parameters import Coords
 from ...inference.statistic import Note
@@ -74,10 +74,17 @@ class Sample:
                     f"{len(self.rows)} rows are too few for a distribution of these coefficients."
                 )
             require_full_rank(self.features.T @ self.features, [*design.terms, *names])
-            if self.scale <= 1e-10 * self.outcome.std():
+            if self.scale <= 1e-10 * self.outcome.std() or np.ptp(self.outcome) == 0:
                 raise IdentificationError(
                     "The regression fits exactly: coefficients do not differ."
                 )
+
+    def require_room_for(self, types: int) -> None:
+        if types >= len(self.rows):
+            raise IdentificationError(
+                f"{counted(len(self.rows), 'row')} cannot tell {types:,} types apart. Use fewer "
+                "types=: two to five are usual."
+            )
 
     @cached_property
     def features(self) -> np.ndarray:
@@ -136,7 +143,8 @@ def _whitening(design: Design) -> np.ndarray:
     """Triangular, so that rescaling or shifting a regressor changes nothing in the new basis."""
     slopes = design.matrix[:, 1:]
     covariance = np.atleast_2d(np.cov((slopes - slopes[0]).T, ddof=0))
-    require_full_rank(covariance, design.terms[1:], " with one another or the constant")
+    where = " with one another or the constant"
+    require_full_rank(covariance, design.terms[1:], where, design.regressors.rounding[1:])
     basis = np.eye(len(design.terms))
     basis[1:, 1:] = np.linalg.inv(np.linalg.cholesky(covariance)).T
     basis[0, 1:] = -slopes.mean(axis=0) @ basis[1:, 1:]

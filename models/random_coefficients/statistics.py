@@ -6,6 +6,8 @@ import numpy as np
 import xarray as xr
 
 from ...data.errors import IdentificationError
+from ...data.panel import role_name
+from ...inference.clustering import period_shocks
 from ...inference.parallel import parallel_map
 from ...inference.parameters import labelled
 from ...inference.statistic import (
@@ -66,15 +68,30 @@ def _statistic(
         except (np.linalg.LinAlgError, IdentificationError):
             return np.full(len(values), np.nan)
 
+    errors = sandwich_error(influence)
+    if len(ones) == 1:  # its scores add up to zero, and no other unit can disagree
+        errors = np.full(len(values), np.nan)
     return Statistic(
         unflatten(values, template),
-        sandwich_error(influence),
+        errors,
         len(ones),
         lambda: influence,
         lambda draws: np.array([once(weights) for weights in draws]),
         draws_at_once=8,
         **rest,  # type: ignore[arg-type]
     )
+
+
+def _shared_shocks(sample: Sample) -> tuple[Note, ...]:
+    """Every method's mean slopes move with those of least squares, so those are judged."""
+    rows = sample.rows
+    if "time" not in rows.data.coords:
+        return ()
+    scores = sample.first_stage_influence()[:, : len(sample.basis)] @ sample.basis[1:].T
+    period = rows.data["time"].values[rows.positions]
+    name = role_name(rows.data, "time")
+    remedy = "Or use GroupedEffects, which has time effects."
+    return period_shocks(scores, rows.unit, period, sample.design.terms[1:], remedy, name)
 
 
 def coefficients(
@@ -114,7 +131,7 @@ def coefficients(
         function,
         own,
         template,
-        notes=estimate.notes + notes + on_few(len(sample.rows.units)),
+        notes=estimate.notes + notes + on_few(len(rows.units)) + _shared_shocks(sample),
         diagnostics=estimate.diagnostics,
         details=details,
     )

@@ -94,6 +94,10 @@ class Story:
         return dims | {"slope_sd": ("term",) if self.scale == "per_term" else (), "noise_sd": ()}
 
     @property
+    def layout(self) -> dict[str, dict[str, list[str]]]:
+        return {name: {dim: self.coords[dim] for dim in dims} for name, dims in self.dims.items()}
+
+    @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
         return {name: tuple(len(self.coords[d]) for d in dims) for name, dims in self.dims.items()}
 
@@ -113,7 +117,7 @@ class Story:
             defaults["mundlak"] = Normal(0.0, np.outer(1 / between, largest))
         defaults["slope_sd"] = HalfNormal(slope if self.scale == "per_term" else slope.max())
         defaults["noise_sd"] = HalfNormal(2 * outcome)
-        return replace_priors(defaults, given, self.shapes)
+        return replace_priors(defaults, given, self.shapes, labels=self.layout)
 
     def prior_of_mean(self, priors: Mapping[str, Prior]) -> tuple[np.ndarray, np.ndarray]:
         """The mean and sd of ``coef`` stacked on ``mundlak``; a flat prior has an infinite sd."""
@@ -186,8 +190,7 @@ def _given_parameters(story: Story, given: Any) -> tuple[dict[str, np.ndarray], 
         ).to_dict()
         intercept = by_term.pop("Intercept", None)
         given = {**given, "coef": by_term}
-    layout = {name: {dim: story.coords[dim] for dim in dims} for name, dims in story.dims.items()}
-    return given_arrays(given, layout), intercept
+    return given_arrays(given, story.layout), intercept
 
 
 def exact_posterior(

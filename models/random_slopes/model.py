@@ -26,6 +26,7 @@ from ...inference.record import Effect, Record
 from ...inference.result import Result
 from ...inference.seeds import Seed, resolve, stream
 from ...inference.statistic import Statistic, unflatten
+from ...inference.targets import Target
 from ..welfare.functional import ask
 from . import averages, estimator, fitting, generative, path, predictive, remarks, unit_slopes
 from .fitting import Sample
@@ -342,8 +343,8 @@ class RandomSlopes(Family):
     def _features(self, data: xr.Dataset) -> tuple[np.ndarray, dict[str, float]]:
         return predictive.features(self._story.design.on(data), self._story.design)
 
-    def _target(self) -> xr.DataArray:
-        return self._story.design.outcome_by_unit()
+    def _target(self) -> Target:
+        return Target.within(self._story.design)
 
     def _log_likelihood(
         self, posterior: Result, data: xr.Dataset | None = None

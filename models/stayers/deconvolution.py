@@ -14,7 +14,7 @@ from ...data.errors import IdentificationError, IdentificationWarning, counted, 
 from ...inference.equations import require_full_rank
 from ...inference.statistic import Note
 from . import shapes
-from .pairs import Bandwidths, Pairs
+from .pairs import Bandwidths, Pairs, least_squares_weights
 
 FREQUENCIES = 16
 GRID_POINTS = 513
@@ -70,8 +70,7 @@ def _enough(
 
 def equal_noise(at: np.ndarray, stayers: Pairs, beside: np.ndarray) -> tuple[Note, ...]:
     """Noise that differs along the regressor would be read as differences in the effect's sd."""
-    columns = np.column_stack([np.ones(len(stayers.step)), stayers.step, stayers.controls])
-    squares = (stayers.change - columns @ np.linalg.lstsq(columns, stayers.change)[0]) ** 2
+    squares = stayers.residuals() ** 2
     squares, counts = squares / (squares.mean() or 1.0), beside.sum(axis=1).clip(min=1)
     ratios = beside @ squares / counts
     unequal = np.abs(ratios - 1) > np.maximum(4 * squares.std() / np.sqrt(counts), 0.3)
@@ -142,9 +141,8 @@ class Deconvolution:
     def controls(self, weights: np.ndarray) -> np.ndarray:
         """Eq. 2.4.9: among stayers the controls' coefficients are those of fixed effects."""
         root = np.sqrt(weights[self.stayers.unit])
-        solution = np.linalg.lstsq(
-            self._control_columns * root[:, None], self.stayers.change * root
-        )[0]
+        by_pair = least_squares_weights(self._control_columns * root[:, None])
+        solution = by_pair @ (self.stayers.change * root)
         return solution[: self.stayers.controls.shape[1]]
 
     @cached_property
@@ -296,12 +294,13 @@ class Deconvolution:
                 units * (moved - moved.mean(axis=0)) / len(moved),
             )
         columns = self._control_columns
-        residual = stayers.change - columns @ np.linalg.lstsq(columns, stayers.change)[0]
+        by_pair = least_squares_weights(columns)
+        residual = stayers.change - columns @ (by_pair @ stayers.change)
         of_controls = np.zeros((units, len(controls)))
         np.add.at(
             of_controls,
             stayers.unit,
-            units * (residual[:, None] * np.linalg.pinv(columns).T)[:, : len(controls)],
+            units * (residual[:, None] * by_pair.T)[:, : len(controls)],
         )
         for column, step in zip(
             of_controls.T, np.diag(of_controls.std(axis=0) / units**0.5 / 100), strict=True

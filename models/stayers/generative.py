@@ -31,8 +31,28 @@ DECAY = np.array([1, 1, 1 / 2, 1 / 4, 1 / 8, 1 / 16])
 """How the prior's spread falls with the degree of the polynomial, which makes the curves smooth."""
 NOISE_CONCENTRATION = 3.0
 QUIETEST = 0.1
-"""The least noise_sd, over the scale of its prior. Changes of exactly zero, as between two periods
+"""The least noise_sd, over the size of the changes. Changes of exactly zero, as between two periods
 without a purchase, would otherwise make the likelihood infinite."""
+
+
+def _highest_floor(chosen: Mapping[str, Prior]) -> float:
+    """Simulations use it, so that no data that they make can put the floor above the truth."""
+    return QUIETEST * float(chosen["noise_sd"].parameters()["sigma"].mean())
+
+
+def rough_noise(pairs: Pairs) -> float:
+    """The noise's sd, from the median residual of the quarter of the pairs that move least.
+
+    Infinite if they show no noise.
+    """
+    from scipy.stats import median_abs_deviation
+
+    pairs = pairs.where(pairs.change != 0)
+    if len(pairs.step) < 20:
+        return np.inf
+    residual = pairs.residuals()[np.abs(pairs.step) <= np.quantile(np.abs(pairs.step), 0.25)]
+    noise = float(median_abs_deviation(residual, scale="normal"))
+    return noise if noise > 1e-8 * np.abs(pairs.change).max() else np.inf
 
 
 @dataclass(frozen=True)
@@ -147,13 +167,13 @@ class Story:
         if self.controls:
             sizes = np.sqrt(np.mean(self.pairs.controls**2, axis=0))
             defaults["control"] = Normal(0.0, 2.5 * change / np.where(sizes > 0, sizes, 1))
-        return replace_priors(
-            defaults, given, {name: self._shape(name) for name in defaults}, same_family=True
-        )
+        shapes = {name: self._shape(name) for name in defaults}
+        return replace_priors(defaults, given, shapes, same_family=True, labels=self.layout)
 
-    @staticmethod
-    def _floor(chosen: Mapping[str, Prior]) -> float:
-        return QUIETEST * float(chosen["noise_sd"].parameters()["sigma"].mean())
+    def _floor(self, chosen: Mapping[str, Prior]) -> float:
+        """The data set it, below the noise that they show. A prior can only lower it."""
+        change = float(np.sqrt(np.mean(self.pairs.change**2)))
+        return min(QUIETEST * change, rough_noise(self.pairs) / 2, _highest_floor(chosen))
 
     def labelled(
         self, values: Mapping[str, np.ndarray], leading: tuple[str, ...] = ()
@@ -169,7 +189,7 @@ class Story:
         self, given: Any, chosen: Mapping[str, Prior], rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
         values = {name: prior.draw(rng, self._shape(name)) for name, prior in chosen.items()}
-        values["noise_sd"] += self._floor(chosen)
+        values["noise_sd"] += _highest_floor(chosen)
         values["noise_mass"] = rng.dirichlet([NOISE_CONCENTRATION] * 2)
         values |= given_arrays(given, {name: self.layout[name] for name in values}, ("mean", "sd"))
         if values["noise_mass"].min() < 0 or abs(values["noise_mass"].sum() - 1) > 1e-6:
@@ -233,8 +253,7 @@ class Story:
         return {name: float(value) for name, value in found.items()}
 
     def to_pymc(self, chosen: Mapping[str, Prior]) -> Any:
-        import pytensor.tensor as pt
-
+        pt = imports.tensor()
         pm = imports.pymc()
         pairs = self.pairs
         with pm.Model(

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ...data.design import Design
@@ -13,6 +14,7 @@ from ...data.errors import (
     FormulaError,
     IdentificationError,
     OptionError,
+    TooLargeError,
     chosen_options,
     counted,
     is_number,
@@ -20,13 +22,17 @@ from ...data.errors import (
 )
 from ...data.formulas import callers_functions
 from ...data.panel import require_panel
+from ...inference.equations import require_full_rank
 from ...inference.family import Family, Twin, over_draws, weights_seed
+from ...inference.labels import by_label
+from ...inference.leaks import leak_across_rows
 from ...inference.model import EffectDraws, Simulation
 from ...inference.priors import Prior, Priors
 from ...inference.record import Effect, Record
 from ...inference.result import Result
 from ...inference.seeds import Seed, resolve, stream
 from ...inference.statistic import Note, Statistic
+from ...inference.targets import Form, Target
 from ..welfare.effects import Distribution
 from . import generative, pairs, shapes, statistics
 from .deconvolution import Deconvolution, smoothness_of_noise
@@ -37,6 +43,7 @@ from .questions import STAYERS_ONLY, Mixtures, Question
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+MOST_POINTS = 10_000
 DEFAULTS = {
     "deconvolution": {"alpha": 2.0, "bandwidths": None, "shape": "normal", "locate": "midpoint"}
 }
@@ -97,12 +104,17 @@ class Stayers(Family):
             raise OptionError(f"window must be a positive number, not {window!r}.")
         self.formula, self._trend = formula, trend
         self._functions = callers_functions(formula)
-        self._held: Any = dict(hold) if isinstance(hold, Mapping) else hold
+        self._held: Any = dict(hold) if isinstance(hold, Mapping | pd.Series) else hold
         self._prepare(panel)
         self._window = window or self._pairs.bandwidths(2).most
         if at is None:
             low, high = np.quantile(self._pairs.midpoint, [0.1, 0.9])
             at = np.linspace(low, high, 9).tolist()
+        if np.size(at) > MOST_POINTS:
+            raise TooLargeError(
+                f"at has {np.size(at):,} points, and the limit is {MOST_POINTS:,}. Each is a fit "
+                "of its own, and a few dozen draw a smooth curve."
+            )
         points = np.ravel(at).tolist()
         if not points or not all(map(is_number, points)):
             raise OptionError(f"at must be values of {self._design.terms[1]}, not {at!r}.")
@@ -143,6 +155,22 @@ class Stayers(Family):
         ]
         self._pairs = self._pairs_of(design)
         self._pairs.bandwidths(2)
+        self._require_distinct_terms()
+
+    def _require_distinct_terms(self) -> None:
+        """A control that copies the regressor, or another control, would share its effect."""
+        positions = [1, *(2 + number for number in self._kept)]
+        changes = np.column_stack([self._pairs.step, self._pairs.controls[:, : len(self._kept)]])
+        # A change has twice the rounding variance of a level.
+        gram = changes.T @ changes / (2 * len(changes))
+        moving = np.diag(gram) > 0
+        positions = np.array(positions)[moving].tolist()
+        require_full_rank(
+            gram[np.ix_(moving, moving)],
+            [self._design.terms[position] for position in positions],
+            " in their changes",
+            self._design.regressors.rounding[positions],
+        )
 
     def _usable(self, design: Design) -> np.ndarray:
         return pairs.near_held(design, self._held, self._widths)
@@ -196,7 +224,7 @@ class Stayers(Family):
                 f"alpha must be a number of at least 0, or 'estimate', not {alpha!r}."
             )
         if bandwidths is not None:
-            widths = tuning["bandwidths"] = tuple(np.ravel(bandwidths).tolist())
+            widths = tuning["bandwidths"] = _in_order(bandwidths)
             if (
                 len(widths) != 4
                 or not all(map(is_number, widths))
@@ -411,14 +439,15 @@ class Stayers(Family):
         story = self._on(data)[0]
         return story.pairs.change, story.features()
 
-    def _target(self) -> xr.DataArray:
+    def _target(self) -> Target:
         """The changes near the diagonal, and a zero for every unit, since some have none."""
         near, units = self._story.pairs, self._design.rows.units
-        return xr.DataArray(
+        changes = xr.DataArray(
             np.append(np.zeros(len(units)), near.change),
             {"unit": ("obs", np.append(units, units[near.unit]))},
             "obs",
         )
+        return Target(Form.CHANGES, changes, leak=leak_across_rows(self._design))
 
     def _log_likelihood(
         self, posterior: Result, data: xr.Dataset | None = None
@@ -454,3 +483,14 @@ class Stayers(Family):
     @property
     def _formulas(self) -> list[str | None]:
         return [self.formula]
+
+
+def _in_order(bandwidths: Any) -> tuple[Any, ...]:
+    """h0 to h3, which may come under those names, as in a result's diagnostics."""
+    if isinstance(bandwidths, Mapping) or (
+        isinstance(bandwidths, pd.Series) and not pd.api.types.is_integer_dtype(bandwidths.index)
+    ):
+        with_labels = by_label("bandwidths", bandwidths)
+        assert with_labels is not None
+        bandwidths = with_labels.in_order("bandwidths", {"bandwidth": ["h0", "h1", "h2", "h3"]})
+    return tuple(np.ravel(bandwidths).tolist())

@@ -55,6 +55,11 @@ class Pairs:
             later,
         )
 
+    def residuals(self) -> np.ndarray:
+        """The changes, less what a constant, the step and the controls explain."""
+        columns = np.column_stack([np.ones(len(self.step)), self.step, self.controls])
+        return self.change - columns @ (least_squares_weights(columns) @ self.change)
+
     def bandwidths(self, smoothness: float) -> Bandwidths:
         """The thesis's rates, in units of the regressor's spread; in its simulation that unit
         is one."""
@@ -66,6 +71,13 @@ class Pairs:
         rate, unit = len(self.step) ** (-1 / (4 + 2 * smoothness)), np.sqrt(2) * self.step.std()
         level = 2 * np.append(self.first, self.first + self.step).std()
         return Bandwidths(*map(float, (unit * rate**2, unit * rate, 2 * unit * rate, level * rate)))
+
+
+def least_squares_weights(columns: np.ndarray) -> np.ndarray:
+    """The pseudo-inverse. Unscaled, it would take a column in small units for rounding error."""
+    sizes = np.linalg.norm(columns, axis=0)
+    sizes[sizes == 0] = 1
+    return np.linalg.pinv(columns / sizes, 1e-12) / sizes[:, None]
 
 
 def require_one_use(design: Design) -> None:

@@ -55,6 +55,11 @@ def statistic(
     influence += question.own_influence(values, units) if question else 0
     flat = shapes.describe(*shapes.unpack(parameters))[:, 1] < 0.01
     influence[:, flat, 1:] = np.nan  # on the boundary the delta method would claim certainty
+    # One unit's scores add up to zero, and no other unit can disagree with them.
+    alone = [len(np.unique(found.movers.unit[near])) < 2 for near in found.near]
+    influence[:, alone] = np.nan
+    if len(np.unique(found.stayers.unit)) < 2:
+        of_controls = np.full_like(of_controls, np.nan)
     influence = laid_out(influence, of_controls)
     template = xr.Dataset({"mean": ("at", at), "sd": ("at", at)}, {"at": at})
     if controls:
@@ -66,6 +71,12 @@ def statistic(
         message = (
             f"At {listed(f'{x:.4g}' for x in at[flat])} noise explains all the variation, so "
             "the sd is on its boundary of zero. Use the bootstrap for its error."
+        )
+        notes += (Note(message, IdentificationWarning),)
+    if any(alone):
+        message = (
+            f"At {listed(f'{x:.4g}' for x in at[alone])} all movers are one unit, so there is no "
+            "standard error. Move at= to where more units are."
         )
         notes += (Note(message, IdentificationWarning),)
     counts = xr.Dataset({"movers": ("at", found.near.sum(axis=1))}, {"at": at})

@@ -252,7 +252,7 @@ def test_diagnostics_see_disagreement_and_divergence():
         (lambda m: m.simulate(priors={"coef": Flat()}), "cannot be drawn from"),
         (lambda m: m.simulate({"coef": {"price": 1}}), r"labelled by: log\(price_soda\)"),
         (lambda m: m.simulate({"noise_sd": -1}), "cannot be negative"),
-        (lambda m: Normal(m.fit().estimate.coef[1:]), "does not match labels"),
+        (lambda m: m.sample(priors={"coef": Normal(m.fit().estimate.coef)}), "labelled by: log"),
         (lambda m: m.identification(hx.Elasticity("price_soda"), penalty=1), "'penalties'"),
         (lambda m: HalfNormal(0), "must be positive"),
     ],
