@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterator, Mapping
@@ -20,6 +21,8 @@ from ..data.limits import require_memory
 from .values import to_plain
 
 FORMAT_VERSION = 1
+UNWRITABLE = re.compile(r"[\x00\ud800-\udfff]")
+"""HDF5's text cannot hold a NUL, and UTF-8 cannot hold half of a surrogate pair."""
 
 
 @contextmanager
@@ -51,11 +54,17 @@ def write(
     """Write groups and a plain ``header``. ``content`` says what sort of thing the file holds."""
     from importlib.metadata import version
 
+    import h5netcdf
+
     attrs = {"format_version": FORMAT_VERSION, "hicksian_version": version("hicksian")}
     root = xr.Dataset(attrs=attrs | {"content": content, "header": _json(header)})
-    tree = xr.DataTree.from_dict({"/": root, **{k: _encode(v) for k, v in groups.items()}})
+    encoded = {"/": root, **{name: _encode(group) for name, group in groups.items()}}
     # HDF5 cannot close a file on a full disk, and may then crash, so it writes to memory.
-    tree.to_netcdf(whole := io.BytesIO(), engine="h5netcdf")
+    whole = io.BytesIO()
+    with h5netcdf.File(whole, "w") as file:
+        # Not to_netcdf, which asks an open Dask client for a lock that a buffer cannot have.
+        for name, group in encoded.items():
+            group.dump_to_store(xr.backends.H5NetCDFStore(file, group=name, mode="w"))
     with replacing(path) as temporary:
         temporary.write_bytes(whole.getbuffer())
 
@@ -93,6 +102,11 @@ def _name(name: object) -> str:
     return quote(str(name), safe="").replace(".", "%2E") or "%"
 
 
+def _has_unwritable_text(values: np.ndarray) -> bool:
+    text = "".join(value for value in values.ravel().tolist() if isinstance(value, str))
+    return bool(UNWRITABLE.search(text))
+
+
 def _encode(data: xr.Dataset) -> xr.Dataset:
     """netCDF has no booleans, missing text, mixed labels or slashes in names."""
     stacked = {
@@ -107,6 +121,11 @@ def _encode(data: xr.Dataset) -> xr.Dataset:
             values = values.view(np.int64)
         elif values.dtype.kind == "b":
             values = values.astype(np.int8)
+        elif values.dtype.kind in "OU" and _has_unwritable_text(values):
+            # JSON escapes any character. Each value is a level, since pandas' hashing ends at a NUL.
+            attrs["levels"] = _json(values.ravel())
+            codes = np.where(pd.isna(values).ravel(), -1, np.arange(values.size))
+            values = codes.reshape(values.shape)
         elif (
             values.dtype.kind == "O" and pd.api.types.infer_dtype(values, skipna=False) != "string"
         ):

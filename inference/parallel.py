@@ -12,7 +12,7 @@ import sys
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache, lru_cache
 from itertools import islice
@@ -30,6 +30,8 @@ Executor = Any
 """A ``dask.distributed.Client``, a ``concurrent.futures.Executor``, or None for this machine."""
 
 _in_task = ContextVar("in_task", default=False)
+_PACKING = threading.RLock()
+"""cloudpickle has one list of modules to send by value, for all threads."""
 
 
 def available_cores() -> int:
@@ -86,7 +88,23 @@ def _unpacked(payload: bytes) -> Any:
 
 
 def _run_packed(payload: bytes, item: Any) -> Any:
-    return _run(_unpacked(payload), item)
+    try:
+        return _run(_unpacked(payload), item)
+    except Exception as error:
+        if _can_travel(error):
+            raise
+        # Sent as it is, it would break the pool, and pass for a worker's death.
+        raise HicksianError(f"A task raised {type(error).__name__}: {error}") from error
+
+
+def _can_travel(error: Exception) -> bool:
+    import cloudpickle
+
+    try:
+        pickle.loads(cloudpickle.dumps(error))
+    except Exception:  # the user's class may fail in any way
+        return False
+    return True
 
 
 def _pack(function: Callable[..., Any]) -> bytes:
@@ -103,18 +121,18 @@ def _pack(function: Callable[..., Any]) -> bytes:
         and module.__name__ == name
         and not file.startswith(installed)
         and "-packages" not in file
-        and name not in cloudpickle.list_registry_pickle_by_value()
     ]
-    for module in own:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        return cloudpickle.dumps(function)
-    except (TypeError, pickle.PicklingError) as error:
-        message = f"This work cannot be sent to other processes ({error}). Use workers=1."
-        raise OptionError(message) from error
-    finally:
+    with _PACKING, ExitStack() as undo:
+        registered = cloudpickle.list_registry_pickle_by_value()
         for module in own:
-            cloudpickle.unregister_pickle_by_value(module)
+            if module.__name__ not in registered:
+                cloudpickle.register_pickle_by_value(module)
+                undo.callback(cloudpickle.unregister_pickle_by_value, module)
+        try:
+            return cloudpickle.dumps(function)
+        except (TypeError, pickle.PicklingError) as error:
+            message = f"This work cannot be sent to other processes ({error}). Use workers=1."
+            raise OptionError(message) from error
 
 
 def as_finished(
@@ -199,12 +217,57 @@ def _on_threads(function: Any, items: list[Any], workers: int) -> Generator[Any,
 
 
 def _on_processes(function: Any, items: list[Any], workers: int) -> Generator[Any, None, None]:
-    # Unlike multiprocessing, loky starts clean processes without running the user's script again.
-    from joblib.externals.loky import get_reusable_executor
-
     payload = _pack(function)
-    pool = get_reusable_executor(workers, timeout=60, initializer=_follow, initargs=(os.getpid(),))
-    yield from _windowed(lambda item: pool.submit(_run_packed, payload, item), items, 2 * workers)
+    with _worker_processes(workers) as pool:
+        yield from _windowed(
+            lambda item: pool.submit(_run_packed, payload, item), items, 2 * workers
+        )
+
+
+class _WorkerProcesses:
+    """Lends a pool to one job at a time, and keeps the last, since starting one takes seconds.
+
+    The pools are our own. loky's reusable one is joblib's too, and so scikit-learn's: to borrow
+    it would break their next call, and theirs would stop ours.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._idle: dict[int, tuple[int, Any]] = {}
+        """By process, since a fork cannot use its parent's pool: the size and the pool."""
+
+    @contextmanager
+    def __call__(self, workers: int) -> Iterator[Any]:
+        # Unlike multiprocessing, loky starts processes without running the user's script again.
+        from joblib.externals.loky import ProcessPoolExecutor
+
+        process = os.getpid()
+        with self._lock:
+            size, pool = self._idle.pop(process, (0, None))
+        if size != workers or _is_broken(pool):
+            if pool is not None:
+                pool.shutdown(wait=False)
+            pool = ProcessPoolExecutor(
+                workers, timeout=60, initializer=_follow, initargs=(process,)
+            )
+        try:
+            yield pool
+        finally:
+            with self._lock:
+                _, kept = self._idle.setdefault(process, (workers, pool))
+            if kept is not pool:
+                pool.shutdown(wait=False)
+
+
+_worker_processes = _WorkerProcesses()
+
+
+def _is_broken(pool: Any) -> bool:
+    try:
+        pool.submit(int)
+    except RuntimeError:  # a worker died, during the last job or since
+        return True
+    return False
 
 
 def _follow(parent: int) -> None:

@@ -1,6 +1,5 @@
 """NUTS and its diagnostics. Only this module knows that PyMC and ArviZ have two generations."""
 
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -151,8 +150,7 @@ def convergence(draws: xr.Dataset, divergences: int = 0) -> tuple[dict[str, Any]
         return float(pick([pick(values[name].values) for name in moving.data_vars]))
 
     chains = draws.sizes["chain"]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
+    with np.errstate(all="ignore"):  # unlike a warning filter, it holds for this thread only
         r_hat = worst(az.rhat(moving), np.max) if chains > 1 else np.nan
         bulk = worst(az.ess(moving, method="bulk"), np.min)
         tail = worst(az.ess(moving, method="tail", prob=(0.05, 0.95)), np.min)

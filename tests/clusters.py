@@ -11,11 +11,8 @@ os.environ["PYTHONPATH"] = str(Path(__file__).parent)
 
 @contextmanager
 def cluster():
-    from distributed import Client, LocalCluster
+    from distributed import LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as local,
-        Client(local, set_as_default=False) as client,
-    ):
-        yield client
+    with LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as local:
+        yield local

@@ -47,6 +47,15 @@ def model(frame):
 
 
 @pytest.fixture(scope="session")
-def client():
+def _cluster():
     with cluster() as started:
         yield started
+
+
+@pytest.fixture
+def client(_cluster):
+    """As users make it: Dask's default while it is open, which is for one test only."""
+    from distributed import Client
+
+    with Client(_cluster) as opened:
+        yield opened

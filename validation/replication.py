@@ -16,12 +16,15 @@ import xarray as xr
 
 from ..data.errors import OptionError, collecting_warnings, listed
 from ..inference.model import Model
+from ..inference.netcdf import UNWRITABLE
 from ..inference.result import Result
 from ..inference.seeds import inheriting, resolve, stream
 from ..inference.statistic import flatten
 from ..inference.tables import labels
 
 COLUMNS = ("estimate", "std_error", "lower", "upper", "truth")
+LONGEST_MESSAGE = 2000
+"""Characters. An error may quote a whole data set, and a study keeps one for each failed run."""
 
 
 @dataclass(frozen=True)
@@ -104,7 +107,18 @@ def _described(value: Any, depth: int) -> Any:
 
 
 def _named(error: Exception) -> str:
-    return f"{type(error).__name__}: {error}"
+    try:
+        message = str(error)
+    except Exception:  # the user's class may fail even here
+        message = "(its message cannot be shown)"
+    if len(message) > LONGEST_MESSAGE:
+        message = f"{message[:LONGEST_MESSAGE]}... ({len(message):,} characters in all)"
+    return _printable(f"{type(error).__name__}: {message}")
+
+
+def _printable(text: str) -> str:
+    """With escapes for the characters that a table, a terminal or a file could not take."""
+    return UNWRITABLE.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
 
 
 def _attempt(
@@ -123,7 +137,7 @@ def _attempt(
             return Outcome(seconds=seconds, failure=f"No finite {what} {listed(lacking)}.")
     if lacking := [name for name, row in rows.items() if np.isnan(row[2:4]).any()]:
         messages.append(f"No interval for {listed(lacking)}, which counts as not covering.")
-    return Outcome(rows, seconds, warning=" ".join(dict.fromkeys([*warned, *messages])))
+    return Outcome(rows, seconds, warning=_printable(" ".join(dict.fromkeys([*warned, *messages]))))
 
 
 def _rows(found: Any, truth: Any, level: float, remarks: list[str]) -> dict[str, list[float]]:

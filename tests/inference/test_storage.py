@@ -170,3 +170,19 @@ def test_each_familys_file_of_format_1_gives_its_effect_again(name):
     again = saved.model._statistic(saved.record)
     assert saved.record.effect == CASES[name].effect
     xr.testing.assert_allclose(again.estimate, saved.estimate, rtol=1e-4)
+
+
+def test_saving_and_loading_while_a_dask_client_is_open(model, client, tmp_path):
+    result = model.fit()
+    result.save(tmp_path / "a.nc")
+    xr.testing.assert_identical(hx.load(tmp_path / "a.nc").estimate, result.estimate)
+
+
+def test_text_that_hdf5_cannot_hold_comes_back(tmp_path):
+    fixed = np.array(["a\0b", "a\0c", "caf\udce9"])
+    gappy = np.array(["a\0b", "a\0c", np.nan], dtype=object)
+    data = xr.Dataset({"fixed": ("obs", fixed), "gappy": ("obs", gappy)})
+    netcdf.write(tmp_path / "a.nc", "data", {}, {"data": data})
+    found = netcdf.read(tmp_path / "a.nc")[2]["data"]
+    assert found["fixed"].values.tolist() == fixed.tolist()
+    assert repr(found["gappy"].values.tolist()) == repr(gappy.tolist())

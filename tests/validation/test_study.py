@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from clusters import cluster
+from distributed import Client
 from households import SLOPES, households, model_of
 from numpy.testing import assert_allclose
 from studies import ESTIMATORS, design, held_up, normal_mean, sample_mean
@@ -141,7 +142,7 @@ def test_a_study_that_loses_a_dask_worker_ends_with_the_same_numbers(expected, t
             os.kill(os.getpid(), signal.SIGKILL)
         return design(seed, units)
 
-    with cluster() as client:
+    with cluster() as local, Client(local) as client:
         found = hx.study(
             fatal, ESTIMATORS, 12, 1, client, tmp_path / "a.nc", grid={"units": [40, 60]}
         )
@@ -272,3 +273,41 @@ def test_a_study_of_format_1_opens():
 def test_mistakes_stop_the_study_at_once(make, estimators, message):
     with pytest.raises(hx.OptionError, match=message):
         hx.study(make, estimators, 3, workers=1)
+
+
+class Unprintable(Exception):
+    def __str__(self):
+        raise RuntimeError
+
+
+@pytest.mark.parametrize(
+    ("error", "shown"),
+    [
+        (lambda: ValueError("a\0b"), r"ValueError: a\x00b"),
+        (lambda: ValueError("caf\udce9"), r"ValueError: caf\udce9"),
+        (lambda: ValueError("x" * 10**6), "(1,000,000 characters in all)"),
+        (lambda: ValueError(n for n in ()), "generator"),
+        (Unprintable, "Unprintable"),
+    ],
+)
+def test_any_error_is_a_counted_failure_that_a_checkpoint_keeps(error, shown, client, tmp_path):
+    def fragile(x):
+        if x[0] > 1:
+            raise error()
+        return sample_mean(x)
+
+    for replications in (6, 10):
+        with pytest.warns(hx.ConvergenceWarning, match="failed"):
+            found = hx.study(
+                normal_mean,
+                {"mean": fragile},
+                replications,
+                1,
+                client,
+                tmp_path / "a.nc",
+                grid={"n": [5]},
+            )
+    loaded = hx.load(tmp_path / "a.nc")
+    assert 0 < len(found.failures) == loaded.performance["failures"].item() < 10
+    assert all(shown in message for message in loaded.failures["failure"])
+    assert shown in repr(loaded)
