@@ -11,7 +11,7 @@ from .model import Model
 from .parallel import Executor, parallel_map, slices
 from .record import Record
 from .seeds import resolve, stream
-from .statistic import Statistic, flatten
+from .statistic import ROUNDING, Statistic, flatten, lacks_variation
 
 KINDS = ("cluster", "bayesian", "multiplier", "parametric")
 
@@ -67,11 +67,28 @@ def replicate(
     )
     values = np.concatenate(batches)
     values[~np.isfinite(values)] = np.nan
-    if np.any(np.isfinite(values).sum(axis=0)[np.isfinite(estimate)] < 2):
+    # A value without a standard error has no influence values to multiply either.
+    expected = np.isfinite(estimate) & ~np.isnan(statistic.std_error)
+    if np.any(np.isfinite(values).sum(axis=0)[expected] < 2):
         raise IdentificationError("Hardly any resample has an estimate. Try kind='multiplier'.")
+    if kind != "parametric":
+        return values
     # The story may not hold what the estimate measured, such as a difference between groups,
     # so only the spread of its draws carries over.
-    return values - np.nanmean(values, axis=0) + estimate if kind == "parametric" else values
+    mean = np.nansum(values, axis=0) / np.maximum(np.isfinite(values).sum(axis=0), 1)
+    return values - mean + estimate
+
+
+def without_spread(statistic: Statistic, values: np.ndarray) -> np.ndarray:
+    """Which values are the same in every draw, although they are not known exactly."""
+    rounding = ROUNDING * np.abs(flatten(statistic.estimate))
+    spread = np.fmax.reduce(values) - np.fmin.reduce(values)
+    exact = (statistic.std_error <= rounding) & ~lacks_variation(statistic)
+    # A value with no standard error may lie on a boundary, which a search finds less exactly.
+    rounding = np.where(np.isnan(statistic.std_error), 100 * rounding, rounding)
+    if statistic.fixed is not None:
+        exact |= statistic.fixed
+    return (spread <= rounding) & ~exact
 
 
 def _parametric(

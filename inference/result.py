@@ -12,26 +12,30 @@ import xarray as xr
 from ..data.errors import (
     ConvergenceWarning,
     IdentificationError,
+    IdentificationWarning,
     OptionError,
     StorageError,
     counted,
+    listed,
     require_choice,
     require_count,
     warn,
 )
 from . import foreign, intervals, tables
-from .bootstrap import KINDS, replicate
+from .bootstrap import KINDS, replicate, without_spread
 from .model import Model
 from .parallel import Executor
 from .record import Effect, Record
 from .sampling import Posterior, for_arviz
 from .seeds import Seed, resolve
-from .statistic import Note, Statistic, flatten, unflatten
+from .statistic import Note, Statistic, flatten, lacks_variation, unflatten
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DRAWS = ("chain", "draw")
+ONE_UNIT = "it rests on one unit, or on units that are all alike. Use a larger group."
+SAME_DRAWS = "every resample gave the same value. Use more draws, or kind='multiplier'."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,12 +63,14 @@ class Result:
 
     @classmethod
     def _of_statistic(cls, statistic: Statistic, record: Record, model: Model) -> "Result":
+        lacking = lacks_variation(statistic)
+        notes = (*statistic.notes, *_on_unknown_errors(statistic.estimate, lacking, ONE_UNIT))
         record = replace(
-            _with_notes(record, statistic.notes),
+            _with_notes(record, notes),
             description=statistic.description or record.description,
             diagnostics=record.diagnostics | statistic.diagnostics,
         )
-        std_error = unflatten(statistic.std_error, statistic.estimate)
+        std_error = unflatten(np.where(lacking, np.nan, statistic.std_error), statistic.estimate)
         return cls(statistic.estimate, std_error, record, None, statistic.details, model)
 
     @classmethod
@@ -194,22 +200,30 @@ class Result:
         **where: Any,
     ) -> "Result":
         values = replicate(statistic, self.model, self.record, kind, draws, seed, **where)
-        failed = int(
-            np.isnan(values[:, np.isfinite(flatten(statistic.estimate))]).any(axis=1).sum()
-        )
+        identical = without_spread(statistic, values)
+        expected = np.isfinite(values).any(axis=0) & ~identical
+        expected &= np.isfinite(flatten(statistic.estimate))
+        failed = int(np.isnan(values[:, expected]).any(axis=1).sum())
         message = (
             f"{failed:,} of {counted(draws, 'bootstrap draw')} had no estimate, because it rests "
             "on very few units. They are NaN, and intervals use the rest; "
             "kind='bayesian' never leaves a unit out."
         )
+        notes = [Note(message, ConvergenceWarning)] if failed else []
+        values[:, identical] = np.nan
+        newly = identical & ~np.isnan(self._flat(self.std_error))
+        notes += _on_unknown_errors(statistic.estimate, newly, SAME_DRAWS)
         record = replace(
-            _with_notes(self.record, [Note(message, ConvergenceWarning)] if failed else []),
+            _with_notes(self.record, notes),
             kind="bootstrap",
             bootstrap={"kind": kind, "draws": int(draws), "seed": seed, "interval": interval},
             diagnostics=self.diagnostics | {"failed_draws": failed},
         )
         resamples = unflatten(values[None], statistic.estimate, DRAWS)
-        std_error = resamples.std(DRAWS, ddof=1)
+        spread = np.full(values.shape[1], np.nan)
+        enough = np.isfinite(values).sum(axis=0) >= 2
+        spread[enough] = np.nanstd(values[:, enough], axis=0, ddof=1)
+        std_error = unflatten(spread, statistic.estimate)
         details = xr.Dataset()
         if kind == "cluster":
             details["acceleration"] = ("value", intervals.acceleration(statistic.influence()))
@@ -243,11 +257,15 @@ class Result:
         elif method == "simultaneous":
             critical = intervals.critical_values(self.estimate, self.std_error, self.draws, level)
             ends = estimate + np.outer([-1, 1], self._flat(critical) * std_error)
-        elif method == "bca":
-            draws = np.concatenate(self._flat(self.draws))
-            ends = intervals.bca(estimate, draws, self.details["acceleration"].values, level)
         else:
-            ends = intervals.percentile(np.concatenate(self._flat(self.draws)), level)
+            draws = np.concatenate(self._flat(self.draws))
+            without_draws = np.isnan(draws).all(axis=0)
+            draws[:, without_draws] = 0  # NumPy would warn of them
+            if method == "bca":
+                ends = intervals.bca(estimate, draws, self.details["acceleration"].values, level)
+            else:
+                ends = intervals.percentile(draws, level)
+            ends[:, without_draws] = np.nan
         return unflatten(ends[0], self.estimate), unflatten(ends[1], self.estimate)
 
     def summary(self, level: float = 0.95, interval: str | None = None) -> pd.DataFrame:
@@ -338,6 +356,13 @@ class Result:
 
     def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         return tables.heading(self.record), self.summary(), tables.footing(self.record)
+
+
+def _on_unknown_errors(estimate: xr.Dataset, unknown: np.ndarray, why: str) -> list[Note]:
+    if not unknown.any():
+        return []
+    names = listed(np.array(tables.labels(estimate))[unknown], 4)
+    return [Note(f"The standard error of {names} is unknown (NaN): {why}", IdentificationWarning)]
 
 
 def _with_notes(record: Record, notes: Iterable[Note]) -> Record:

@@ -10,6 +10,8 @@ import xarray as xr
 from ..data.errors import HicksianWarning, IdentificationWarning, counted
 
 FEW_UNITS = 20
+ROUNDING = 1e-10
+"""A standard error below this fraction of its estimate is zero but for rounding."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,24 @@ class Statistic:
     details: xr.Dataset = field(default_factory=xr.Dataset)
     draws_at_once: int = 128
     """Fewer if each draw is a search of its own, which is then worth a process."""
+    fixed: np.ndarray | None = None
+    """Which values are known by construction, and so rightly have a standard error of zero.
+
+    By default those that equal 0, 1 or -1, as restrictions and base periods do.
+    """
+
+
+def lacks_variation(statistic: Statistic) -> np.ndarray:
+    """Which standard errors are zero because no two units could disagree about the value."""
+    estimate = flatten(statistic.estimate)
+    fixed = statistic.fixed
+    if fixed is None:
+        fixed = np.isin(np.round(estimate, 12), (-1, 0, 1))
+    lacking = (statistic.std_error <= ROUNDING * np.abs(estimate)) & ~fixed
+    if lacking.any():
+        # Data without noise also give a zero, but leave a rounding error in many units.
+        lacking &= np.count_nonzero(statistic.influence(), axis=0) <= 1
+    return lacking
 
 
 def sandwich(influence: np.ndarray) -> np.ndarray:

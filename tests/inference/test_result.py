@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import hicksian as hx
 from hicksian.inference.bootstrap import unit_weights
 from hicksian.inference.seeds import stream
+from hicksian.inference.statistic import Statistic, sandwich_error
 from hicksian.inference.tables import number
 
 SURPLUS = hx.EquivalentVariation("price_soda", rise=0.1, by="region")
@@ -125,3 +126,42 @@ def test_misuse_is_named(model):
         model.sample(10, seed=1).bootstrap()
     with pytest.raises(hx.IdentificationError, match="Only a posterior"):
         result.effect(SURPLUS, population=False)
+
+
+def _means_of_groups(values, group):
+    """Each group's mean, and a last value that is one by construction."""
+    member = np.eye(group.max() + 1)[group]
+    means = values @ member / member.sum(axis=0)
+    influence = np.c_[member * (values[:, None] - means) / member.mean(axis=0), 0 * values]
+
+    def reweighted(weights):
+        with np.errstate(invalid="ignore"):
+            return np.c_[weights * values @ member / (weights @ member), np.ones(len(weights))]
+
+    estimate = xr.Dataset({"mean": ("group", means), "total": 1.0}, {"group": ["many", "one"]})
+    errors = sandwich_error(influence)
+    return Statistic(estimate, errors, len(values), lambda: influence, reweighted)
+
+
+@pytest.mark.parametrize("kind", ["cluster", "bayesian", "multiplier"])
+def test_one_unit_gives_no_standard_error_but_a_constant_keeps_its_zero(model, kind):
+    values = np.random.default_rng(0).normal(size=40)
+    statistic = _means_of_groups(values, (np.arange(40) == 3).astype(int))
+    with pytest.warns(hx.IdentificationWarning, match=r"mean\[one\] is unknown"):
+        result = hx.Result._of_statistic(statistic, model.fit().record, model)
+    resampled = result._resampled(statistic, kind, 400, 1)
+    expected = [np.delete(values, 3).std() / np.sqrt(39), np.nan, 0]
+    for each in (result, resampled):
+        assert_allclose(each.summary()["std_error"], expected, rtol=0.15)
+        assert each.summary()["lower"].isna().tolist() == [False, True, False]
+        assert "unknown" in repr(each)
+    assert resampled.diagnostics["failed_draws"] == 0
+
+
+def test_resamples_that_never_move_give_no_standard_error(model):
+    fit = model.fit()
+    statistic = model._statistic(fit.record)
+    stuck = replace(statistic, reweighted=lambda w: np.tile(fit.estimate.coef, (len(w), 1)))
+    with pytest.warns(hx.IdentificationWarning, match="every resample gave the same value"):
+        found = fit._resampled(stuck, "cluster", 20, 1)
+    assert found.summary(interval="bca").drop(columns="estimate").isna().all().all()
