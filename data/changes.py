@@ -9,6 +9,20 @@ from .errors import DataError
 from .periods import label
 from .sales import Sales, distinct
 
+FEWEST_PRODUCTS = 3
+"""For a standard error. Two products mirror each other once the cell effects are removed, so
+their scores are both zero however noisy the data are."""
+
+
+def informative(own: np.ndarray, total: np.ndarray) -> np.ndarray:
+    """Which products have more than rounding error of the instrument's sum of squares."""
+    return own > 1e-12 * total
+
+
+def without_rounding_error(log_changes: np.ndarray) -> np.ndarray:
+    """A price that stays the same has a change of exactly zero, whatever its units."""
+    return np.where(np.abs(log_changes) < 1e-13, 0.0, log_changes)
+
 
 @dataclass(frozen=True, eq=False)
 class Changes:
@@ -60,7 +74,7 @@ class Changes:
             product,
             distinct(place * len(sales.periods) + sales.time[after])[1],
             distinct(key[later])[1],
-            np.log(price[after] / price[before]),
+            without_rounding_error(np.log(price[after] / price[before])),
             share[after] - share[before],
             np.log(share[after] / share[before]),
             order,

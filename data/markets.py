@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from . import product_features
+from .cuts import ROW_BUYERS, Recipe, in_sample
 from .errors import (
     DataError,
     OptionError,
@@ -22,7 +23,7 @@ from .lines import PERIODS, in_periods, read_lines, usable_lines
 from .panel import identifier_codes, plain_variable
 from .periods import label
 from .readers import Source
-from .sales import Sales, distinct, per_product
+from .sales import Sales, distinct, per_product, require_column_names
 
 AMOUNTS = ("price", "quantity", "expenditure")
 RESERVED = ("obs", "unit", "product", "time", "region", "group", "share", "in_sample", *AMOUNTS)
@@ -80,6 +81,8 @@ def market(
     >>> hx.market(sales)["price"].values
     array([1.5, 3. ])
     """
+    require_column_names(product=product, time=time, region=region, group=group, brand=brand)
+    require_column_names(buyer=buyer, price=price, quantity=quantity, expenditure=expenditure)
     for name, least in {"buyers": min_buyers, "rows": min_rows, "regions": min_regions}.items():
         require_count(f"min_{name}", least)
     if period is not None:
@@ -98,10 +101,12 @@ def market(
 
     sales, row = _summed(lines, names, in_periods(lines["time"], time, period, reading))
     variables = _features(sales, lines, row, names)
-    variables["in_sample"] = ("obs", _in_sample(sales, min_rows, min_regions))
+    variables["in_sample"] = ("obs", in_sample(sales, min_rows, min_regions))
     kept, left_out = _other_columns(table, lines.index, row, {*variables}, names | amounts)
     data = sales.data.assign(variables | kept)
     data = data.set_coords("group") if group else data
+    features = [name for name in product_features.BUILT_IN if name in variables]
+    data = Recipe(0, int(min_rows), int(min_regions), features).written_on(data)
 
     notes = [f"Set aside {listed(set_aside)}."] if set_aside else []
     notes += filter(None, [sales.gaps()])
@@ -201,15 +206,10 @@ def _features(
         buyers = lines["buyer"].groupby(row).nunique().to_numpy()
     found = dict(sorted(found.items()))
     found |= product_features.features(sales, numbers.get("brand"), buyers)
-    return {name: ("obs", values[sales.product]) for name, values in found.items()}
-
-
-def _in_sample(sales: Sales, min_rows: int, min_regions: int) -> np.ndarray:
-    inside = (np.bincount(sales.product) >= min_rows)[sales.product]
-    if min_regions > 1:
-        national = distinct(sales.product * len(sales.periods) + sales.time)[1]
-        inside &= (np.bincount(national) >= min_regions)[national]
-    return inside
+    variables = {name: ("obs", values[sales.product]) for name, values in found.items()}
+    if buyers is not None:
+        variables[ROW_BUYERS] = ("obs", buyers)
+    return variables
 
 
 def _other_columns(

@@ -30,16 +30,23 @@ def log_price_index(lines: pd.DataFrame, index: str) -> pd.Series:
     return (weight * log_price).groupby([items["row"], items["good"]]).sum()
 
 
+def market_log_prices(paid: pd.DataFrame, rows: pd.DataFrame, peers: Sequence[str]) -> pd.DataFrame:
+    """The mean of the period's paid log prices in the narrowest peer group that has any."""
+    means = paid.groupby(rows["period"], observed=True).transform("mean")
+    for peer in reversed(peers):
+        narrower = paid.groupby([rows["period"], rows[peer]], observed=True).transform("mean")
+        means = narrower.fillna(means)
+    return means
+
+
 def impute_log_prices(
-    paid: pd.DataFrame, rows: pd.DataFrame, method: str, peers: Sequence[str]
+    paid: pd.DataFrame, market: pd.DataFrame, rows: pd.DataFrame, method: str
 ) -> tuple[pd.DataFrame, int]:
     """Fill a table of log prices, rows by goods, whose rows are sorted by household and period.
 
-    Tries the household's last purchase (``last_paid`` only), then the period's mean in each peer
-    group in turn, then the period's mean over everyone. Means use only prices that were paid.
+    Tries the household's last purchase (``last_paid`` only), and then the ``market`` mean.
     Also returns how many prices fell back on the good's mean over all periods.
     """
     filled = paid.groupby(rows["household"]).ffill() if method == "last_paid" else paid
-    for keys in (*([rows["period"], rows[peer]] for peer in peers), [rows["period"]]):
-        filled = filled.fillna(paid.groupby(keys, observed=True).transform("mean"))
+    filled = filled.fillna(market)
     return filled.fillna(paid.mean()), int(filled.isna().to_numpy().sum())

@@ -16,11 +16,13 @@ from .errors import (
     warn,
 )
 from .files.options import Reading, ReadOptions
+from .hidden_prices import imputation_warnings, turnover_warnings
 from .lines import PERIODS, in_periods, read_lines, usable_lines
 from .panel import panel
 from .periods import label
-from .prices import IMPUTATIONS, INDICES, impute_log_prices, log_price_index
+from .prices import IMPUTATIONS, INDICES, impute_log_prices, log_price_index, market_log_prices
 from .readers import Source
+from .sales import require_column_names
 
 
 def from_receipts(
@@ -67,14 +69,18 @@ def from_receipts(
     Returns
     -------
     A panel with ``share``, ``price`` and ``imputed`` by ``obs`` and ``good``, and ``expenditure``.
-    ``attrs["notes"]`` says what was set aside.
+    ``attrs["notes"]`` says what was set aside, and names any change in price that the panel misses.
     """
+    require_column_names(household=household, date=date, product=product, good=good, store=store)
+    require_column_names(quantity=quantity, spend=spend)
     require_choice("price", price, INDICES)
     require_choice("impute", impute, IMPUTATIONS)
     require_count("min_periods", min_periods)
     if period is not None:
         require_choice("period", period, PERIODS)
     groups = [*([store] if store else []), *([peers] if isinstance(peers, str) else peers)]
+    for name in groups:
+        require_column_names(peers=name)
     names = {"household": household, "period": date, "product": product, "good": good}
     names |= {"quantity": quantity, "spend": spend}
     names |= {f"peer {number}": name for number, name in enumerate(groups)}
@@ -97,7 +103,8 @@ def from_receipts(
         rows[key] = _usual(lines, key, "household" if name == store else "row", rows)
 
     paid = log_price_index(lines, price).unstack()
-    log_price, unpriced = impute_log_prices(paid, rows, impute, peer_keys)
+    market = market_log_prices(paid, rows, peer_keys)
+    log_price, unpriced = impute_log_prices(paid, market, rows, impute)
     spent = lines.groupby(["row", "good"])["spend"].sum().unstack(fill_value=0.0)
     keep = (rows.groupby("household", observed=True).transform("size") >= min_periods).to_numpy()
     if not keep.any():
@@ -111,6 +118,9 @@ def from_receipts(
             f"{counted(unpriced, 'price')} took the good's mean over all periods, because nobody "
             "bought it in that period."
         )
+    notes += imputation_warnings(paid, market, rows, impute, goods)
+    if price != "level":
+        notes += turnover_warnings(lines, goods)
     for note in notes:
         warn(note)
 
@@ -136,6 +146,8 @@ def _usual(lines: pd.DataFrame, column: str, within: str, rows: pd.DataFrame) ->
     """For each row, the value of ``column`` at which its household, or it alone, spent most."""
     spend = lines.groupby([within, column], observed=True, as_index=False)["spend"].sum()
     # Rounding makes a tie a tie whatever the order of the sum; the first label then wins.
-    ranked = spend.round({"spend": 8}).sort_values("spend", ascending=False, kind="stable")
+    total = spend.groupby(within, observed=True)["spend"].transform("sum")
+    spend["spend"] = (spend["spend"] / total).round(10)
+    ranked = spend.sort_values("spend", ascending=False, kind="stable")
     usual = ranked.drop_duplicates(within).set_index(within)[column]
     return usual.reindex(rows.index if within == "row" else rows[within]).set_axis(rows.index)

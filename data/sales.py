@@ -1,5 +1,6 @@
 """A market's rows as whole numbers, which is how indices and estimators read them."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .errors import DataError, counted, listed, require_columns, warn
+from .errors import DataError, OptionError, counted, listed, require_columns, warn
 from .names import Columns
 from .panel import identifier_codes
 from .periods import label, period_numbers
@@ -43,6 +44,27 @@ def named_products(labels: np.ndarray) -> str:
     return f"{counted(len(labels), 'product')} ({listed(map(label, labels), 8)})"
 
 
+def require_column_names(**given: object) -> None:
+    """Each of these arguments names one column, or is None."""
+    for argument, name in given.items():
+        if name is not None and (not isinstance(name, Hashable) or isinstance(name, tuple)):
+            raise OptionError(
+                f"{argument}= takes the name of one column, not a {type(name).__name__}. If "
+                "several columns identify it together, join them into one first."
+            )
+
+
+def _with_plain_identifiers(market: xr.Dataset) -> xr.Dataset:
+    """Undo what ``sel`` needs and leaves: indexes, and one label in place of a column."""
+    if indexed := [name for name in market.xindexes if market[name].dims == ("obs",)]:
+        market = market.drop_indexes(indexed).drop_vars("obs", errors="ignore")
+    for name in ("product", "time", "region", "group"):
+        if name in market.coords and not market[name].ndim:
+            labels = np.repeat(market[name].values, market.sizes["obs"])
+            market = market.assign_coords({name: ("obs", labels)})
+    return market
+
+
 class National(NamedTuple):
     """Sales summed over regions: a row for each product and period, in that order."""
 
@@ -70,12 +92,13 @@ class Sales:
 
     @classmethod
     def of(cls, market: Any, who: str) -> "Sales":
-        """Numbered afresh, since the user may have picked or reordered rows."""
+        """Numbered afresh, but with shares and features as they are: see ``current_sales``."""
         needed = {"product", "time", "price", "expenditure", "share", "median_share"}
         if not isinstance(market, xr.Dataset) or not needed <= set(market.variables):
             raise DataError(f"{who} needs a market. Make one with hx.market(data, product=...).")
         if not market.sizes.get("obs"):
             raise DataError("The market has no rows.")
+        market = _with_plain_identifiers(market)
         for name in ("price", "expenditure", "share"):
             values = market[name].values
             if values.ndim != 1 or not 0 < values.min() <= values.max() < np.inf:

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...data.changes import without_rounding_error
 from ...data.errors import OptionError, listed
+from ...data.labels import tidy_label
 from ...data.periods import label
 from ...data.sales import Sales, distinct
 
@@ -86,8 +88,8 @@ class Differences:
         rows = (
             variety[later],
             time[later],
-            share,
-            share - bought,
+            without_rounding_error(share),
+            without_rounding_error(share - bought),
             1 / quantity[later] + 1 / quantity[later - 1],
         )
         return cls(
@@ -125,7 +127,9 @@ def _named(
     wanted = reference.items() if isinstance(reference, Mapping) else [(None, reference)]
     named = np.zeros(len(product), dtype=bool)
     for where, name in wanted:
-        found = (products == label(name)) & (where is None or own[category] == label(where))
+        found = products == tidy_label(label(name))
+        if where is not None:
+            found &= own[category] == tidy_label(label(where))
         if not found.any():
             place = "the market" if where is None else label(where)
             raise OptionError(

@@ -112,8 +112,7 @@ class Story:
         return ops.exp(value["log_demand_slope"] + spread), 1 / (1 + ops.exp(-value["log_omega"]))
 
     def to_pymc(self, chosen: Mapping[str, Prior]) -> Any:
-        import pytensor.tensor as pt
-
+        pt = imports.tensor()
         pm = imports.pymc()
         seen, share, price = self._grids
         with pm.Model(coords={"product": self.products}) as model:

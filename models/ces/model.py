@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from ...data.changes import Changes
+from ...data.cuts import current_sales
 from ...data.errors import (
     DataError,
     IdentificationError,
@@ -19,7 +20,7 @@ from ...data.errors import (
     require_flag,
 )
 from ...data.periods import label
-from ...data.sales import Sales
+from ...data.sales import Sales, require_column_names
 from ...inference.family import Family, Twin
 from ...inference.gradients import nuts_on_gradient
 from ...inference.model import EffectDraws, Simulation
@@ -86,7 +87,10 @@ class CES(Family):
     ) -> None:
         require_choice("ties", ties, ("spending", "alphabetical"))
         require_choice("pooling", pooling, ("common", "partial"))
-        sales = Sales.of(market, "CES")
+        require_column_names(by=by)
+        if isinstance(reference, pd.Series):
+            reference = reference.to_dict()
+        sales = current_sales(market, "CES")
         self.by = ("group" if "group" in market.coords else None) if by == "auto" else by
         self._options: dict[str, Any] = {
             "by": self.by,
@@ -94,7 +98,7 @@ class CES(Family):
             "ties": ties,
             "pooling": pooling,
         }
-        self.data = market.copy(deep=True)
+        self.data = sales.data.copy(deep=True)
         self._sales = replace(sales, data=self.data)
         self._rows = Differences.of(self._sales, self.by, reference, ties)
         if not len(self._rows.informative):

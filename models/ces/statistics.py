@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...data.changes import Changes
+from ...data.changes import FEWEST_PRODUCTS, Changes, informative
 from ...data.errors import IdentificationError, IdentificationWarning, counted, listed
 from ...data.periods import label
 from ...inference.equations import WEAK_INSTRUMENT
@@ -114,6 +114,12 @@ def by_heteroskedasticity(
         "The estimate fits no falling demand and rising supply, so it is the best point on their "
         f"boundary, with sigma from {SIGMAS[0]} to {SIGMAS[1]}, and has no standard error.",
     )
+    unknown = np.isnan(_root_of_squares(fit.errors[:, 0], moments.category, size))
+    notes += categories.warning(
+        unknown & ~np.any([constrained, *failures.values()], axis=0),
+        "There is no standard error: without one of the varieties there would be no estimate. "
+        "Merge the category with another.",
+    )
     details = {"constrained": constrained, "reference": products[rows.product[rows.is_reference]]}
     for n, name in enumerate(("theta1", "theta2")):
         details[name] = np.where(few, np.nan, fit.coefficients[:, n])
@@ -156,7 +162,16 @@ def across_regions(changes: Changes, group: np.ndarray, categories: Categories) 
     strength = total[1] ** 2 / np.maximum(
         np.bincount(category, first_stage**2, size), 1e-12 * total[1] ** 2
     )
+    products = np.bincount(category, informative(own[0], total[0, category]), size)
+    lacking = np.isfinite(estimate) & (products < FEWEST_PRODUCTS)
+    errors[lacking[category]] = np.nan
+    strength[lacking] = np.nan
     notes = categories.warning(
+        lacking,
+        "There is no standard error: the estimate rests on two varieties, and errors clustered "
+        "by variety need three or more. Merge the category with another.",
+    )
+    notes += categories.warning(
         strength < WEAK_INSTRUMENT, f"The instrument is weak: its F is below {WEAK_INSTRUMENT:g}."
     )
     notes += categories.warning(
@@ -171,7 +186,7 @@ def across_regions(changes: Changes, group: np.ndarray, categories: Categories) 
         {"sigma": estimate},
         errors[:, None],
         category,
-        lambda w: sigma(sums(w)[1]),
+        lambda weights: np.where(lacking, np.nan, sigma(sums(weights)[1])),
         failures,
         notes,
         {"first_stage_f": strength},

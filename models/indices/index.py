@@ -5,13 +5,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...data.errors import OptionError, require_choice, require_count, require_flag
+from ...data.cuts import current_sales
+from ...data.errors import (
+    OptionError,
+    require_choice,
+    require_count,
+    require_flag,
+)
 from ...data.sales import Sales
 from ...inference.intervals import tails
 from ...inference.result import DRAWS
-from . import elasticities, formulas, multilateral
+from . import diagnostics, elasticities, formulas, multilateral, regional
 from .elasticities import Elasticities
 from .links import Links
+from .terms import Terms, pooled
 
 METHODS = (*formulas.MATCHED, "geks", *formulas.ADJUSTED)
 TAKES = {
@@ -37,7 +44,10 @@ def price_index(
     bilateral: str | None = None,
     window: int | None = None,
 ) -> xr.Dataset:
-    """The cost of living in a market, 1 in its first period. Regions are pooled.
+    """The cost of living in a market, 1 in its first period.
+
+    Regions are pooled, unless semi-elasticities are given and some products are sold in some
+    regions only. A warning names chain drift, relaunched products and uncertain elasticities.
 
     Parameters
     ----------
@@ -82,28 +92,18 @@ def price_index(
         wanted = " or ".join(f"{name}=" for name in TAKES[method][:-1])
         raise OptionError(f"method={method!r} needs {wanted}{', not both' * bool(given)}.")
 
-    sales = Sales.of(market, "price_index")
-    links, notes = Links.of(sales, bool(chain)), list(sales.notes())
-    variables: dict[str, Any] = dict.fromkeys(PARTS, np.zeros(links.count))
-    if method == "geks":
-        require_choice("bilateral", bilateral := bilateral or "fisher", ("fisher", "tornqvist"))
-        require_count("window", 2 if window is None else window, least=2)
-        variables[PARTS[0]] = multilateral.geks(sales, bilateral, window)
-    elif method in formulas.MATCHED:
-        links.require_continuing()
-        variables[PARTS[0]] = links.accumulate(formulas.MATCHED[method](links))
-    else:
+    sales = current_sales(market, "price_index")
+    links = Links.of(sales, bool(chain))
+    notes = list(sales.notes())
+    if method in formulas.ADJUSTED:
         links.require_continuing()
         [(name, value)] = given.items()
         found = elasticities.matched(name, value, floor, sales, not method.startswith("gsa"))
-        variables = _adjusted(links, formulas.ADJUSTED[method](links, found.nested), found, level)
-        notes += found.notes
-        if method in ("feenstra", "ces") and len(sales.groups[1]) > 1 and not found.nested:
-            notes.append("With one sigma, CES takes all products as one group.")
+        variables, remarks = _with_entry_and_exit(links, method, name, found, level)
+    else:
+        variables, remarks = _of_continuing_goods(links, method, bilateral or "fisher", window)
+    notes += remarks
     variables = {"index": np.exp(sum(variables[part] for part in PARTS))} | variables
-    variables["entering_share"], variables["exiting_share"] = (
-        np.append(np.nan, share[1:]) for share in (links.entering_share, links.exiting_share)
-    )
     attrs = {"method": method, "base": "chained" if chain else "fixed"}
     return xr.Dataset(
         {name: ((*DRAWS, "time")[-x.ndim :], x.copy()) for name, x in variables.items()},
@@ -114,39 +114,84 @@ def price_index(
     )
 
 
-def _adjusted(
-    links: Links, formula: formulas.Adjusted, found: Elasticities, level: float
-) -> dict[str, np.ndarray]:
+def _of_continuing_goods(
+    links: Links, method: str, bilateral: str, window: int | None
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    sales = links.sales
+    if method == "geks":
+        require_choice("bilateral", bilateral, ("fisher", "tornqvist"))
+        require_count("window", 2 if window is None else window, least=2)
+        formula = formulas.MATCHED[bilateral]
+        log_index = multilateral.geks(sales, bilateral, window)
+        chained = window is not None and window < links.count
+    else:
+        links.require_continuing()
+        formula = formulas.MATCHED[method]
+        log_index = links.accumulate(formula(links))
+        chained = links.chain
+
+    messages = diagnostics.relaunches(sales, log_index)
+    if chained:
+        messages += diagnostics.chain_drift(
+            sales, method, log_index, log_index, lambda: formula(_fixed_base(sales))
+        )
+    variables = dict.fromkeys(PARTS, np.zeros(links.count)) | {PARTS[0]: log_index}
+    return variables | _turnover(links), messages
+
+
+def _with_entry_and_exit(
+    links: Links, method: str, name: str, found: Elasticities, level: float
+) -> tuple[dict[str, np.ndarray], list[str]]:
     """Each part is linear in the inverse elasticities, so draws cost one matrix product."""
-    from scipy.sparse import coo_array
+    sales = links.sales
 
-    def terms(link: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> Any:
-        shape = (links.count, len(found.inverse))
-        return coo_array((weights * found.scale[rows], (link, found.column[rows])), shape)
+    def terms_of(links: Links) -> Terms:
+        formula = formulas.ADJUSTED[method](links, found.nested)
+        if name == "semi_elasticity" and not regional.sold_everywhere(sales):
+            return regional.by_region(sales, links.chain) or pooled(links, formula, found)
+        return pooled(links, formula, found)
 
-    sides = [
-        terms(links.link, rows, formula.adjustment / 2) for rows in (links.before, links.after)
-    ]
-    moving = (links.entry_link, links.entering), (links.exit_link, links.exiting)
-    entry, exit = terms(*moving[0], formula.entry), terms(*moving[1], formula.exit)
-    entering, exiting = (terms(link, rows, links.national.share[rows]) for link, rows in moving)
+    def log_index(terms: Terms) -> np.ndarray:
+        return np.sum(terms.parts(found.inverse[:, None]), axis=0)[:, 0]
 
-    def parts(inverse: np.ndarray) -> list[np.ndarray]:
-        """From (columns, draws) to three arrays (periods, draws)."""
-        adjustment, net = sides[0] @ inverse + sides[1] @ inverse, exit @ inverse - entry @ inverse
-        return [links.accumulate(x) for x in (formula.continuing[:, None], adjustment, net)]
-
-    variables = {
-        name: x[:, 0] for name, x in zip(PARTS, parts(found.inverse[:, None]), strict=True)
-    }
-    for name, total, surplus in (
-        ("entering", links.entering_share, entering @ found.inverse),
-        ("exiting", links.exiting_share, exiting @ found.inverse),
+    terms = terms_of(links)
+    parts = terms.parts(found.inverse[:, None])
+    variables = {part: values[:, 0] for part, values in zip(PARTS, parts, strict=True)}
+    for side, total, surplus in (
+        ("entering", terms.entering_share, terms.entering @ found.inverse),
+        ("exiting", terms.exiting_share, terms.exiting @ found.inverse),
     ):
-        variables[f"{name}_elasticity"] = 1 + total / np.where(total > 0, surplus, np.nan)
+        variables[f"{side}_elasticity"] = 1 + total / np.where(total > 0, surplus, np.nan)
     if found.draws is not None:
-        draws = np.exp(sum(parts(np.ascontiguousarray(np.concatenate(found.draws).T)))).T
+        inverse = np.ascontiguousarray(np.concatenate(found.draws).T)
+        draws = np.exp(sum(terms.parts(inverse))).T
         variables["lower"], variables["upper"] = np.nanquantile(draws, tails(level), axis=0)
         variables["std_error"] = np.nanstd(draws, axis=0, ddof=1)
         variables["draws"] = draws.reshape(*found.draws.shape[:2], -1)
-    return variables
+
+    messages = diagnostics.uncertain_elasticities(name, sales, terms, found)
+    if links.chain:
+        messages += diagnostics.chain_drift(
+            sales,
+            method,
+            variables[PARTS[0]],
+            log_index(terms),
+            lambda: log_index(terms_of(_fixed_base(sales))),
+        )
+    notes = [*found.notes, *terms.notes, *messages]
+    if method in ("feenstra", "ces") and len(sales.groups[1]) > 1 and not found.nested:
+        notes.append("With one sigma, CES takes all products as one group.")
+    return variables | _turnover(terms), notes
+
+
+def _fixed_base(sales: Sales) -> Links:
+    links = Links.of(sales, chain=False)
+    links.require_continuing()
+    return links
+
+
+def _turnover(source: Links | Terms) -> dict[str, np.ndarray]:
+    return {
+        "entering_share": np.append(np.nan, source.entering_share[1:]),
+        "exiting_share": np.append(np.nan, source.exiting_share[1:]),
+    }

@@ -4,18 +4,20 @@ import numpy as np
 
 from ...data.errors import IdentificationError, counted
 from ...data.periods import label
-from ...data.sales import Sales
+from ...data.sales import National, Sales
 from ...inference.parallel import slices
 
 CELLS_AT_ONCE = 2**20
 """Products times periods."""
+MOST_PERIODS = 30
+"""For a check on a chained index. Drift builds up, so evenly spaced periods show it."""
 
 
 def geks(sales: Sales, bilateral: str, window: int | None) -> np.ndarray:
     """The log index. Periods after the first window join by the mean splice of Diewert and Fox."""
     count = len(sales.periods)
     window = min(window or count, count)
-    change = _bilateral(sales, bilateral)
+    change = _bilateral(sales.national, len(sales.products), count, bilateral)[0]
     start, end = np.nonzero(np.isnan(change))
     if len(unmatched := np.flatnonzero((start < end) & (end - start < window))):
         first, second = (label(sales.periods[each[unmatched[0]]]) for each in (start, end))
@@ -34,15 +36,43 @@ def geks(sales: Sales, bilateral: str, window: int | None) -> np.ndarray:
     return level
 
 
-def _bilateral(sales: Sales, formula: str) -> np.ndarray:
-    """(from, to): the log change on the products that the two periods share."""
-    national, count = sales.national, len(sales.periods)
+def transitive(sales: Sales, bilateral: str, chained: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Some periods, and the log GEKS index among them, as a yardstick for a ``chained`` one.
+
+    GEKS is the least-squares fit to all bilateral comparisons. Here those that rest on little of
+    the spending are left out, and the chained index bridges what is then unconnected.
+    """
+    total = len(sales.periods)
+    periods = np.linspace(0, total - 1, min(total, MOST_PERIODS)).round().astype(int)
+    national = sales.national
+    if len(periods) < total:
+        place = np.full(total, -1)
+        place[periods] = np.arange(len(periods))
+        rows = np.flatnonzero(place[national.time] >= 0)
+        national = National(*(each[rows] for each in national))
+        national = national._replace(time=place[national.time])
+    change, matched = _bilateral(national, len(sales.products), len(periods), bilateral)
+    usable = np.minimum(matched, matched.T) > 0.1
+    change = np.where(usable, change, chained[periods] - chained[periods, None])
+    weight = np.where(usable, 1, 1e-6)
+    laplacian = np.diag(weight.sum(axis=0)) - weight
+    level = np.linalg.solve(laplacian[1:, 1:], (weight * change).sum(axis=0)[1:])
+    return periods, np.append(0, level)
+
+
+def _bilateral(
+    national: National, products: int, count: int, formula: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """(from, to): the log change on the products that the two periods share, and their weight."""
     matched, moved = np.zeros((2, count, count))
-    for part in slices(len(sales.products), CELLS_AT_ONCE // count):
+    weights = national.share
+    if formula == "jevons":
+        weights = 1 / np.bincount(national.time)[national.time]
+    for part in slices(products, CELLS_AT_ONCE // count):
         rows = slice(*np.searchsorted(national.product, [part.start, part.stop]))
         place = national.product[rows] - part.start, national.time[rows]
         sold, share, price = np.zeros((3, part.stop - part.start, count))
-        sold[place], share[place], price[place] = 1, national.share[rows], national.price[rows]
+        sold[place], share[place], price[place] = 1, weights[rows], national.price[rows]
         matched += share.T @ sold
         if formula == "fisher":
             moved += (share / np.where(sold, price, 1)).T @ price
@@ -51,4 +81,4 @@ def _bilateral(sales: Sales, formula: str) -> np.ndarray:
             moved += share.T @ logs - (share * logs).T @ sold
     forward = moved / np.where(matched > 0, matched, np.nan)
     forward = np.log(forward) if formula == "fisher" else forward
-    return (forward - forward.T) / 2
+    return (forward - forward.T) / 2, matched

@@ -29,7 +29,7 @@ def influences(
             for k in range(3):
                 sums[cell[row], k] += values[row, k]
             sums[cell[row], 3] += 1
-    outcome = price = size = 0.0
+    outcome = price = size = explained = unexplained = 0.0
     for product in members:
         own_outcome = own_price = 0.0
         for row in range(starts[product], starts[product + 1]):
@@ -41,11 +41,15 @@ def influences(
         influence[product], relevance[product] = own_outcome, own_price
         outcome, price, size = outcome + own_outcome, price + own_price, size + abs(own_price)
     for product in members:
+        explained += abs(influence[product])
         influence[product] -= outcome / price * relevance[product]
+        unexplained += abs(influence[product])
         for row in range(starts[product], starts[product + 1]):
             for k in range(4):
                 sums[cell[row], k] = 0.0
-    return abs(price) > 1e-12 * size
+    # When only two products share cells, one slope fits both. A split would then follow rounding
+    # error, which depends on the units of prices.
+    return abs(price) > 1e-12 * size + 1e-24 and unexplained > 1e-9 * explained
 
 
 @compiled
@@ -62,7 +66,8 @@ def best_split(
     rows, total = 0, 0.0
     for product in members:
         rows, total = rows + starts[product + 1] - starts[product], total + influence[product]
-    best, chosen, cut = 0.0, -1, 0.0
+    best = 1e-18 * np.sum(influence[members] ** 2) / rows  # a smaller gain is rounding error
+    chosen, cut = -1, 0.0
     place = np.empty(len(members))
     for column in columns:
         for n in range(len(members)):

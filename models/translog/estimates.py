@@ -146,6 +146,11 @@ def doubts(slopes: Slopes, products: np.ndarray, sampled: int) -> tuple[Note, ..
             f"There is no estimate for {who(undefined)}: the prices of products like them do not "
             "move apart. Raise min_node_size, or use method='pooled'."
         )
+    if np.any(lacking := ~undefined & np.isnan(slopes.errors).any(axis=0)):
+        messages.append(
+            f"There is no standard error for {who(lacking)}: the estimate rests on two products, "
+            "and errors clustered by product need three or more. Use a market with more products."
+        )
     if np.any(weak := slopes.strength < WEAK_INSTRUMENT):
         messages.append(
             f"The instrument is weak (first-stage F below {WEAK_INSTRUMENT:g}, down to "

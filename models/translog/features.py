@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ...data.cuts import current_sales
 from ...data.errors import DataError, IdentificationWarning, listed, require_columns, warn
 from ...data.files.options import Reading
 from ...data.lines import read_lines
@@ -20,10 +21,15 @@ def table(sales: Sales, names: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame({name: sales.by_product(name) for name in names}, index)
 
 
-def new_products(source: Source, names: Sequence[str]) -> pd.DataFrame:
+def new_products(source: Source, names: Sequence[str], fitted: Sales) -> pd.DataFrame:
     """A table labelled by product, from a market or from a table."""
     if isinstance(source, xr.Dataset) and "obs" in source.dims:
-        return table(Sales.of(source, "predict"), names)
+        sales = Sales.of(source, "predict")
+        # A part of the fitted market keeps its shares, since the semi-elasticities refer to them.
+        shares = table(sales, ["median_share"])
+        if not shares.equals(table(fitted, ["median_share"]).reindex(shares.index)):
+            sales = current_sales(source, "predict")
+        return table(sales, names)
     frame = read_lines(source, Reading(["product"]), names)
     frame = frame.set_index("product") if "product" in frame else frame
     if frame.index.has_duplicates or not len(frame):

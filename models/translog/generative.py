@@ -130,8 +130,7 @@ class Story:
         return value["level"] + self.basis @ value["curve"].T
 
     def to_pymc(self, chosen: Mapping[str, Prior]) -> Any:
-        import pytensor.tensor as pt
-
+        pt = imports.tensor()
         pm = imports.pymc()
         coords = {"product": np.arange(len(self.share)), "term": self.terms}
         if self.sales.products.dtype.kind in "iufOU":

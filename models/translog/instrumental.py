@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...data.changes import Changes
+from ...data.changes import FEWEST_PRODUCTS, Changes, informative
 
 SPARSE = 0.05
 """A table with fewer of its entries filled is kept sparse."""
@@ -82,4 +82,8 @@ class Instrumented:
         estimate, first_stage = -outcome / price, price / square
         noise = np.sum((weights * (sums[1] - first_stage[:, None] * sums[0])) ** 2, axis=1)
         strength = price**2 / np.maximum(noise, 1e-12 * price**2)
-        return Local(estimate, strength, -(sums[2] + estimate[:, None] * sums[1]) / price[:, None])
+        scores = -(sums[2] + estimate[:, None] * sums[1]) / price[:, None]
+        lacking = informative(weights * sums[0], square[:, None]).sum(axis=1) < FEWEST_PRODUCTS
+        strength[lacking] = np.nan
+        scores[lacking] = np.nan
+        return Local(estimate, strength, scores)

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pandas.api.types import is_list_like
 
 from ...data.changes import Changes
+from ...data.cuts import current_sales, with_shares_kept
 from ...data.errors import (
     DataError,
     IdentificationError,
@@ -34,6 +36,7 @@ from ...inference.result import DRAWS, Result
 from ...inference.sampling import Posterior
 from ...inference.seeds import Seed, resolve, stream
 from ...inference.statistic import Note, Statistic, unflatten
+from ...inference.targets import Form, Target
 from . import estimates, generative
 from .averages import average
 from .features import Scale, new_products, table
@@ -72,7 +75,8 @@ class Translog(Family):
     _graph = generative.GRAPH
 
     def __init__(self, market: xr.Dataset, features: str | Sequence[str] | None = None) -> None:
-        sales = Sales.of(market, "Translog")
+        sales = current_sales(market, "Translog")
+        market = sales.data
         if len(sales.regions) < 2:
             only = f" ({label(sales.regions[0])})" if "region" in market.coords else ""
             raise IdentificationError(
@@ -82,7 +86,10 @@ class Translog(Family):
             )
         if features is None:
             features = [name for name in BUILT_IN if name in market]
-        self.features = list(dict.fromkeys([features] if isinstance(features, str) else features))
+        names = list(features) if is_list_like(features) else [features]
+        if not all(isinstance(x, str) for x in names):
+            raise OptionError("features= takes the name of a column, or a list of names.")
+        self.features = list(dict.fromkeys(names))
         if not self.features:
             raise OptionError("Name one or more features. For a common d, fit(method='pooled').")
         self.data = market.copy(deep=True).assign_coords(unit=market["product"].variable)
@@ -104,6 +111,10 @@ class Translog(Family):
     def with_data(self, data: xr.Dataset) -> Self:
         """With the same features."""
         return type(self)(data, self.features)
+
+    def _training_fold(self, rows: np.ndarray) -> Self:
+        """The products that are left out are still sold, so the others keep their shares."""
+        return self.with_data(with_shares_kept(self.data.isel(obs=rows)))
 
     def fit(
         self,
@@ -190,7 +201,7 @@ class Translog(Family):
         or a market. The log-share estimates need their ``median_share`` too.
         """
         self._require_whole(result)
-        new = new_products(products, [*self.features, "median_share"])
+        new = new_products(products, [*self.features, "median_share"], self._sales)
         ranks, record = self._scale.ranks(new), replace(result.record, description="New products.")
         if result.kind == "posterior":
             value, like = result._pooled_draws(), _by_product(new.index.to_numpy())
@@ -325,13 +336,14 @@ class Translog(Family):
         changes = Changes.of(Sales.of(data, "Translog"))
         return changes.share, generative.features(changes)
 
-    def _target(self) -> xr.DataArray:
-        """The changes in share, and a zero for every product, since some have none."""
+    def _target(self) -> Target:
+        """The changes in share and price, and zeros for every product, since some have none."""
         products, changes = self._sales.products, self._changes
         units = np.append(products, products[changes.product])
-        return xr.DataArray(
-            np.append(np.zeros(len(products)), changes.share), {"unit": ("obs", units)}, "obs"
-        )
+        values = np.column_stack([changes.share, changes.price])
+        values = np.vstack([np.zeros((len(products), 2)), values])
+        outcome = xr.DataArray(values, {"unit": ("obs", units)}, ("obs", "variable"))
+        return Target(Form.MARKET_CHANGES, outcome)
 
     def _story_of(self, data: xr.Dataset) -> Story:
         """Of other products, on the scales of these."""
@@ -352,7 +364,11 @@ class Translog(Family):
         changes, own = Changes.of(Sales.of(data, "Translog")), self._changes
         instrument = own.within_cells(own.instrument)
         first_stage = instrument @ own.price / (instrument @ instrument)
-        d = self.predict(result, data).estimate["semi_elasticity"].values[changes.product]
+        d = (
+            self.predict(result, with_shares_kept(data))
+            .estimate["semi_elasticity"]
+            .values[changes.product]
+        )
         moved = first_stage * changes.within_cells(changes.instrument)
         return changes.by_product(changes.within_cells(changes.share + d * moved) ** 2)
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
 import hicksian as hx
+from hicksian.data.errors import collecting_warnings
 
 GROUP = np.repeat([0, 1, 2], 5)
 SCANNER = {"product": "prodID", "price": "prices", "quantity": "quantities"}
@@ -66,7 +67,8 @@ def test_the_group_translog_index_is_the_true_cost_of_living(seed, chain):
         assert_allclose(found["index"], cost, rtol=0, atol=1e-12)
     parts = found.continuing_goods + found.continuing_adjustment + found.net_entry
     assert_allclose(parts, np.log(cost), atol=1e-12)
-    assert abs(hx.price_index(market, "tornqvist", chain)["index"] - cost).max() > 1e-3
+    with collecting_warnings():  # it ignores entry and exit, and so may drift
+        assert abs(hx.price_index(market, "tornqvist", chain)["index"] - cost).max() > 1e-3
     shares = market.to_dataframe().set_index(["product", "time"]).share.to_xarray()
     elasticity = 1 + d.rename_axis("product").to_xarray() / shares
     assert_allclose(hx.price_index(market, "gsa", chain, elasticity)["index"], cost, atol=1e-12)
@@ -187,7 +189,10 @@ def test_published_indices_of_the_synthetic_ces_data(reference):
     for chain, base in {True: "chained", False: "fixedbase"}.items():
         for method in ("laspeyres", "paasche", "fisher", "tornqvist", "sato_vartia", "jevons"):
             expected = published[f"{method.replace('_', '')}_{base}"]
-            assert_allclose(hx.price_index(market, method, chain)["index"], expected, rtol=1e-8)
+            with collecting_warnings() as said:
+                found = hx.price_index(market, method, chain)
+            assert_allclose(found["index"], expected, rtol=1e-8)
+            assert len(said) == (chain and method in ("laspeyres", "paasche"))
         assert_allclose(
             hx.price_index(market, "ces", chain, 2)["index"], published[f"ces_{base}"], rtol=1e-7
         )
@@ -197,9 +202,10 @@ def test_a_spliced_geks_is_exact_where_its_bilateral_index_is():
     market, _, cost = translog_market(always=True)
     assert_allclose(hx.price_index(market, "geks", bilateral="tornqvist", window=3)["index"], cost)
     market = translog_market()[0]
-    assert_allclose(
-        hx.price_index(market, "geks", window=2)["index"], hx.price_index(market, "fisher")["index"]
-    )
+    with pytest.warns(hx.IdentificationWarning, match="chain drift.*longer window="):
+        spliced = hx.price_index(market, "geks", window=2)
+    with pytest.warns(hx.IdentificationWarning, match="chain drift.*'geks'"):
+        assert_allclose(spliced["index"], hx.price_index(market, "fisher")["index"])
 
 
 def test_labels_units_and_row_order_play_no_part():
