@@ -1,13 +1,26 @@
 """A family's own sampler beside the PyMC model that states its story."""
 
+import warnings
+from contextlib import contextmanager
+
 import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
+import hicksian as hx
+
 # A NUTS chain's path depends on the processor, so the strict limits behind the warning are crossed
 # by chance on some machines. Tests that care call assert_converged, whose limits are wider.
 short_chains = pytest.mark.filterwarnings("ignore::hicksian.ConvergenceWarning")
+
+
+@contextmanager
+def few_draws():
+    """Around one call whose chains or bootstrap are short. Every other warning stays an error."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", hx.ConvergenceWarning)
+        yield
 
 
 def assert_converged(posterior):
