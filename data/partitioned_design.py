@@ -11,7 +11,8 @@ import xarray as xr
 from .design import Design, Functions, Terms
 from .errors import DataError, FormulaError, NoRowsLeft, collecting_warnings, counted, listed, warn
 from .formulas import STATEFUL, split
-from .partitions import Blocks, Map
+from .missing import naming_codes
+from .regrouping import Blocks, Map
 from .rows import Rows
 
 Output = TypeVar("Output")
@@ -33,7 +34,7 @@ class PartitionedDesign:
                 "never has. Add it as a column, or write it with fixed numbers."
             )
         for part in parts:
-            if part.transform == "none" and part.uses[0].column in blocks.maybe_labels:
+            if part.transform == "none" and part.uses[0].column in blocks.source.columns.untyped:
                 raise FormulaError(
                     f"The partitions do not show whether {part.text} is a number or a category. "
                     f"Write I({part.text}) for a slope, or C({part.text}) for dummies."
@@ -68,9 +69,22 @@ class PartitionedDesign:
         if not usable:
             raise DataError(f"No row has all of {listed(dict.fromkeys(uses))}.")
         data = xr.concat(usable, "obs")
-        data.encoding["periods"] = blocks.periods
-        with collecting_warnings():
+        data.encoding["periods"] = usable[0].encoding["periods"]
+        data.attrs["notes"] = " ".join(blocks.notes)
+        with collecting_warnings() as doubts:
             self.specimen = Design(formula, data, functions, weights=weights)
+        # What the specimen says of the formula holds for all rows, but its counts are its own.
+        with collecting_warnings() as counts:
+            rows = Rows(data, uses, weights)
+        counts += rows.notes[len(rows.notes) - len(rows.dropped) :]
+        self._doubts = [message for message in doubts if message not in counts]
+        self._remarks = [data.attrs["notes"], *self.specimen.rows.notes]
+        self._remarks = [note for note in self._remarks if note and note not in counts]
+        self._codes = {}
+        for use in uses:
+            column = self.specimen.rows.columns[use.column]
+            codes = column.attrs.get("read_as_missing", ())
+            self._codes[f"{use} is missing"] = naming_codes(codes, column.dtype.kind in "OU")
         self.dropped: dict[str, int] = {}
         self.notes: list[str] = []
 
@@ -94,8 +108,12 @@ class PartitionedDesign:
     def first_pass(self, function: Callable[[Design], Output]) -> list[Output]:
         """Like ``map``, and count and report the rows that are dropped."""
         outputs = self._each(function)
-        self.dropped = dict(sum((Counter(dropped) for _, dropped in outputs), Counter()))
-        self.notes = [
-            warn(f"Dropped {counted(n, 'row')} where {why}.") for why, n in self.dropped.items()
-        ]
+        dropped = sum((Counter(each) for _, each in outputs), Counter())
+        self.dropped = {why: dropped[why] for why in (*self._codes, *dropped) if dropped[why]}
+        self.notes = list(self._remarks)
+        for message in self._doubts:
+            warn(message)
+        for why, count in self.dropped.items():
+            codes = self._codes.get(why, "")
+            self.notes.append(warn(f"Dropped {counted(count, 'row')} where {why}{codes}."))
         return [output for output, _ in outputs if output is not None]

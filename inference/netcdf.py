@@ -122,7 +122,7 @@ def _encode(data: xr.Dataset) -> xr.Dataset:
         elif values.dtype.kind == "b":
             values = values.astype(np.int8)
         elif values.dtype.kind in "OU" and _has_unwritable_text(values):
-            # JSON escapes any character. Each value is a level, since pandas' hashing ends at a NUL.
+            # JSON escapes any character. Each value is a level: pandas' hashing ends at a NUL.
             attrs["levels"] = _json(values.ravel())
             codes = np.where(pd.isna(values).ravel(), -1, np.arange(values.size))
             values = codes.reshape(values.shape)

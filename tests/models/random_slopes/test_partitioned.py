@@ -137,13 +137,12 @@ def test_files_that_differ_in_types_or_are_empty(frame, tmp_path):
 
 
 def test_numbers_that_may_be_categories_need_a_choice(frame, tmp_path):
-    frame.to_parquet(tmp_path / "panel", partition_cols=["weight"])
-    for source in (
-        tmp_path / "panel",
-        dd.from_pandas(frame.astype({"weight": "category"}), npartitions=2),
-    ):
-        with pytest.raises(hx.FormulaError, match=r"or C\(weight\) for dummies"):
-            model_of(source, FORMULA + " + weight")
+    """Only where the files do not record which; test_partitioned_sources has those that do."""
+    for weight, rows in frame.groupby("weight"):
+        (tmp_path / f"weight={weight}").mkdir()
+        rows.drop(columns="weight").to_parquet(tmp_path / f"weight={weight}" / "0.parquet")
+    with pytest.raises(hx.FormulaError, match=r"or C\(weight\) for dummies"):
+        model_of(tmp_path, FORMULA + " + weight")
 
 
 def test_what_needs_memory_says_so_and_load_gives_it(frame, tmp_path):
