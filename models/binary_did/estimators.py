@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from ...data.errors import IdentificationError
 from .curves import Plan, Sample, Smoothed, trend_of
-from .probits import probit, probit_influence
+from .probits import least_squares, probit, probit_influence, pseudo_inverse
 
 ARMS, PERIODS = ("control", "treated"), ("first", "second")
 SMOOTHED, BASELINES = ("semiparametric", "nonparametric"), ("linear", "probit")
@@ -31,6 +31,8 @@ class Curves(NamedTuple):
 
     functions: tuple[Callable[[np.ndarray], np.ndarray], ...]
     shifts: tuple[np.ndarray, np.ndarray]
+    on_terms: tuple[np.ndarray, np.ndarray]
+    """What each of the second period's terms adds to the shift."""
     smoothed: Smoothed | None = None
 
 
@@ -80,11 +82,10 @@ class Estimator:
         new, coef = replace(self, cell=cell, weights=weights), []
         for n, (units, regressors, outcome, name) in enumerate(new._regressions()):
             start = self.coef.reshape(-1, regressors.shape[1])[n] if self.coef.size else None
-            root = np.sqrt(weights[units])
             try:
                 linear = self.method == "linear"
                 coef.append(
-                    np.linalg.lstsq(regressors * root[:, None], outcome * root)[0]
+                    least_squares(regressors, outcome, weights[units])
                     if linear
                     else probit(regressors, outcome, weights[units], start)
                 )
@@ -105,7 +106,7 @@ class Estimator:
             zip(regressions, self.coef.reshape(len(regressions), -1), strict=True)
         ):
             by_row = (
-                np.linalg.pinv(x).T * (y - x @ coef)[:, None]
+                pseudo_inverse(x).T * (y - x @ coef)[:, None]
                 if self.method == "linear"
                 else probit_influence(x, y, coef)
             )
@@ -151,13 +152,15 @@ class Estimator:
                 self.coef[0],
                 ndtr if self.method == "probit" else np.asarray,
             )
-            shift = -(terms[:, 1] @ np.array(others)) / slope
+            on_terms = -np.array(others) / slope
+            shift = terms[:, 1] @ on_terms
             return Curves(
                 tuple(
                     lambda x, extra=extra: link(level + arm + later + extra + slope * x)
                     for extra in (both, 0)
                 ),
                 (shift, shift),
+                (on_terms, on_terms),
             )
         (controls, treated), normals = self._index_coef, self.sample.normals
         shifts = (
@@ -170,6 +173,7 @@ class Estimator:
             return Curves(
                 (lambda x: ndtr((x - mean) / sd), lambda x: ndtr((x - before[0] - drift) / spread)),
                 shifts,
+                (treated[1], controls[1]),
             )
         grid, found = (
             self.plan.grid,
@@ -181,6 +185,7 @@ class Estimator:
                 lambda x: np.interp(x, grid, found.counterfactual),
             ),
             shifts,
+            (treated[1], controls[1]),
             found,
         )
 

@@ -137,7 +137,8 @@ class Fit:
             ):
                 own[side, places] = function(special[places] - shift)
                 if along is not None:
-                    along[side][:, places] = function(points - (shift if shift.any() else 0))
+                    net = points - question.shift_along(curves.on_terms[side], places)
+                    along[side][:, places] = function(net - (shift if shift.any() else 0))
         if self.estimators[0].method in SMOOTHED and not isinstance(question.effect, Distribution):
             own[0] = self.units.outcome[treated, 1]
         return own, along
@@ -196,10 +197,11 @@ class Fit:
             plan, equal, loadings = estimator.plan, np.full(len(places), 1 / len(special)), []
             assert plan is not None
             assert curves.smoothed is not None
-            for shift in curves.shifts:
+            for shift, on_terms in zip(curves.shifts, curves.on_terms, strict=True):
+                net = points[:, None] - question.shift_along(on_terms, places)
                 at_own = [plan.loadings(special[places] - shift, each[places]) for each in slopes]
                 loadings.append(
-                    (np.array(at_own), np.array([plan.loadings(x - shift, equal) for x in points]))
+                    (np.array(at_own), np.array([plan.loadings(x - shift, equal) for x in net]))
                 )
             (actual, actual_along), (other, other_along) = loadings
             actual *= isinstance(question.effect, Distribution)
@@ -303,4 +305,5 @@ class Fit:
             question.description,
             notes,
             diagnostics,
+            fixed=np.zeros(len(estimate), dtype=bool),
         )

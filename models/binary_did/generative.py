@@ -94,10 +94,11 @@ class Story:
     def of(cls, units: Units, mixture: bool, sign: int) -> "Story":
         first_stage = units.first_stage(np.ones(len(units)))
         terms, special = units.index_terms(first_stage), sign * units.special
-        moments = (
-            terms[units.treated].mean(axis=0),
-            np.where(terms.std(axis=0) > 0, terms.std(axis=0), 1),
-        )
+        spread = terms.std(axis=0)
+        size = np.abs(terms).max(axis=0, initial=0.0)
+        # A covariate that is the same for all units has a spread of rounding error.
+        spread = np.where(spread > 1e-12 * size, spread, np.where(size > 0, size, 1.0))
+        moments = (terms[units.treated].mean(axis=0), spread)
         return cls(
             units, mixture, sign, float(special.mean()), float(special.std()), first_stage, moments
         )
@@ -147,7 +148,11 @@ class Story:
             "index": Normal(0.0, 1.0),
         }
         return replace_priors(
-            {name: defaults[name] for name in self.layout}, given, self.shapes, same_family=True
+            {name: defaults[name] for name in self.layout},
+            given,
+            self.shapes,
+            same_family=True,
+            labels=self.layout,
         )
 
     def _indices(self, value: Values, inside: Any) -> list[Any]:
@@ -175,8 +180,7 @@ class Story:
         return [np.flatnonzero(self.units.treated == arm) for arm in (0, 1)]
 
     def to_pymc(self, chosen: Mapping[str, Prior]) -> Any:
-        import pytensor.tensor as pt
-
+        pt = imports.tensor()
         pm = imports.pymc()
         with pm.Model(
             coords={dim: x for each in self.layout.values() for dim, x in each.items()}
@@ -273,6 +277,9 @@ class Story:
         index, along = self._indices(value, treated)[1], None
         if question.needs_points:
             shift = self.terms[treated, 1] @ value["index"][1] if "index" in value else np.zeros(1)
+            if question.moved is not None:
+                on_terms = value["index"][1] / self.moments[1][1]
+                shift = shift + question.shift_along(on_terms, slice(None))
             along = np.broadcast_to(
                 chances(self.standard(question.at)[:, None] - shift),
                 (2, len(question.at), len(index)),

@@ -1,22 +1,26 @@
 """The public class: checks and wiring."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
+from scipy.special import ndtr
 
 from ...data.errors import (
     IdentificationError,
+    IdentificationWarning,
     OptionError,
+    TooLargeError,
     chosen_options,
     counted,
     is_number,
     require_choice,
 )
 from ...data.formulas import callers_functions, quoted, right_side
+from ...data.limits import require_memory
 from ...data.panel import columns, require_panel
 from ...data.periods import label
 from ...inference.family import Family, Twin, over_draws, weights_seed
@@ -27,7 +31,10 @@ from ...inference.priors import Prior, Priors
 from ...inference.record import Effect, Record
 from ...inference.result import DRAWS, Result
 from ...inference.seeds import Seed, resolve, stream
-from ...inference.statistic import Note, Statistic, unflatten
+from ...inference.statistic import Note, Statistic, flatten, sandwich_error, unflatten
+from ...inference.subgroup_check import unlike_subgroups
+from ...inference.tables import labels
+from ...inference.targets import Form, Target
 from ..welfare.effects import By, Quantiles
 from . import generative
 from .estimators import BASELINES, SMOOTHED
@@ -36,6 +43,7 @@ from .generative import Story
 from .questions import Chances, LatentLaw, Question, cells_of
 from .units import Units, two_periods
 
+MOST_POINTS = 10_000
 DEFAULTS = {
     name: {"bandwidth": 1.0} if name in SMOOTHED else {}
     for name in (*SMOOTHED, "parametric", *BASELINES)
@@ -121,9 +129,13 @@ class BinaryDiD(Family):
         if at is None:
             low, high = np.quantile(self._units.special[self._units.treated, 1], [0.05, 0.95])
             at = np.linspace(low, high, 19).tolist()
+        if isinstance(at, Sized) and len(at) > MOST_POINTS:
+            raise TooLargeError(f"at= has {len(at):,} values, and the limit is {MOST_POINTS:,}.")
         if not len(points := np.ravel(at).tolist()) or not all(map(is_number, points)):
             raise OptionError(f"at must be values of {special}, not {at!r}.")
         self.at = np.unique(np.array(points, dtype=float))
+        what = f"{len(self.at):,} values of at= for {len(self._units):,} units"
+        require_memory(6 * len(self.at) * len(self._units), what, "Give fewer.")
 
     def _prepare(self, panel: xr.Dataset) -> None:
         self.data = panel.copy(deep=True)
@@ -248,6 +260,11 @@ class BinaryDiD(Family):
     def _story(self) -> Story:
         if self._options["given"] is not None:
             raise OptionError("The twin takes covariates through index=, not given=.")
+        if self._units.reads(self._names["treated"]):
+            raise OptionError(
+                f"The twin would hold {self._names['treated']} fixed in index=, and so count part "
+                "of the treatment's effect as a covariate's. Leave it out, or use fit()."
+            )
         return Story.of(self._units, self._options["latent"] == "mixture", self.sign)
 
     def _twin(self, record: Record, workers: int | None) -> Twin:
@@ -296,8 +313,9 @@ class BinaryDiD(Family):
 
     def _fit(self, record: Record, question: Question) -> Fit:
         """A subgroup has thresholds of its own, so it is conditioned on too."""
-        (given, names), labels = self._given, question.like.coords.get("group")
-        subgroups = [""] if labels is None else [f" {x}" for x in labels.values]
+        given, names = self._given
+        groups = question.like.coords.get("group")
+        subgroups = [""] if groups is None else [f" {x}" for x in groups.values]
         cells, names = (
             given * len(subgroups) + question.subgroup,
             [f"{a}{b}".removeprefix("all ") for a in names for b in subgroups],
@@ -329,14 +347,31 @@ class BinaryDiD(Family):
     def _effect_draws(self, posterior: Result, effect: Effect, population: bool) -> EffectDraws:
         assert posterior.draws is not None
         by, question = getattr(effect, "by", None), self._question(effect)
-        if by and getattr(by, "variable", by) not in {
-            use.column for use in self._units.design.regressors.uses
-        }:
+        if by and not self._units.reads(getattr(by, "variable", by)):
             raise IdentificationError(
-                "The twin tells subgroups apart only by the covariates in index=."
+                "The twin tells subgroups apart only by the covariates in index=. Add the column "
+                "there, or use fit(), which estimates within each subgroup."
             )
-        seed = weights_seed(posterior, population)
-        return EffectDraws(self._answers(question, posterior.draws, seed), question.description)
+        draws = self._answers(question, posterior.draws, weights_seed(posterior, population))
+        notes = self._check_subgroups(question, flatten(draws.mean(DRAWS))) if by else ()
+        return EffectDraws(draws, question.description, notes)
+
+    def _check_subgroups(self, question: Question, estimate: np.ndarray) -> tuple[Note, ...]:
+        """The twin's subgroups share the treatment's shift. Each one's own fit may say no."""
+        method = "parametric" if self._options["latent"] == "normal" else "semiparametric"
+        try:
+            own = self._fit(self._record("frequentist", method, {}), question)
+        except IdentificationError:
+            message = (
+                "The twin gives all subgroups the same shift of the threshold, and they are too "
+                "small to check that. They differ only through their covariates."
+            )
+            return (Note(message, IdentificationWarning),)
+        gaps = own.value(question) - estimate
+        influence = len(self._units) * own.errors(question)
+        p_values = 2 * ndtr(-np.abs(gaps) / sandwich_error(influence))
+        remedy = "Use fit(), which estimates within each subgroup."
+        return unlike_subgroups(labels(question.like), estimate, gaps, p_values, remedy)
 
     def _on(self, data: xr.Dataset | None) -> Units:
         return (
@@ -349,10 +384,13 @@ class BinaryDiD(Family):
         units = self._on(data)
         return units.outcome.ravel(), generative.features(units)
 
-    def _target(self) -> xr.DataArray:
-        return xr.DataArray(
-            self._units.outcome, {"unit": ("obs", self._units.labels)}, ("obs", "period")
-        )
+    def _target(self) -> Target:
+        units = self._units
+        outcome = xr.DataArray(units.outcome, {"unit": ("obs", units.labels)}, ("obs", "period"))
+        leak = None
+        if units.reads(self._names["outcome"]):
+            leak = f"index= reads {self._names['outcome']}, which is to be predicted. Leave it out."
+        return Target(Form.LEVELS, outcome, given="each unit's treatment", leak=leak)
 
     def _log_likelihood(
         self, posterior: Result, data: xr.Dataset | None = None

@@ -16,6 +16,18 @@ def density(x: np.ndarray) -> np.ndarray:
     return np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
 
 
+def pseudo_inverse(regressors: np.ndarray) -> np.ndarray:
+    """With the columns scaled first, so that their units cannot make one look negligible."""
+    size = np.linalg.norm(regressors, axis=0)
+    size[size == 0] = 1.0
+    return np.linalg.pinv(regressors / size, 1e-12) / size[:, None]
+
+
+def least_squares(regressors: np.ndarray, outcome: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    root = np.sqrt(weights)
+    return pseudo_inverse(regressors * root[:, None]) @ (outcome * root)
+
+
 def _derivatives(
     regressors: np.ndarray, outcome: np.ndarray, coef: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -24,8 +36,10 @@ def _derivatives(
     index = sign * (regressors @ coef)
     mills = np.exp(-(index**2) / 2 - log_ndtr(index)) / np.sqrt(2 * np.pi)
     information = regressors.T * (weights * mills * (mills + index)) @ regressors
-    ridge = 1e-10 * np.diag(information) + 1e-100  # for a term that is constant among these rows
-    return sign * mills, np.linalg.inv(information + np.diag(ridge))
+    size = np.sqrt(np.diag(information) + 1e-100)
+    sizes = np.outer(size, size)
+    ridge = 1e-10 * np.eye(len(size))  # for a term that is constant among these rows
+    return sign * mills, np.linalg.inv(information / sizes + ridge) / sizes
 
 
 def probit(

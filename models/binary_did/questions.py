@@ -1,6 +1,6 @@
 """What can be asked, as functions of each treated unit's two chances of the outcome."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -61,6 +61,8 @@ class Question:
     description: str
     subgroup: np.ndarray
     """Of each unit."""
+    moved: np.ndarray | None = None
+    """(points, treated, covariates): what covariates that read the special regressor gain."""
 
     @classmethod
     def of(
@@ -109,7 +111,16 @@ class Question:
         like = labelled(
             {name: np.zeros(tuple(map(len, x.values()))) for name, x in layout.items()}, layout
         )
-        return cls(effect, at, like, words, subgroup)
+        question = cls(effect, at, like, words, subgroup)
+        if question.needs_points:
+            return replace(question, moved=units.covariates_moved(at))
+        return question
+
+    def shift_along(self, on_terms: np.ndarray, places: np.ndarray | slice) -> np.ndarray:
+        """(points, treated), or one column of zeros: what the index gains at each point."""
+        if self.moved is None:
+            return np.zeros((len(self.at), 1))
+        return self.moved[:, places] @ on_terms
 
     @property
     def needs_points(self) -> bool:

@@ -1,9 +1,10 @@
 """One record for each unit that is seen in both periods, and the first stage of a control
 function."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -22,13 +23,17 @@ from ...data.errors import (
     require_columns,
     warn,
 )
-from ...data.formulas import quoted
+from ...data.formulas import Use, quoted
+from ...data.limits import require_memory
 from ...data.panel import columns, describe_row, describe_rows, role_name
 from ...data.periods import label
+from ..welfare.following import Movement, follow
+from .probits import least_squares, pseudo_inverse
 
 DEGREE = 3
 """Of the first stage's polynomial in each instrument."""
 LEAST_VALUES = 5
+WORDS = {"no": 0, "false": 0, "0": 0, "0.0": 0, "yes": 1, "true": 1, "1": 1, "1.0": 1}
 
 
 def two_periods(panel: xr.Dataset, given: Sequence[Any] | None) -> np.ndarray:
@@ -40,7 +45,9 @@ def two_periods(panel: xr.Dataset, given: Sequence[Any] | None) -> np.ndarray:
         if every.dtype.kind in "OU":  # "after" sorts before "before"
             raise OptionError(f"Say which of {listed(every)} comes first: periods=(before, after).")
         return every
-    if given is None or isinstance(given, str) or len(given) != 2:
+    if isinstance(given, Mapping | pd.Series) and set(given.keys()) == {"before", "after"}:
+        given = [given["before"], given["after"]]
+    if given is None or isinstance(given, str | Mapping | Set) or len(given) != 2:
         raise OptionError(
             f"Name two periods=(before, after) among: {listed(map(label, every), 24)}."
         )
@@ -62,9 +69,9 @@ def _binary(panel: xr.Dataset, name: str, positions: np.ndarray, role: str) -> n
     values = variable.values[positions]
     if values.dtype.kind in "OU":
         known = dict(zip(*(variable.attrs.get(x, ()) for x in ("levels", "codes")), strict=False))
-        known = known or {
-            x: n for n, word in enumerate(("no", "yes")) for x in (word, word.title(), word.upper())
-        }
+        present = [x for x in pd.unique(values.ravel()) if not pd.isna(x)]
+        if any(known.get(x) not in (0, 1) for x in present):
+            known = {x: WORDS[str(x).lower()] for x in present if str(x).lower() in WORDS}
         values = np.vectorize(lambda x: known.get(x, x), otypes=[object])(values)
     wrong = ~(
         pd.isna(values) | pd.Series(values.ravel()).isin([0, 1]).to_numpy().reshape(values.shape)
@@ -138,6 +145,7 @@ class Units:
         )
         if like is None:
             units._require_arms(names)
+            units._require_exogenous(names)
         return units
 
     def _require_arms(self, names: Mapping[str, Any]) -> None:
@@ -156,6 +164,50 @@ class Units:
                     f"{counted(values, 'value')} in a period of "
                     f"the {arm} arm. A special regressor must vary widely between units."
                 )
+
+    def _require_exogenous(self, names: Mapping[str, Any]) -> None:
+        """The first stage takes every covariate and instrument as exogenous."""
+        if self.design.extra is None:
+            return
+        moving = {self.design.outcome.uses[0], *map(Use, self.with_special.columns)}
+        for role, side in {
+            "index": self.design.regressors,
+            "instrument": self.design.extra,
+        }.items():
+            if terms := [part.text for part in side.expressions if moving & set(part.uses)]:
+                raise IdentificationError(
+                    f"{names['special']} is instrumented, so {listed(dict.fromkeys(terms))} in "
+                    f"{role}= is endogenous too. Leave it out."
+                )
+
+    def reads(self, column: str) -> bool:
+        """Whether the index does."""
+        return any(use.column == column for use in self.design.regressors.uses)
+
+    @cached_property
+    def with_special(self) -> Movement:
+        """The covariates that move with the special regressor, as terms or as stored columns."""
+        terms = self.design.regressors.on(self.design.rows)
+        return follow(self.design, [self.design.outcome.uses[0].column], terms)
+
+    def covariates_moved(self, at: np.ndarray) -> np.ndarray | None:
+        """(points, treated, covariates): what the second period's covariates gain when the special
+        regressor moves to each point. None if they do not read it."""
+        special = self.design.outcome.uses[0]
+        positions = self.with_special.positions
+        if not positions:
+            return None
+        rows = self.design.rows
+        later = self.rows[self.treated, 1]
+        shape = (len(at), len(later), len(self.design.terms))
+        require_memory(prod(shape), f"{len(at):,} values of at=", "Give fewer.")
+        gains = np.zeros(shape)
+        for gain, point in zip(gains, at, strict=True):
+            values = rows.columns[special.column].values.astype(float)
+            values[rows.positions[later]] = point
+            moved = self.with_special.rebuild({special.column: values})
+            gain[:, positions] = (moved - self.design.matrix[:, positions])[later]
+        return gains[..., self.design.terms[0] == "Intercept" :]
 
     def __len__(self) -> int:
         return len(self.treated)
@@ -210,19 +262,15 @@ class Units:
 
     def first_stage(self, weights: np.ndarray) -> np.ndarray:
         """(periods, regressors)."""
-        root = np.sqrt(weights)
         return np.array(
-            [
-                np.linalg.lstsq(self.stage[:, t] * root[:, None], self.special[:, t] * root)[0]
-                for t in (0, 1)
-            ]
+            [least_squares(self.stage[:, t], self.special[:, t], weights) for t in (0, 1)]
         )
 
     def first_stage_influence(self) -> np.ndarray:
         """(units, periods, regressors)."""
         residual = self.special - np.vecdot(self.stage, self.first_stage(np.ones(len(self))))
         return np.stack(
-            [len(self) * np.linalg.pinv(self.stage[:, t]).T * residual[:, [t]] for t in (0, 1)],
+            [len(self) * pseudo_inverse(self.stage[:, t]).T * residual[:, [t]] for t in (0, 1)],
             axis=1,
         )
 

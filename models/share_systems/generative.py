@@ -74,14 +74,17 @@ class Story:
         }
         defaults |= {"beta": Normal(0.0, 1 / count)} if system.aids else {}
         if system.shifters:
-            spread = regressors[:, -len(system.shifters) :].std(axis=0)
+            spread = system.scale[system.first_shifter :]
             defaults["shift"] = Normal(0.0, np.outer(np.full(count, 0.5 / count), 1 / spread))
         defaults["noise_sd"] = Fixed(max(residuals.std(), 1e-9))
         shapes = {
             "mean_share" if n == "alpha" else n: x.shape
             for n, x in system.parts(system.origin).items()
         }
-        return replace_priors(defaults, given, shapes | {"noise_sd": ()}, same_family=True)
+        labels = system.layout | {"mean_share": system.layout["alpha"]}
+        return replace_priors(
+            defaults, given, shapes | {"noise_sd": ()}, same_family=True, labels=labels
+        )
 
     def _prior(self, chosen: Mapping[str, Prior]) -> tuple[np.ndarray, np.ndarray]:
         """The precision of the free coefficients, and that times their mean."""
@@ -94,6 +97,8 @@ class Story:
             system.table({n: np.broadcast_to(x[key], shape) for n, (x, shape) in given.items()})
             for key in ("mu", "sigma")
         )
+        mean = mean * system.scale
+        sd = sd * system.scale
         return flat.T / sd.ravel() ** 2 @ flat, ((mean - system.origin) / sd**2).ravel() @ flat
 
     def _scale(self, chosen: Mapping[str, Prior]) -> np.ndarray:
@@ -107,7 +112,7 @@ class Story:
         return eigenvalues(self.system, table, table[..., 0])[..., -1] <= 0
 
     def _reported(self, value: Values) -> dict[str, np.ndarray]:
-        parts = self.system.parts(self.system.uncentred(self.table(np.asarray(value["free"]))))
+        parts = self.system.parts(self.system.raw(self.table(np.asarray(value["free"]))))
         return parts | {
             "noise_covariance": self.contrasts.T
             @ np.linalg.inv(np.asarray(value["precision"]))
@@ -118,10 +123,10 @@ class Story:
         return labelled(self._reported(value), self.layout, DRAWS)
 
     def centred(self, value: Values) -> np.ndarray:
-        """Tables of the centred regressors, from what a result reports."""
+        """Tables of the standard regressors, from what a result reports."""
         table = self.system.table(value)
         table[..., 0] += table @ self.system.centre
-        return table
+        return table * self.system.scale
 
     def chain(
         self, chosen: Mapping[str, Prior], rng: np.random.Generator
@@ -177,8 +182,7 @@ class Story:
         return free
 
     def to_pymc(self, chosen: Mapping[str, Prior]) -> Any:
-        import pytensor.tensor as pt
-
+        pt = imports.tensor()
         pm = imports.pymc()
         system, size, (prior, pull) = self.system, len(self.contrasts), self._prior(chosen)
         with pm.Model(
@@ -189,7 +193,7 @@ class Story:
             table = system.origin + (self.basis.reshape(-1, len(pull)) @ free).reshape(
                 system.origin.shape
             )
-            parts = system.parts(table @ system.uncentred(np.eye(len(system.centre))))
+            parts = system.parts(table @ system.raw(np.eye(len(system.centre))))
             for name, part in parts.items():
                 pm.Deterministic(name, part, dims=tuple(self.layout[name]))
             pm.Deterministic("mean_share", table[:, 0], dims="good")
@@ -213,6 +217,8 @@ class Story:
                 matrix = parts["gamma"] + pt.outer(shares, shares) - shares * np.eye(size + 1)
                 if system.aids and not system.stone:
                     matrix += pt.outer(parts["beta"], shares - system.weights)
+                through = table @ system.mean_through_shifters
+                matrix += through[:, :-1] + pt.outer(through[:, -1], shares)
                 largest = pt.linalg.eigh(self.contrasts @ (matrix + matrix.T) @ self.contrasts.T)[
                     0
                 ].max()
@@ -243,7 +249,8 @@ class Story:
         system, fixed = self.system, given_arrays(given, self.layout)
         value = self._drawn(chosen, self.concave and "gamma" not in fixed, rng) | fixed
         table, rows = system.table(value), system.design.rows
-        if np.abs(table.sum(axis=0) - system.origin.sum(axis=0)).max() > 1e-6:
+        excess = (table - system.origin).sum(axis=0) * system.scale
+        if np.abs(excess).max() > 1e-6:
             raise OptionError(
                 "Over goods, alpha must add up to one, and the other coefficients to zero."
             )

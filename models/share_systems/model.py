@@ -1,7 +1,8 @@
 """The public class: checks and wiring."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -11,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from ...data.errors import (
+    IdentificationError,
     IdentificationWarning,
     OptionError,
     counted,
@@ -29,10 +31,11 @@ from ...inference.result import Result
 from ...inference.sampling import Posterior, summarised
 from ...inference.seeds import Seed, resolve, stream
 from ...inference.statistic import Note, Statistic, flatten
+from ...inference.targets import Form, Target
 from . import generative, questions, statistics, sur
 from .generative import Story
 from .sur import Sur
-from .system import RESTRICTIONS, System, chosen_goods, within_goods
+from .system import RESTRICTIONS, System, chosen_goods, given_weights, within_goods
 
 
 class ShareSystem(Family):
@@ -49,12 +52,13 @@ class ShareSystem(Family):
         By default all that have a share and a price. With ``conditional``, they are only some of
         the budget, and shares and expenditure are taken among them.
     shifters
-        Traits that move the constants, as columns or as a formula's right side.
+        Traits that move the constants, as columns or as a formula's right side. Those that read a
+        price or expenditure move with it in every effect.
     restrictions
         Beside adding up: ("homogeneity", "symmetry") by default, "homogeneity" alone, or ().
     deflator
         For LA-AIDS, the price index weights log prices by "mean_shares", by each row's own
-        ("stone"), or by these numbers.
+        ("stone"), or by these numbers. A Series or a dictionary is matched to the goods by label.
     renormalise
         Divide shares by their sum, which rounding may have moved up to 0.01 from one.
     concave
@@ -79,7 +83,7 @@ class ShareSystem(Family):
         shifters: str | Sequence[str] | None = None,
         *,
         restrictions: str | Sequence[str] = RESTRICTIONS,
-        deflator: str | Sequence[float] = "mean_shares",
+        deflator: str | Sequence[float] | Mapping[str, float] | pd.Series = "mean_shares",
         conditional: bool = False,
         renormalise: bool = True,
         concave: bool = False,
@@ -107,8 +111,10 @@ class ShareSystem(Family):
             "shifters": right_side(shifters),
             "restrictions": restrictions,
         }
+        if not isinstance(deflator, str):
+            deflator = given_weights(deflator, self.goods)
         self._options |= {
-            "deflator": deflator if isinstance(deflator, str) else tuple(deflator),
+            "deflator": deflator,
             "renormalise": renormalise,
             "concave": concave,
         }
@@ -271,6 +277,9 @@ class ShareSystem(Family):
             return summarised(story.labelled(run_gibbs(start, record, workers)), reported)
 
         notes = [INDEPENDENT_ROWS] * bool(self._system.design.rows.counts.max() > 1)
+        equations = np.arange(len(self.goods) - 1)
+        with suppress(IdentificationError):  # the prior lets a twin go where least squares cannot
+            notes += statistics.cautions(Sur(self._system, story.basis, equations, False))
         return Twin(["free", "precision"], reported, story.labelled, by_gibbs, notes=notes)
 
     def _concluded(self, posterior: Posterior, record: Record) -> Result:
@@ -320,6 +329,7 @@ class ShareSystem(Family):
 
         assert posterior.draws is not None
         seed, notes = weights_seed(posterior, population), asked.question.notes
+        notes += asked.subgroup_notes(tables.mean(axis=0), self._story.basis)
         draws = over_draws(posterior.draws.sizes, asked.like, units, seed, at)
         values = np.concatenate(flatten(draws, asked.like))
         if lost := np.isnan(statistics.require_defined(values)).all(axis=1).mean():
@@ -335,7 +345,7 @@ class ShareSystem(Family):
 
     def _fitted_parameters(self, record: Record) -> dict[str, Any]:
         fit = self._sur(record)
-        return self._system.parts(self._system.uncentred(fit.table)) | {
+        return self._system.parts(self._system.raw(fit.table)) | {
             "noise_covariance": np.cov(fit.residuals.T)
         }
 
@@ -350,12 +360,23 @@ class ShareSystem(Family):
         system = self._on(data)
         return system.shares.ravel(), generative.features(system)
 
-    def _target(self) -> xr.DataArray:
-        return (
-            self._system.design.outcome_by_unit()
-            .expand_dims(good=self.goods, axis=1)
-            .copy(data=self._system.shares)
-        )
+    def _target(self) -> Target:
+        system = self._system
+        by_unit = system.design.outcome_by_unit()
+        shares = by_unit.expand_dims(good=self.goods, axis=1).copy(data=system.shares)
+        outcomes = {f"share_{good}" for good in self.goods}
+        read = [
+            x.column for x in system.design.regressors.uses if x.column in outcomes and not x.lag
+        ]
+        leak = None
+        if system.aids and system.stone:
+            leak = (
+                "The Stone index is built from each row's own shares, so real expenditure holds "
+                "the outcome that is to be predicted. Compare models with another deflator=."
+            )
+        elif read:
+            leak = f"The shifters read {listed(read)}, which is to be predicted. Leave it out."
+        return Target(Form.LEVELS, shares, leak=leak)
 
     def _log_likelihood(
         self, posterior: Result, data: xr.Dataset | None = None

@@ -1,21 +1,28 @@
 """Coefficients and effects as statistics, by the delta method."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
-from ...data.errors import IdentificationError
+from ...data.errors import IdentificationError, IdentificationWarning, listed
+from ...data.panel import role_name
+from ...inference.clustering import period_shocks
 from ...inference.parameters import labelled
 from ...inference.record import Effect
-from ...inference.statistic import Note, Statistic, on_few, sandwich_error, unflatten
+from ...inference.statistic import FEW_UNITS, Note, Statistic, on_few, sandwich_error, unflatten
+from ...inference.subgroup_check import own_gaps, unlike_subgroups
+from ...inference.tables import labels
+from ..welfare.effects import PriceChange
 from . import questions
 from .sur import Sur
 from .system import System
 
 STEP = 1e-6
+UNLIKE_PRICES = 10
+"""How many times larger one good's price may be than another's, before Stone's index warns."""
 
 
 def _derivatives(
@@ -84,6 +91,77 @@ class Asked:
             found.append(rows.unit_sum(values - mean, own) @ slopes * len(rows.units) / own.sum())
         return np.hstack(found), groups.moving_edges(np.hstack(found))
 
+    def subgroup_notes(
+        self, table: np.ndarray, basis: np.ndarray, slopes: np.ndarray | None = None
+    ) -> tuple[Note, ...]:
+        """Subgroups have their own shares, but the system's slopes. This warns where those do not
+        fit. ``slopes`` are the derivatives along the ``basis``, if they are at hand."""
+        system = self.system
+        rows = system.design.rows
+        groups, weights = self._groups
+        if not groups.labels:
+            return ()
+        member = weights > 0
+        if slopes is None:
+            slopes = _derivatives(self.value, table, np.moveaxis(basis, -1, 0))
+        gradients = np.nan_to_num(basis @ slopes).T.reshape(len(member), -1, *table.T.shape)
+        regressors = system.values[:, : len(system.centre)]
+        gaps, p_values = own_gaps(regressors, system.shares, rows, member, gradients)
+        remedy = (
+            "Fit the system to each subgroup, or give the subgroups slopes of their own with "
+            "shifters such as 'C(group) + C(group):log(price_GOOD)'."
+        )
+        notes = unlike_subgroups(labels(self.like), self.value(table), gaps, p_values, remedy)
+        few = [len(np.unique(rows.unit[inside])) < FEW_UNITS for inside in member]
+        if any(few) and len(rows.units) >= FEW_UNITS:
+            message = (
+                f"Group {listed(np.array(groups.labels)[few])} has fewer than {FEW_UNITS} units, "
+                "so intervals are too narrow."
+            )
+            notes += (Note(message, IdentificationWarning),)
+        return notes
+
+
+def cautions(fit: Sur) -> tuple[Note, ...]:
+    """What the data say against the model's assumptions, for a fit and a posterior alike."""
+    system = fit.system
+    rows = system.design.rows
+    notes: tuple[Note, ...] = ()
+    if "time" in rows.data.coords and len(rows.units) > 1:
+        period = role_name(rows.data, "time")
+        notes += period_shocks(
+            fit.own_price_scores(),
+            rows.unit,
+            rows.data["time"].values[rows.positions],
+            system.prices,
+            f"Or add C({period}) to the shifters.",
+            period,
+        )
+    spread = np.exp(np.ptp(system.log_prices.mean(axis=0)))
+    if system.aids and system.stone and spread > UNLIKE_PRICES:
+        message = (
+            "Stone's index depends on the units of each price, and one good's is about "
+            f"{spread:,.0f} times another's. Divide each price by its mean, or use "
+            "deflator='mean_shares'."
+        )
+        notes += (Note(message, IdentificationWarning),)
+    return notes
+
+
+def _of_one_unit(statistic: Statistic, classical: float | None) -> Statistic:
+    """One unit's scores add up to zero, so its clustered errors are only rounding."""
+    if statistic.units > 1 or classical is not None:
+        return statistic
+    message = (
+        "There are no standard errors: they are clustered by unit, and there is one unit. For a "
+        "time series, use errors='classical', or build the panel without unit=."
+    )
+    return replace(
+        statistic,
+        std_error=np.full(statistic.std_error.shape, np.nan),
+        notes=(*statistic.notes, Note(message, IdentificationWarning)),
+    )
+
 
 def _errors(
     fit: Sur, slopes: np.ndarray, through_rows: np.ndarray | float, classical: float | None
@@ -101,7 +179,7 @@ def coefficients(fit: Sur, classical: float | None) -> Statistic:
     system, units = fit.system, len(fit.system.design.rows.units)
 
     def flat(table: np.ndarray) -> np.ndarray:
-        parts = system.parts(system.uncentred(table)).values()
+        parts = system.parts(system.raw(table)).values()
         return np.concatenate([x.reshape(*table.shape[:-2], -1) for x in parts], axis=-1)
 
     influence, std_error = _errors(fit, flat(np.moveaxis(fit.basis, -1, 0)), 0.0, classical)
@@ -113,10 +191,12 @@ def coefficients(fit: Sur, classical: float | None) -> Statistic:
                 "its price. See curvature()."
             )
         )
-    notes += on_few(units) if classical is None else ()
+    if classical is None and units > 1:
+        notes += on_few(units)
+    notes += cautions(fit)
     covariance = fit.residuals.T @ fit.residuals / len(fit.residuals)
-    return Statistic(
-        labelled(system.parts(system.uncentred(fit.table)), system.layout),
+    statistic = Statistic(
+        labelled(system.parts(system.raw(fit.table)), system.layout),
         std_error,
         units,
         lambda: influence,
@@ -127,6 +207,7 @@ def coefficients(fit: Sur, classical: float | None) -> Statistic:
             {"noise_covariance": covariance}, {"noise_covariance": system.layout["gamma"]}
         ),
     )
+    return _of_one_unit(statistic, classical)
 
 
 def effect(fit: Sur, asked: Asked, classical: float | None) -> Statistic:
@@ -134,15 +215,19 @@ def effect(fit: Sur, asked: Asked, classical: float | None) -> Statistic:
     slopes = _derivatives(asked.value, fit.table, np.moveaxis(fit.basis, -1, 0))
     rows, edges = asked.through_rows(fit.table)
     influence, std_error = _errors(fit, slopes, rows + edges, classical)
-    return Statistic(
+    statistic = Statistic(
         unflatten(estimate, asked.like),
         std_error,
         len(influence),
         lambda: influence,
         lambda draws: np.array([asked.value(fit.under(w), w) + w @ edges / len(w) for w in draws]),
         asked.description,
-        asked.question.notes,
+        asked.question.notes + asked.subgroup_notes(fit.table, fit.basis, slopes),
     )
+    if isinstance(asked.effect, PriceChange) and (asked.effect.rise or asked.effect.change):
+        # A revenue of zero, where no row buys any more, is an estimate like any other.
+        statistic = replace(statistic, fixed=np.zeros(len(estimate), dtype=bool))
+    return _of_one_unit(statistic, classical)
 
 
 def require_defined(values: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ def normal_equations(
 
 @dataclass(frozen=True, eq=False)
 class Sur:
-    """Coefficients are those of the centred regressors. ``kept`` lists the equations that are
+    """Coefficients are those of the standard regressors. ``kept`` lists the equations that are
     used."""
 
     system: System
@@ -66,11 +66,17 @@ class Sur:
         """The table; the information and the covariance of errors behind it; and the steps
         taken."""
         table = self._step(np.eye(len(self.kept)))[0]
+        previous = np.inf
         for step in range(1, MOST_STEPS + 1):
             covariance, before = self._covariance(table), table
             table, information = self._step(covariance)
-            if not self.iterate or np.abs(table - before).max() < 1e-11:
+            change = np.abs(table - before).max()
+            # Among nearly collinear shifters, rounding error keeps the steps from shrinking more.
+            free = np.tensordot(table - before, self.basis, 2)
+            stalled = change >= previous and free @ information @ free < 1e-8
+            if not self.iterate or change < 1e-11 or stalled:
                 return table, information, covariance, step
+            previous = change
         raise IdentificationError(
             f"Iterated SUR did not settle in {MOST_STEPS:,} steps. Use method='one_step'."
         )
@@ -102,6 +108,17 @@ class Sur:
             for x, own in zip(weighted, self.basis[self.kept], strict=True)
         )
         return len(rows.units) * scores @ self.classical_covariance
+
+    def own_price_scores(self) -> np.ndarray:
+        """(rows, goods): each row's part in the error of the diagonal of gamma."""
+        goods = np.arange(len(self.system.goods))
+        pull = self.classical_covariance @ self.basis[goods, 1 + goods].T
+        regressors = self.system.values[:, : len(self.system.centre)]
+        weighted = np.linalg.solve(self._solved[2], self.residuals[:, self.kept].T)
+        scores = np.zeros(self.residuals.shape)
+        for residual, own in zip(weighted, self.basis[self.kept], strict=True):
+            scores += residual[:, None] * (regressors @ (own @ pull))
+        return scores
 
     @property
     def log_determinant(self) -> float:

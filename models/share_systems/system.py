@@ -1,7 +1,8 @@
 """The shares and regressors of a system, and the linear restrictions on its coefficients.
 
 Coefficients are a table (goods, regressors), whose regressors are the constant, the log prices,
-real expenditure if the form has it, and the shifters.
+real expenditure if the form has it, and the shifters. Estimators work on *standard* regressors,
+which are centred, and in which each shifter has a standard deviation of one.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,6 +11,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.linalg import null_space
 
@@ -18,14 +20,21 @@ from ...data.errors import (
     DataError,
     IdentificationError,
     OptionError,
+    TooLargeError,
     counted,
     listed,
     require_columns,
     warn,
 )
 from ...data.formulas import quoted
+from ...data.limits import MOST_TERMS, require_memory
 from ...data.panel import columns, describe_rows, goods, with_column
+from ...data.periods import label
+from ...data.precision import Rounding
 from ...inference.equations import require_full_rank
+from ..welfare.following import Movement
+from ..welfare.meaning import Variable
+from .shifters import MovingShifters, past_shares
 
 RESTRICTIONS = ("homogeneity", "symmetry")
 ROUNDING = 0.01
@@ -45,6 +54,33 @@ def chosen_goods(panel: xr.Dataset, given: Sequence[str] | None) -> list[str]:
         )
     require_columns((f"{stem}_{good}" for good in names for stem in ("share", "price")), available)
     return names
+
+
+def given_weights(deflator: Any, names: list[str]) -> tuple[float, ...]:
+    """The weights of the price index in the order of the goods, by label if they have labels."""
+    if isinstance(deflator, xr.DataArray) and deflator.ndim == 1 and deflator.indexes:
+        deflator = deflator.to_series()
+    if isinstance(deflator, Mapping | pd.Series):
+        keys = [label(key) for key, _ in deflator.items()]
+        values = [value for _, value in deflator.items()]
+        for prefix in ("", "share_", "price_"):
+            wanted = [prefix + name for name in names]
+            if sorted(keys) == sorted(wanted):
+                values = [values[keys.index(key)] for key in wanted]
+                break
+        else:
+            # A Series that only counts its rows has no labels to match.
+            if not (isinstance(deflator, pd.Series) and keys == list(map(str, range(len(keys))))):
+                raise OptionError(
+                    f"The deflator's labels are {listed(keys)}, but the goods are {listed(names)}."
+                )
+        deflator = values
+    try:
+        return tuple(float(weight) for weight in deflator)
+    except (TypeError, ValueError) as error:
+        raise OptionError(
+            "deflator must be 'mean_shares', 'stone', or a number for each good."
+        ) from error
 
 
 def within_goods(panel: xr.Dataset, names: list[str]) -> xr.Dataset:
@@ -120,7 +156,16 @@ class System:
         return system
 
     def require_identified(self) -> None:
-        rows, size = self.regressors.shape
+        rows = len(self.shares)
+        size = len(self.design.terms)
+        cells = len(self.goods) * size
+        what = f"A system of {len(self.goods):,} goods on {size:,} regressors"
+        remedy = "Use fewer goods, or fewer shifters."
+        if cells > MOST_TERMS:
+            raise TooLargeError(
+                f"{what} has {cells:,} coefficients, and the limit is {MOST_TERMS:,}. {remedy}"
+            )
+        require_memory(5 * cells**2, what, remedy)
         if rows < size + len(self.goods) - 1:
             raise IdentificationError(
                 f"{counted(rows, 'row')} cannot fit {len(self.goods)} goods on {size} "
@@ -129,8 +174,59 @@ class System:
             )
 
     @property
+    def first_shifter(self) -> int:
+        return 1 + len(self.goods) + self.aids
+
+    @property
     def shifters(self) -> list[str]:
-        return self.design.terms[1 + len(self.goods) + self.aids :]
+        return self.design.terms[self.first_shifter :]
+
+    @property
+    def prices(self) -> list[str]:
+        return [f"price_{good}" for good in self.goods]
+
+    def moving(self, *variables: Variable) -> MovingShifters:
+        return MovingShifters.of(self.design, self.first_shifter, self.scale, variables)
+
+    @cached_property
+    def moving_with(self) -> dict[str, MovingShifters]:
+        """For each price, and then expenditure. It is empty without shifters."""
+        names = [*self.prices, "expenditure"] if self.shifters else []
+        return {name: self.moving(Variable(name)) for name in names}
+
+    @cached_property
+    def habit(self) -> Movement | None:
+        """If past shares are among the shifters, the words and the warning for an effect."""
+        return past_shares(self.design, self.goods) if self.shifters else None
+
+    @cached_property
+    def shifter_slopes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each pair of a shifter and a variable that it reads: its derivative in the log of
+        that variable (rows, pairs); its place among the regressors; and the variable's number,
+        among the prices and then expenditure."""
+        slopes = [np.empty((len(self.shares), 0))]
+        positions: list[int] = []
+        variables: list[int] = []
+        for number, moving in enumerate(self.moving_with.values()):
+            if moving.positions:
+                jumping = moving.jumping()
+                smooth = [self.design.terms[n] not in jumping for n in moving.positions]
+                slopes.append(np.where(smooth, moving.slopes(), 0.0))
+                positions += moving.positions
+                variables += [number] * len(moving.positions)
+        return np.hstack(slopes), np.array(positions, dtype=int), np.array(variables, dtype=int)
+
+    def through_shifters(self, slopes: np.ndarray | None = None) -> np.ndarray:
+        """(regressors, prices and expenditure): the derivatives of the standard shifters, from
+        one row of ``shifter_slopes``, by default their mean."""
+        by_row, positions, variables = self.shifter_slopes
+        derivatives = np.zeros((len(self.centre), len(self.goods) + 1))
+        derivatives[positions, variables] = by_row.mean(axis=0) if slopes is None else slopes
+        return derivatives
+
+    @cached_property
+    def mean_through_shifters(self) -> np.ndarray:
+        return self.through_shifters()
 
     @property
     def log_prices(self) -> np.ndarray:
@@ -154,12 +250,23 @@ class System:
         return np.append(0, self.regressors[:, 1:].mean(axis=0))
 
     @cached_property
-    def values(self) -> np.ndarray:
-        """The centred regressors, and then the shares."""
-        return np.hstack([self.regressors - self.centre, self.shares])
+    def scale(self) -> np.ndarray:
+        """The shifters' standard deviations. The other regressors are logs, which have no units."""
+        shifters = self.regressors[:, self.first_shifter :]
+        size = np.abs(shifters).max(axis=0)
+        spread = shifters.std(axis=0)
+        varies = spread > 1e-12 * size
+        spread = np.where(varies, spread, np.where(size > 0, size, 1.0))
+        return np.append(np.ones(self.first_shifter), spread)
 
-    def uncentred(self, table: np.ndarray) -> np.ndarray:
-        table = table.copy()
+    @cached_property
+    def values(self) -> np.ndarray:
+        """The standard regressors, and then the shares."""
+        return np.hstack([(self.regressors - self.centre) / self.scale, self.shares])
+
+    def raw(self, table: np.ndarray) -> np.ndarray:
+        """Tables of the regressors as they were written, from those of the standard ones."""
+        table = table / self.scale
         table[..., 0] -= table @ self.centre
         return table
 
@@ -179,16 +286,21 @@ class System:
     def require_rank(self, restrictions: Sequence[str]) -> None:
         """Under homogeneity only relative prices must vary, so that one price may be the
         numeraire."""
-        matrix, terms, last = (
-            self.values[:, : len(self.centre)].copy(),
-            list(self.design.terms),
-            len(self.goods),
-        )
+        terms = list(self.design.terms)
+        last = len(self.goods)
+        relative = np.eye(len(terms))
         if "homogeneity" in restrictions:
-            matrix[:, 1:last] -= matrix[:, [last]]
-            matrix, terms = np.delete(matrix, last, axis=1), terms[:last] + terms[last + 1 :]
+            relative[last, 1:last] = -1
+            relative = np.delete(relative, last, axis=1)
+            del terms[last]
+        matrix = self.values[:, : len(self.centre)] @ relative
         matrix[:, np.abs(matrix).max(axis=0) < 1e-12] = 0
-        require_full_rank(matrix.T @ matrix, terms)
+        stored = self.design.regressors.rounding
+        standard = relative / self.scale[:, None]
+        rounding = Rounding(
+            standard.T @ stored.binary @ standard, standard.T @ stored.decimal @ standard
+        )
+        require_full_rank(matrix.T @ matrix / len(matrix), terms, rounding=rounding)
 
     @property
     def origin(self) -> np.ndarray:

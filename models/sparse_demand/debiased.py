@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,32 +12,48 @@ from ...data.errors import (
     IdentificationError,
     IdentificationWarning,
     OptionError,
+    TooLargeError,
     counted,
     is_number,
     listed,
     require_choice,
     require_count,
 )
+from ...data.limits import require_memory
+from ...data.panel import role_name
+from ...inference.clustering import period_shocks
 from ...inference.parallel import parallel_map
 from ...inference.seeds import stream
 from ...inference.statistic import Note, Statistic, sandwich_error, unflatten
-from .dictionary import Dictionary
+from ...inference.tables import labels
+from .dictionary import Collinear, Dictionary
 from .folds import Split, deal
 from .learners import Learned, require_regressor
+from .pieces import Piece, pieces_of
 from .questions import Asked
 from .scores import CrossFit, Scores
 
 PLUG_IN = "Without debiasing, the plug-in value is"
+MOST_FITS = 10**6
+"""Of the Lasso at each penalty. Cross-validation leaves out every pair of folds, in each repeat."""
+MOST_REPEATS = 1000
 DEFAULTS = {
     "debiased": {"folds": 5, "repeats": 1, "penalty": "cv", "riesz_penalty": "cv", "learner": None}
 }
 
 
-def require_tuning(tuning: Mapping[str, Any], units: int) -> None:
+def require_tuning(tuning: Mapping[str, Any], units: int, terms: int) -> None:
     require_count("folds", tuning["folds"])
     require_count("repeats", tuning["repeats"])
     if units < 2 * max(tuning["folds"], 4):
         raise IdentificationError(f"{counted(units, 'unit')} cannot fill the folds of a cross-fit.")
+    folds = int(tuning["folds"])
+    repeats = int(tuning["repeats"])
+    what = f"A cross-fit with folds={folds:,} and repeats={repeats:,}"
+    if repeats > MOST_REPEATS or repeats * folds**2 > MOST_FITS:
+        raise TooLargeError(f"{what} would not finish. Five of each are usually enough.")
+    numbers = repeats * terms * (terms * (folds**2 / 2 + 2 * folds) + units)
+    require_memory(numbers, what, "Use fewer folds, repeats or terms.")
     for name in ("penalty", "riesz_penalty"):
         if not is_number(tuning[name]):
             require_choice(f"{name}, unless a number,", tuning[name], ("cv",))
@@ -47,6 +63,21 @@ def require_tuning(tuning: Mapping[str, Any], units: int) -> None:
         require_regressor(tuning["learner"])
         if tuning["folds"] == 1:
             raise OptionError("A learner needs two or more folds, or it would fit its own noise.")
+
+
+class Solved(NamedTuple):
+    """A piece of an effect. Arrays end in its values."""
+
+    scores: np.ndarray
+    """(splits, the parts of a score, units, values)."""
+    by_unit: np.ndarray
+    """Each unit's own effect, for the units at a cut point."""
+    first_stage: np.ndarray
+    penalties: list[np.ndarray]
+    fractions: np.ndarray
+    """The Riesz penalties of each split, as parts of the largest."""
+    representers: np.ndarray
+    """(values, terms), averaged over the folds of the last split."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +99,7 @@ class Debiased:
         )
 
     @cached_property
-    def unidentified(self) -> np.ndarray:
+    def unidentified(self) -> Collinear:
         return self.dictionary.unidentified(self.fits[0].split.sums[0].sum(axis=0))
 
     @property
@@ -81,30 +112,44 @@ class Debiased:
         require_regressor(self.tuning["learner"])
         return [Learned(fit, self.tuning["learner"], self.seed) for fit in self.fits]
 
-    def _bootstrap(
-        self, once: Callable[[list[CrossFit], np.ndarray], np.ndarray], size: int
-    ) -> Any:
+    def _bootstrap(self, once: Callable[[Dictionary, np.ndarray], np.ndarray], size: int) -> Any:
         """Each draw fits the first stage and both Lassos again, with folds and penalties as
         they are."""
 
         def draw(weights: np.ndarray) -> np.ndarray:
             if not all(fit.split.in_block.dot(weights).all() for fit in self.fits):
                 return np.full(size, np.nan)
-            dictionary = self.dictionary.refitted(weights)
             try:
-                return once([fit.under(weights, dictionary) for fit in self.fits], weights)
+                return once(self.dictionary.refitted(weights), weights)
             except IdentificationError:
                 return np.full(size, np.nan)
 
         return lambda draws: np.array([draw(weights) for weights in draws])
 
+    def _period_notes(
+        self, pieces: list[Piece], solved: list[Solved], names: list[str]
+    ) -> tuple[Note, ...]:
+        """Whether the effect rests on variation that all units share."""
+        rows = self.dictionary.design.rows
+        if "time" not in rows.data.coords:
+            return ()
+        scores = []
+        for piece, found in zip(pieces, solved, strict=True):
+            residual = piece.fits[0].residual[:, None]
+            if piece.is_own:
+                residual = residual * piece.member.T
+            # Without its constant, a representer has only what varies with the regressors.
+            scores.append(self.dictionary.matrix[:, 1:] @ found.representers[:, 1:].T * residual)
+        period = role_name(rows.data, "time")
+        time = rows.data["time"].values[rows.positions]
+        remedy = f"Or add C({period}) to the formula."
+        return period_shocks(np.hstack(scores), rows.unit, time, names, remedy, period)
+
     def coefficients(self) -> Statistic:
         dictionary, rows = self.dictionary, self.dictionary.design.rows
         size, names = len(dictionary.labels), np.array(dictionary.labels)
         unit = dictionary.standard(np.eye(size))
-        known = np.linalg.norm(unit @ self.unidentified, axis=1) < 1e-6 * np.linalg.norm(
-            unit, axis=1
-        )
+        known = ~self.unidentified.carry(unit)
         penalty = min(np.sqrt(np.log(size) / len(rows)), 0.5) * (self.tuning["riesz_penalty"] != 0)
         blank = np.where(known, 0, np.nan)
 
@@ -121,7 +166,8 @@ class Debiased:
                 self.fits
             )
 
-        def once(fits: list[CrossFit], weights: np.ndarray) -> np.ndarray:
+        def once(refitted: Dictionary, weights: np.ndarray) -> np.ndarray:
+            fits = [fit.under(weights, refitted) for fit in self.fits]
             return np.mean([weights @ scores(fit)[0] for fit in fits], axis=0) / weights.sum()
 
         lost = np.isnan(estimates).any(axis=0)
@@ -146,25 +192,31 @@ class Debiased:
             diagnostics=diagnostics,
             details=xr.Dataset({"lasso": ("term", self.lasso)}, like.coords),
             draws_at_once=16,
+            fixed=np.zeros(size, dtype=bool),
         )
 
-    def _scores(self, asked: Asked, fit: CrossFit, representers: np.ndarray) -> Scores:
+    def _scores(
+        self, asked: Asked, piece: Piece, fit: CrossFit, representers: np.ndarray
+    ) -> Scores:
         if self.tuning["learner"] is None:
-            return fit.scores(asked.target, representers)
+            return fit.scores(piece.target, representers)
         learned = next((each for each in self._learned if each.fit is fit), None)
         learned = learned or Learned(fit, self.tuning["learner"], self.seed)
-        groups = asked.question.grouping
-        member = (
-            groups.codes(self.dictionary.design.rows)
-            == np.arange(len(groups.labels or [0]))[:, None]
+        return learned.scores(
+            asked.by_row,
+            piece.member,
+            asked.target.importance,
+            piece.target.importance,
+            representers,
         )
-        return learned.scores(asked.by_row, member, asked.target.importance, representers)
 
-    def effect(self, asked: Asked, riesz_penalty: float | str) -> Statistic:
-        question, target, scale = asked.question, asked.target, asked.scale.mean(axis=0)
-        penalties, fractions, parts, first_stage = [], [], [], 0.0
-        for fit in self.fits:
-            targets = fit.riesz_targets(target)
+    def _solve(self, asked: Asked, piece: Piece, riesz_penalty: float | str) -> Solved:
+        penalties = []
+        fractions = []
+        scores = []
+        first_stage = np.zeros(piece.target.loading.shape[:2])
+        for fit in piece.fits:
+            targets = fit.riesz_targets(piece.target)
             largest = np.array([[fit.split.largest_penalty(each)] for each in targets])
             if riesz_penalty == "cv":
                 penalties.append(np.array(parallel_map(fit.split.cross_validated, targets)))
@@ -172,21 +224,42 @@ class Debiased:
                 penalties.append(largest * np.full(fit.split.folds, riesz_penalty))
             representers = fit.representers(targets, penalties[-1])
             fractions.append(np.median(penalties[-1] / largest, axis=1))
-            parts.append(self._scores(asked, fit, representers))
-            first_stage += fit.first_stage_term(representers, target) / len(self.fits)
-        scores = Scores(*np.mean(parts, axis=0))
-        edges = asked.edges(scores.plug_in)
-        known_control = (asked.centred(scores.total) + edges) / scale
-        influence = known_control + first_stage / scale
+            scores.append(self._scores(asked, piece, fit, representers))
+            first_stage += fit.first_stage_term(representers, piece.target) / len(piece.fits)
+        mean = Scores(*np.mean(scores, axis=0))
+        # A subgroup's regression does not see the variable that is cut, but its residuals do.
+        by_unit = mean.plug_in + mean.riesz if piece.is_own else mean.plug_in
+        return Solved(
+            np.array(scores),
+            by_unit,
+            first_stage,
+            penalties,
+            np.array(fractions),
+            representers.mean(axis=0),
+        )
 
-        def once(fits: list[CrossFit], weights: np.ndarray) -> np.ndarray:
-            totals = [
-                self._scores(asked, fit, fit.representers(fit.riesz_targets(target), each)).total
-                for fit, each in zip(fits, penalties, strict=True)
-            ]
-            return question.ratio(
-                weights @ (np.mean(totals, axis=0) + edges), weights @ asked.scale
-            )
+    def effect(self, asked: Asked, riesz_penalty: float | str) -> Statistic:
+        question = asked.question
+        scale = asked.scale.mean(axis=0)
+        pieces, on_subgroups = pieces_of(asked, self.fits, self.tuning["penalty"])
+        solved = [self._solve(asked, piece, riesz_penalty) for piece in pieces]
+        parts = [Scores(*x) for x in np.concatenate([each.scores for each in solved], axis=-1)]
+        fractions = np.hstack([each.fractions for each in solved])
+        scores = Scores(*np.mean(parts, axis=0))
+        edges = asked.edges(np.hstack([each.by_unit for each in solved]))
+        known_control = (asked.centred(scores.total) + edges) / scale
+        influence = known_control + np.hstack([each.first_stage for each in solved]) / scale
+
+        def once(refitted: Dictionary, weights: np.ndarray) -> np.ndarray:
+            totals = []
+            for piece, found in zip(pieces, solved, strict=True):
+                by_split = []
+                for fit, penalties in zip(piece.fits, found.penalties, strict=True):
+                    again = fit.under(weights, refitted)
+                    representers = again.representers(again.riesz_targets(piece.target), penalties)
+                    by_split.append(self._scores(asked, piece, again, representers).total)
+                totals.append(np.mean(by_split, axis=0))
+            return question.ratio(weights @ (np.hstack(totals) + edges), weights @ asked.scale)
 
         estimates = [question.ratio(each.total.mean(axis=0), scale) for each in parts]
         estimate, like = np.mean(estimates, axis=0), question.template
@@ -197,6 +270,7 @@ class Debiased:
         }
         details = xr.Dataset({name: unflatten(x, like)["effect"] for name, x in by_value.items()})
         details["score"] = unflatten(estimate + known_control, like, ["unit"])["effect"]
+        on_periods = self._period_notes(pieces, solved, labels(like))
         shown = listed(f"{x:.4g}" for x in by_value["plug_in"])
         return Statistic(
             unflatten(estimate, like),
@@ -205,9 +279,10 @@ class Debiased:
             lambda: influence,
             self._bootstrap(once, len(estimate)),
             question.description,
-            (*question.notes, Note(f"{PLUG_IN} {shown}.")),
+            (*question.notes, *on_subgroups, *on_periods, Note(f"{PLUG_IN} {shown}.")),
             details=details.assign_coords(unit=self.dictionary.design.rows.units),
             draws_at_once=16,
+            fixed=~asked.target.loading.any(axis=(0, 2)),
         )
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
@@ -10,6 +11,18 @@ from ...data.design import Design
 from ...data.errors import FormulaError, IdentificationError
 from ...inference.equations import COLLINEAR
 from .control import FirstStage, standardising
+
+
+class Collinear(NamedTuple):
+    """The ``directions`` (terms, directions) of the coefficients that the data say nothing of."""
+
+    directions: np.ndarray
+    tolerance: float = 1e-6
+
+    def carry(self, loading: np.ndarray) -> np.ndarray:
+        """Which functionals (values, terms) of the standardised coefficients depend on them."""
+        along = np.linalg.norm(loading @ self.directions, axis=1)
+        return along > self.tolerance * np.linalg.norm(loading, axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,10 +165,29 @@ class Dictionary:
         """Loadings on the formula's terms, extended to the control terms at these means."""
         return np.concatenate([loading, loading @ self.partners * functions], axis=-1)
 
-    def unidentified(self, gram: np.ndarray) -> np.ndarray:
-        """(terms, directions) in which the terms are collinear. With more terms than rows many
-        always are, and only sparsity can tell them apart, so then just constants count."""
-        if len(gram) >= len(self.outcome) - 1:
-            return np.eye(len(gram))[:, np.diag(gram) == 0]
-        values, vectors = np.linalg.eigh(gram / gram[0, 0])
-        return vectors[:, values < COLLINEAR]
+    def unidentified(self, gram: np.ndarray) -> Collinear:
+        """From the Gram matrix of some rows, at the precision of the stored columns. With more
+        terms than rows many are always collinear, and only sparsity can tell them apart, so then
+        just constants count."""
+        rows = round(gram[0, 0])
+        gram = gram / gram[0, 0]
+        if len(gram) >= rows - 1:
+            constant = np.diag(gram) - gram[0] ** 2 < COLLINEAR
+            constant[0] = False
+            directions = np.eye(len(gram))[:, constant]
+            directions[0] = -gram[0, constant]
+            return Collinear(directions)
+        values, vectors = np.linalg.eigh(gram)
+        exact = Collinear(vectors[:, values < COLLINEAR])
+        own = slice(self.size)
+        scales = np.outer(self.scale[own], self.scale[own])
+        noise = np.zeros(gram.shape)
+        noise[own, own] = self.design.regressors.rounding.beside(gram[own, own] * scales) / scales
+        if not np.any((values >= COLLINEAR) & (values < COLLINEAR + np.trace(noise))):
+            return exact
+        values, vectors = np.linalg.eigh(gram - noise)
+        if np.sum(values < COLLINEAR) <= exact.directions.shape[1]:
+            return exact
+        # Rounding also gives the other terms small parts in the relation.
+        tolerance = float(np.clip(np.sqrt(np.diag(noise).max()), 1e-4, 0.03))
+        return Collinear(vectors[:, values < COLLINEAR], tolerance)

@@ -58,6 +58,8 @@ class Split:
     folds: int
     weights: np.ndarray
     """One for each unit, as in a bootstrap."""
+    member: np.ndarray | None = None
+    """The rows that are used, if they are only a subgroup's."""
 
     @cached_property
     def fold(self) -> np.ndarray:
@@ -83,6 +85,8 @@ class Split:
         dictionary, unit, grams, targets = self.dictionary, self.dictionary.design.rows.unit, [], []
         for weights in self.in_block:
             rows = np.flatnonzero(weights[unit])
+            if self.member is not None:
+                rows = rows[self.member[rows]]
             matrix, root = dictionary.matrix[rows], np.sqrt(weights[unit[rows]])
             matrix *= root[:, None]
             grams.append(matrix.T @ matrix)
@@ -97,19 +101,29 @@ class Split:
         """The mean Gram matrix of some blocks, and their rows."""
         if (key := used.tobytes()) not in self._means:
             total = np.tensordot(used, self.sums[0], 1)
+            if total[0, 0] == 0:
+                raise IdentificationError("No row is left outside a fold.")
             self._means[key] = total / total[0, 0] + RIDGE * np.eye(len(total)), total[0, 0]
         return self._means[key]
 
-    def fit(self, target: np.ndarray, penalties: np.ndarray) -> np.ndarray:
-        """(folds, terms)."""
+    def fit(
+        self, target: np.ndarray, penalties: np.ndarray, towards: np.ndarray | None = None
+    ) -> np.ndarray:
+        """(folds, terms). They are shrunk ``towards`` other coefficients, by default zero."""
         coef: list[np.ndarray] = []
-        for used, penalty in zip(self.training, penalties, strict=True):
+        for fold, (used, penalty) in enumerate(zip(self.training, penalties, strict=True)):
             gram, rows = self.gram(used)
-            coef.append(lasso(gram, used @ target / rows, penalty, coef[-1] if coef else None))
-        return np.array(coef)
+            mean = used @ target / rows
+            if towards is not None:
+                mean = mean - gram @ towards[fold]
+            coef.append(lasso(gram, mean, penalty, coef[-1] if coef else None))
+        return np.array(coef) if towards is None else np.array(coef) + towards
 
     def largest_penalty(self, target: np.ndarray) -> float:
-        mean = target.sum(axis=0) / self.sums[0][:, 0, 0].sum()
+        totals = self.sums[0][:, 0].sum(axis=0)
+        mean = target.sum(axis=0) / totals[0]
+        if self.member is not None:  # the terms are centred on all the rows, not on these
+            mean[1:] -= mean[0] * totals[1:] / totals[0]
         return float(max(np.abs(mean[1:]).max(), 1e-9 * abs(mean[0]), 1e-300))
 
     def cross_validated(self, target: np.ndarray) -> np.ndarray:

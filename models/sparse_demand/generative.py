@@ -74,7 +74,8 @@ class Story:
             defaults["first_stage"] = Normal(centre, spread / np.sqrt(sizes))
             defaults["first_stage_sd"] = LogNormal(np.log(0.7 * spread), 0.7)
             shapes["first_stage"] = (len(sizes),)
-        return replace_priors(defaults, given, dict.fromkeys(defaults, ()) | shapes)
+        shapes = dict.fromkeys(defaults, ()) | shapes
+        return replace_priors(defaults, given, shapes, labels=self.layout)
 
     @cached_property
     def gram(self) -> np.ndarray:
@@ -92,8 +93,7 @@ class Story:
         )
 
     def to_pymc(self, chosen: Mapping[str, Prior]) -> Any:
-        import pytensor.tensor as pt
-
+        pt = imports.tensor()
         pm = imports.pymc()
         dictionary, control, rows = (
             self.dictionary,

@@ -2,6 +2,9 @@
 
 import copy
 import inspect
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,6 +18,57 @@ from .scores import CrossFit, Scores
 
 PAIRINGS = 4
 """Each row meets the control of so many others, in place of an average over them all."""
+SEED_NAMES = ("random_state", "random_seed", "seed")
+_GLOBAL_GENERATOR = threading.RLock()
+
+
+def _seed_parts(part: Any, seed: int, seen: set[int]) -> None:
+    """Give this seed to all that has none in a copy of a learner: its steps, the estimators inside
+    it or in its grid, and its splitters, which ``get_params`` does not open."""
+    if (
+        id(part) in seen
+        or inspect.isclass(part)
+        or inspect.isroutine(part)
+        or inspect.ismodule(part)
+    ):
+        return
+    seen.add(id(part))
+    if isinstance(part, dict):
+        inner = list(part.values())
+    elif isinstance(part, list | tuple):
+        inner = list(part)
+    elif any(hasattr(part, method) for method in ("fit", "split")) and hasattr(part, "__dict__"):
+        for name in SEED_NAMES:
+            if vars(part).get(name, 0) is None:
+                setattr(part, name, seed)
+        inner = list(vars(part).values())
+    else:
+        return
+    for each in inner:
+        _seed_parts(each, seed, seen)
+
+
+def seeded_copy(learner: Any, seed: int) -> Any:
+    learner = copy.deepcopy(learner)
+    settings = learner.get_params() if hasattr(learner, "get_params") else {}
+    for name, value in settings.items():
+        if name.endswith("random_state") and value is None:
+            learner.set_params(**{name: seed})
+    _seed_parts(learner, seed, set())
+    return learner
+
+
+@contextmanager
+def _global_seed(seed: int) -> Iterator[None]:
+    """Parts that take no seed, such as a scoring function, draw from NumPy's global generator. It
+    is seeded for one learner at a time, and then put back as the user had it."""
+    with _GLOBAL_GENERATOR:
+        before = np.random.get_state()  # noqa: NPY002
+        np.random.seed(seed)  # noqa: NPY002
+        try:
+            yield
+        finally:
+            np.random.set_state(before)  # noqa: NPY002
 
 
 def require_regressor(learner: Any) -> None:
@@ -41,20 +95,18 @@ class Learned:
     def _fitted(self) -> list[Any]:
         split, dictionary, fitted = self.fit.split, self.fit.dictionary, []
         for fold, weights in enumerate(split.training @ split.in_block):
-            learner, by_row = copy.deepcopy(self.learner), weights[dictionary.design.rows.unit]
-            settings = learner.get_params() if hasattr(learner, "get_params") else {}
-            for name in [
-                n for n, x in settings.items() if n.endswith("random_state") and x is None
-            ]:
-                learner.set_params(
-                    **{name: int(stream(self.seed, "learner", fold).integers(2**31))}
-                )
+            seed = int(stream(self.seed, "learner", fold).integers(2**31))
+            learner = seeded_copy(self.learner, seed)
+            by_row = weights[dictionary.design.rows.unit]
+            if split.member is not None:
+                by_row = np.where(split.member, by_row, 0.0)
             used, options = by_row > 0, {}
             if np.any(by_row[used] != 1):
                 if "sample_weight" not in inspect.signature(learner.fit).parameters:
                     raise OptionError("This learner takes no sample_weight. Use kind='multiplier'.")
                 options["sample_weight"] = by_row[used]
-            learner.fit(self._features[used], dictionary.outcome[used], **options)
+            with _global_seed(seed):
+                learner.fit(self._features[used], dictionary.outcome[used], **options)
             fitted.append(learner)
         return fitted
 
@@ -70,9 +122,15 @@ class Learned:
         return self.fit.dictionary.outcome - self._predict(self._features)
 
     def scores(
-        self, by_row: Measure, member: np.ndarray, importance: np.ndarray, representers: np.ndarray
+        self,
+        by_row: Measure,
+        member: np.ndarray,
+        importance: np.ndarray,
+        of_control: np.ndarray,
+        representers: np.ndarray,
     ) -> Scores:
-        """``member`` is (groups, rows)."""
+        """``member`` is (groups, rows). ``of_control`` is each unit's weight in the distribution
+        of the control."""
         dictionary, split, rows = (
             self.fit.dictionary,
             self.fit.split,
@@ -81,6 +139,8 @@ class Learned:
         positions, rng = np.array(by_row.positions), stream(self.seed, "pairings")
         partners = np.tile(np.arange(len(rows)), (PAIRINGS if dictionary.control else 1, 1))
         for inside in map(split.rows, range(split.folds) if dictionary.control else ()):
+            if split.member is not None:
+                inside = inside[split.member[inside]]
             partners[:, inside] = rng.permuted(partners[:, inside], axis=1)
         values, features = np.zeros((len(partners), *by_row.level.shape)), self._features.copy()
         for weight, terms in by_row.points():
@@ -103,6 +163,6 @@ class Learned:
             met = [(counts * x)[:, np.argsort(p)] for x, p in zip(values, partners, strict=True)]
             control = by_unit(np.mean(met, axis=0))
             mean = np.average(plug_in, axis=0, weights=split.weights)
-            control -= importance[:, None] * mean / np.average(importance, weights=split.weights)
+            control -= of_control[:, None] * mean / np.average(of_control, weights=split.weights)
         riesz = self.fit.riesz_term(representers, self.fit.moments_of(self.residual))
         return Scores(plug_in, control, riesz)

@@ -1,7 +1,7 @@
 """The public class: checks and wiring."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,6 +13,7 @@ from ...data.design import Design
 from ...data.errors import (
     IdentificationWarning,
     OptionError,
+    TooLargeError,
     chosen_options,
     collecting_warnings,
     counted,
@@ -39,13 +40,19 @@ from ...inference.result import DRAWS, Result
 from ...inference.sampling import Posterior, summarised
 from ...inference.seeds import Seed, resolve, stream
 from ...inference.statistic import Note, Statistic, on_few, unflatten
+from ...inference.targets import Target
 from . import generative, gibbs
 from .control import FirstStage
 from .debiased import DEFAULTS, Debiased, require_tuning
 from .dictionary import Control, Dictionary
 from .generative import Story
+from .pieces import pieces_of
 from .posterior_effects import effect_draws
 from .questions import Asked
+
+HIGHEST_DEGREE = 50
+"""Of the control. Higher powers of a residual have no correct digits."""
+LONGEST_PATH = 10_000
 
 
 class SparseDemand(Family):
@@ -95,6 +102,11 @@ class SparseDemand(Family):
         require_choice("first_stage", first_stage, ("all", "instrument"))
         require_choice("average", average, ("units", "rows"))
         require_count("control_degree", control_degree)
+        if instrument and control_degree > HIGHEST_DEGREE:
+            raise TooLargeError(
+                f"control_degree={control_degree:,} is above the limit of {HIGHEST_DEGREE}. "
+                "Four is usual."
+            )
         if not isinstance(instrument, str | None):
             raise OptionError(f"instrument names a column, or is like 'a + b', not {instrument!r}.")
         panel = with_units(panel, "SparseDemand")
@@ -152,7 +164,7 @@ class SparseDemand(Family):
             "riesz_penalty": riesz_penalty,
         }
         tuning = chosen_options(method, given | {"learner": copy.deepcopy(learner)}, DEFAULTS)
-        require_tuning(tuning, len(self._design.rows.units))
+        require_tuning(tuning, len(self._design.rows.units), len(self._dictionary.labels))
         record = replace(self._record("frequentist", method, tuning), seed=resolve(seed))
         return Result._of_statistic(self._statistic(record), record, self)
 
@@ -161,6 +173,10 @@ class SparseDemand(Family):
     ) -> Result:
         """An effect along ``riesz_penalty``, from 1 (hardly debiased) towards 0 (least squares)."""
         self._require_own(result)
+        if isinstance(penalties, Sized) and len(penalties) > LONGEST_PATH:
+            raise TooLargeError(
+                f"Give {LONGEST_PATH:,} penalties or fewer, not {len(penalties):,}."
+            )
         path = np.unique(np.geomspace(1e-3, 1, 13) if penalties is None else penalties).tolist()
         if result.kind == "posterior" or not path or not all(is_number(x) and x >= 0 for x in path):
             raise OptionError("Pass the result of fit(), and penalties of zero or more.")
@@ -177,7 +193,8 @@ class SparseDemand(Family):
             estimate=estimate,
             std_error=errors,
             details=xr.Dataset(),
-            notes=asked.question.notes,
+            notes=found[0].notes[:-1],  # the last gives the plug-in value
+            fixed=np.ones(len(errors), dtype=bool),  # at a penalty of one, nothing may vary
         )
         record = replace(result.record, kind="frequentist", effect=effect, bootstrap=None)
         return replace(Result._of_statistic(statistic, record, self), _model=None)
@@ -331,14 +348,15 @@ class SparseDemand(Family):
         coef, record = posterior.draws["coef"].values, posterior.record
         whole = self._debiased(DEFAULTS["debiased"] | {"folds": 1}, record.seed)
         asked, corrected = self._asked(effect, whole), record.tuning.get("corrected", True)
+        pieces, on_subgroups = pieces_of(asked, whole.fits, "cv", separate=corrected)
         values = effect_draws(
-            whole.fits[0], asked, np.concatenate(coef), corrected, population, whole.seed
+            pieces, asked, np.concatenate(coef), corrected, population, whole.seed
         )
         plain = Note("This is the plain posterior, which inherits the prior's shrinkage.")
         return EffectDraws(
             unflatten(values.reshape(*coef.shape[:2], -1), asked.question.template, DRAWS),
             asked.question.description + ("" if population else " For these units alone."),
-            asked.question.notes + (plain,) * (not corrected),
+            asked.question.notes + on_subgroups + (plain,) * (not corrected),
         )
 
     def _parameters(self, result: Result) -> dict[str, Any]:
@@ -362,8 +380,8 @@ class SparseDemand(Family):
         dictionary = self._on(data).dictionary
         return dictionary.outcome, generative.features(dictionary)
 
-    def _target(self) -> xr.DataArray:
-        return self._design.outcome_by_unit()
+    def _target(self) -> Target:
+        return Target.levels(self._design)
 
     def _log_likelihood(
         self, posterior: Result, data: xr.Dataset | None = None

@@ -5,53 +5,82 @@ import numpy as np
 from ...inference.bootstrap import unit_weights
 from ...inference.parallel import parallel_map, slices
 from ...inference.seeds import stream
+from .pieces import Piece
 from .questions import Asked
-from .scores import CrossFit
 
 CELLS_AT_ONCE = 2**21
 """Units times draws."""
 
 
+class _Totals:
+    """A piece's totals for draws of the raw coefficients (draws, terms)."""
+
+    def __init__(self, piece: Piece, coef: np.ndarray, corrected: bool) -> None:
+        [fit] = piece.fits
+        dictionary = fit.dictionary
+        target = piece.target
+        rows = dictionary.design.rows
+        if fit.pooled is not None:
+            # The draws are of the pooled demand, and move by the subgroup's departure from it.
+            coef = coef + dictionary.raw(fit.coef[0] - fit.pooled.coef[0])
+        own, self.on_control = np.split(coef, [dictionary.size], axis=1)
+        functions = np.average(dictionary.unit_functions, axis=0, weights=target.importance)
+        self.loading = target.loading
+        self.averaged = own + self.on_control * functions @ dictionary.partners.T
+        self.by_unit = target.loading @ self.averaged.mean(axis=0)
+        self.corrected = corrected
+        if not corrected:
+            return
+        targets = fit.riesz_targets(target)
+        penalties = np.array([fit.split.cross_validated(each) for each in targets])
+        representers = fit.representers(targets, penalties)
+        by_row = dictionary.matrix @ representers[0].T / rows.counts.mean()
+        if piece.is_own:
+            by_row *= piece.member.T
+            self.by_unit += fit.riesz_term(representers, fit.moments)
+        self.moments = np.stack([rows.unit_sum(dictionary.matrix, x) for x in by_row.T], axis=1)
+        self.constant = rows.unit_sum(by_row, dictionary.outcome)
+        self.constant += fit.first_stage_term(representers, target)
+        self.standard = coef * dictionary.scale
+        self.standard[:, 0] += coef @ dictionary.centre
+        self.pull = target.loading.mean(axis=0) @ dictionary.partners
+        self.surprise = target.importance[:, None] * (dictionary.unit_functions - functions)
+
+    def of(self, part: slice, weights: np.ndarray, over: np.ndarray) -> np.ndarray:
+        """For some draws. The correction takes ``weights``, and the average over units ``over``."""
+        total = np.vecdot(np.tensordot(over, self.loading, 1), self.averaged[part, None])
+        if self.corrected:
+            fitted = np.vecdot(np.tensordot(weights, self.moments, 1), self.standard[part, None])
+            total += weights @ self.constant - fitted
+            total += (weights @ self.surprise * self.on_control[part]) @ self.pull.T
+        return total
+
+
 def effect_draws(
-    fit: CrossFit, asked: Asked, coef: np.ndarray, corrected: bool, population: bool, seed: int
+    pieces: list[Piece],
+    asked: Asked,
+    coef: np.ndarray,
+    corrected: bool,
+    population: bool,
+    seed: int,
 ) -> np.ndarray:
-    """(draws, values), from raw coefficients (draws, terms) and a fit on a single fold.
+    """(draws, values), from raw coefficients (draws, terms) and fits on a single fold.
 
     The correction is the mean of the representer times the draw's residual, under Dirichlet
     weights on units. The same weights carry the first stage's error and, for the population, the
     averages over units.
     """
-    dictionary, target, question = fit.dictionary, asked.target, asked.question
-    rows, size, units = dictionary.design.rows, dictionary.size, len(target.importance)
-    functions = np.average(dictionary.unit_functions, axis=0, weights=target.importance)
-    averaged = coef[:, :size] + coef[:, size:] * functions @ dictionary.partners.T
-    edges = asked.edges(target.loading @ averaged.mean(axis=0))
-    if corrected:
-        targets = fit.riesz_targets(target)
-        representers = fit.representers(
-            targets, np.array([fit.split.cross_validated(x) for x in targets])
-        )
-        by_row = dictionary.matrix @ representers[0].T / rows.counts.mean()
-        moments = np.stack([rows.unit_sum(dictionary.matrix, x) for x in by_row.T], axis=1)
-        constant = rows.unit_sum(by_row, dictionary.outcome) + fit.first_stage_term(
-            representers, target
-        )
-        standard = coef * dictionary.scale
-        standard[:, 0] += coef @ dictionary.centre
-        pull = target.loading.mean(axis=0) @ dictionary.partners
-        surprise = target.importance[:, None] * (dictionary.unit_functions - functions)
+    units = len(asked.scale)
+    totals = [_Totals(piece, coef, corrected) for piece in pieces]
+    edges = asked.edges(np.hstack([each.by_unit for each in totals]))
 
     def block(part: slice) -> np.ndarray:
         count = part.stop - part.start
         weights = unit_weights("bayesian", count, units, stream(seed, "units", part.start)) / units
         over = weights if population else np.full((1, units), 1 / units)
-        total = np.vecdot(np.tensordot(over, target.loading, 1), averaged[part, None])
-        total += over @ edges if population else 0
-        if corrected:
-            total += weights @ constant - np.vecdot(
-                np.tensordot(weights, moments, 1), standard[part, None]
-            )
-            total += (weights @ surprise * coef[part, size:]) @ pull.T
-        return question.ratio(total, over @ asked.scale)
+        total = np.hstack([each.of(part, weights, over) for each in totals])
+        if population:
+            total += over @ edges
+        return asked.question.ratio(total, over @ asked.scale)
 
     return np.vstack(parallel_map(block, slices(len(coef), CELLS_AT_ONCE // units), label="Effect"))

@@ -10,7 +10,7 @@ from ...inference.tables import labels
 from ..welfare.functional import Functional, Question
 from ..welfare.measures import STEP, Measure, measure
 from ..welfare.subgroups import grouping, survey
-from .dictionary import Dictionary
+from .dictionary import Collinear, Dictionary
 from .scores import Target
 
 OUTSIDE = 0.02
@@ -33,7 +33,7 @@ class Asked:
         effect: Effect,
         dictionary: Dictionary,
         average: str,
-        unidentified: np.ndarray,
+        unidentified: Collinear,
         smooth: bool = True,
     ) -> "Asked":
         design, rows, by = dictionary.design, dictionary.design.rows, getattr(effect, "by", None)
@@ -50,7 +50,7 @@ class Asked:
         question.require_support(scale.mean(axis=0))
         functions = np.average(dictionary.unit_functions, axis=0, weights=importance)
         mean = dictionary.standard(dictionary.averaged(loading.mean(axis=0), functions))
-        leaning = np.linalg.norm(mean @ unidentified, axis=1) > 1e-6 * np.linalg.norm(mean, axis=1)
+        leaning = unidentified.carry(mean)
         if leaning.any():
             raise IdentificationError(
                 f"{labels(question.template)[leaning.argmax()]} is not identified: a term that it "

@@ -44,6 +44,8 @@ class CrossFit:
 
     split: Split
     penalties: np.ndarray
+    pooled: "CrossFit | None" = None
+    """For a subgroup's regression, that of all the rows, which it is shrunk towards."""
 
     @classmethod
     def of(cls, split: Split, penalty: float | str) -> "CrossFit":
@@ -51,9 +53,20 @@ class CrossFit:
             return cls(split, split.cross_validated(split.sums[1]))
         return cls(split, np.full(split.folds, float(penalty)))
 
+    def within(self, member: np.ndarray, penalty: float | str) -> "CrossFit":
+        """The regression on a subgroup's rows, with the same folds."""
+        split = replace(self.split, member=member)
+        if penalty != "cv":
+            return CrossFit(split, self.penalties, self)
+        grams, target = split.sums
+        return CrossFit(split, split.cross_validated(target - grams @ self.coef.mean(axis=0)), self)
+
     def under(self, weights: np.ndarray, dictionary: Dictionary) -> "CrossFit":
         """Fitted again with the same folds and penalties."""
-        return replace(self, split=replace(self.split, dictionary=dictionary, weights=weights))
+        split = replace(self.split, dictionary=dictionary, weights=weights)
+        return CrossFit(
+            split, self.penalties, self.pooled and self.pooled.under(weights, dictionary)
+        )
 
     @property
     def dictionary(self) -> Dictionary:
@@ -61,7 +74,8 @@ class CrossFit:
 
     @cached_property
     def coef(self) -> np.ndarray:
-        return self.split.fit(self.split.sums[1], self.penalties)
+        towards = None if self.pooled is None else self.pooled.coef
+        return self.split.fit(self.split.sums[1], self.penalties, towards)
 
     @cached_property
     def residual(self) -> np.ndarray:
@@ -76,6 +90,8 @@ class CrossFit:
 
     def moments_of(self, residual: np.ndarray) -> np.ndarray:
         rows = self.dictionary.design.rows
+        if self.split.member is not None:
+            residual = np.where(self.split.member, residual, 0.0)
         return rows.unit_sum(self.dictionary.matrix, residual / rows.counts.mean())
 
     def _outside(self, target: Target) -> tuple[np.ndarray, np.ndarray]:
@@ -145,6 +161,8 @@ class CrossFit:
         moves, found = control.terms(control.slopes()) / dictionary.scale[size:], []
         for fold, coef in enumerate(self.coef):
             inside = self.split.rows(fold)
+            if self.split.member is not None:
+                inside = inside[self.split.member[inside]]
             terms = dictionary.matrix[inside]
             terms *= (moves[inside] @ coef[size:])[:, None]
             terms[:, size:] -= moves[inside] * self.residual[inside, None]

@@ -137,6 +137,7 @@ def test_elasticities_are_derivatives_and_aggregate(frame, form):
 
 
 @pytest.mark.parametrize("form", ["translog", "la_aids"])
+@pytest.mark.filterwarnings("ignore:Group .* has fewer than 20 units")
 def test_welfare_is_the_integral_of_compensated_demand(form):
     frame = budgets(40)
     result, rise, found = system(frame, form).fit(), np.log(1.3), []

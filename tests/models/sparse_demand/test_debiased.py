@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -52,7 +54,7 @@ def test_without_an_instrument_it_is_pooled_least_squares_by_subgroup_too():
         hx.RandomSlopes(formula, panel).fit("pooled"),
     )
     for effect in (
-        hx.DeadweightLoss("price_soda", 0.1, income_effect="normal_goods", by="region"),
+        hx.DeadweightLoss("price_soda", 0.1, income_effect="normal_goods"),
         hx.TaxRevenue("price_soda", 0.1, by=hx.Quantiles("expenditure")),
         hx.Elasticity("expenditure"),
         hx.Contrast("price_milk", rise=0.05),
@@ -60,6 +62,13 @@ def test_without_an_instrument_it_is_pooled_least_squares_by_subgroup_too():
         found, expected = numbers(ours.effect(effect)), numbers(pooled.effect(effect))
         assert_allclose(found[:, 0], expected[:, 0], rtol=1e-6)
         assert_allclose(found[:, 1], expected[:, 1], rtol=0.02)
+    loss = partial(hx.DeadweightLoss, "price_soda", 0.1, income_effect="normal_goods")
+    found = ours.effect(loss(by="region"))
+    for region in found.estimate.group.values:
+        own = panel.isel(obs=panel.region.values == region)
+        expected = hx.RandomSlopes(formula, own).fit("pooled").effect(loss())
+        assert_allclose(found.estimate.effect.sel(group=region), expected.estimate.effect, 1e-6)
+        assert_allclose(found.std_error.effect.sel(group=region), expected.std_error.effect, 0.02)
 
 
 def test_the_scores_are_those_of_a_plain_version():
