@@ -120,6 +120,10 @@ class Model(ABC):
         """The outcome in these or simulated data, and statistics that test the story."""
         raise IdentificationError(f"{type(self).__name__} has no predictive checks.")
 
+    def _training_fold(self, rows: np.ndarray) -> Self:
+        """The model on some of its own rows (a mask along ``obs``), for cross-validation."""
+        return self.with_data(self.data.isel(obs=rows))
+
     def _target(self) -> Target:
         """What the two scores below are of."""
         raise IdentificationError(f"{type(self).__name__} does not predict units.")

@@ -11,7 +11,7 @@ from ..data.design import Design
 from .leaks import lagged_outcome, leak_across_rows, leak_within_rows
 
 SAME_OUTCOME = 1e-5
-"""Outcomes that differ by less than this part of their size are one, stored at two precisions."""
+"""Outcomes that differ by less than this part of their range are one, stored at two precisions."""
 
 
 class Form(Enum):
@@ -99,5 +99,7 @@ def _same_numbers(first: xr.DataArray, second: xr.DataArray) -> bool:
         second = second.sel({dim: first[dim].values})
     ours = first.values.astype(float)
     theirs = second.values.astype(float)
-    tolerance = SAME_OUTCOME * np.nanmax(np.abs(ours), initial=0.0)
-    return bool(np.allclose(ours, theirs, rtol=0, atol=tolerance, equal_nan=True))
+    tolerance = SAME_OUTCOME * (np.nanmax(ours) - np.nanmin(ours))
+    return bool(
+        np.allclose(ours, theirs, rtol=np.finfo(np.float32).eps, atol=tolerance, equal_nan=True)
+    )

@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
-from pymc.logprob.transforms import Transform
+
+from . import imports
+
+Transform: Any = imports.pymc().distributions.transforms.Transform
 
 
 class Standardise(Transform):
@@ -23,4 +25,4 @@ class Standardise(Transform):
         return self.mean + self.sd * value
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return pt.zeros_like(value) + np.log(self.sd)
+        return imports.tensor().zeros_like(value) + np.log(self.sd)

@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 
 from ..data.errors import (
     ConvergenceWarning,
+    DataWarning,
     HicksianError,
     IdentificationWarning,
     OptionError,
@@ -24,7 +25,6 @@ from ..inference.parallel import Executor, parallel_map, slices
 from ..inference.result import Result
 from ..inference.sampling import pareto_smoothed
 from ..inference.seeds import Seed, resolve, stream
-from ..inference.targets import Form, Target
 from .predictive_checks import require_posterior
 from .showing import Shown, by_name
 
@@ -79,9 +79,6 @@ def _shared_units(who: str, results: dict[str, Result]) -> tuple[np.ndarray, tup
     if not results:
         raise OptionError(f"{who} needs one or more results.")
     targets = {name: result.model._target() for name, result in results.items()}
-    targets = {
-        n: t if isinstance(t, Target) else Target(Form.LEVELS, t) for n, t in targets.items()
-    }
     (first, target), *others = targets.items()
     if target.leak and not others:
         message = f"The score of {first} is not that of a prediction. {target.leak}"
@@ -191,8 +188,8 @@ def kfold(
         held_out = model.data.isel(obs=out)
         try:
             with collecting_warnings():  # about dropped rows, which the model has reported
-                rest = model.with_data(model.data.isel(obs=~out))
-            with collecting_warnings() as messages:
+                rest = model._training_fold(~out)
+            with collecting_warnings(ignore=DataWarning) as messages:
                 result = rest._repeat(record, resolve(stream(seed, "fold", task[1])))
             with collecting_warnings():
                 if score == "squared_error":
@@ -214,11 +211,7 @@ def kfold(
         strict=True,
     ):
         scores[list(results).index(name), fold_of == fold] = values
-        if new := [
-            message
-            for message in messages
-            if message not in results[name].notes and not message.startswith("Dropped")
-        ]:
+        if new := [message for message in messages if message not in results[name].notes]:
             warned.setdefault(name, f"{name}, without fold {fold + 1}: {new[0]}")
     variables = {"score": (("result", "unit"), scores), "fold": ("unit", fold_of)}
     pointwise = xr.Dataset(variables, {"result": list(results), "unit": units})

@@ -123,12 +123,17 @@ class Cube:
             self.seen @ np.isnan(level).T > 0, np.inf, np.einsum("itg,itg->ig", residual, residual)
         )
 
-    def require_variation(self) -> None:
+    @cached_property
+    def _within(self) -> np.ndarray:
+        """The covariance of the values once the effects of one group are taken out."""
         dummies, cross, values = (each[0] for each in self.sums(np.ones((1, len(self.seen)))))
         within = values - cross.T @ np.linalg.pinv(dummies, 1e-10, hermitian=True) @ cross
-        absorbed = np.diag(within) <= 1e-10 * np.diag(values)
+        return within / max(self.free_rows.sum(), 1)
+
+    def require_variation(self) -> None:
+        absorbed = np.diag(self._within) <= 1e-10 * self.scale**2
         rounding = self.design.regressors.rounding[1:]
-        covariance = within[:-1, :-1] / max(self.free_rows.sum(), 1)
+        covariance = self._within[:-1, :-1]
         absorbed[:-1] |= np.diag(covariance) <= np.diag(rounding.beside(covariance))
         if absorbed.any():
             effects = "unit and time effects" if self.unit_effects else "time effects"
@@ -137,4 +142,17 @@ class Cube:
                 f"The {effects} leave no variation in {listed(names)}. Remove it."
             )
         if self.free_rows.sum() > len(self.terms) + len(self.periods):
-            require_full_rank(covariance, self.terms, rounding=rounding)
+            # Published tables hold totals beside their rounded parts, and the Lasso can choose
+            # among them. So few decimals count only against the terms that a fit keeps.
+            binary = replace(rounding, decimal=np.zeros_like(rounding.decimal))
+            require_full_rank(covariance, self.terms, rounding=binary)
+
+    def require_distinct(self, kept: np.ndarray) -> None:
+        """Refuse kept terms that differ only by how they were rounded."""
+        positions = np.flatnonzero(kept).tolist()
+        if positions and self.free_rows.sum() > len(positions) + len(self.periods):
+            require_full_rank(
+                self._within[np.ix_(positions, positions)],
+                [self.terms[position] for position in positions],
+                rounding=self.design.regressors.rounding[1:][positions],
+            )

@@ -269,7 +269,12 @@ class RandomSlopes(Family):
         story, tuning = self._story, record.tuning
         settings = (tuning["priors"], tuning["draws"], tuning["chains"], record.seed or 0)
         exact = partial(generative.exact_posterior, story, *settings)
-        return Twin(list(story.dims), list(story.dims), own=exact, size=len(story.slopes))
+        notes = self._sample({}).on_periods(between=False)
+        if story.scale == "common":
+            spread = story.moments.spread[story.moments.x]
+            notes += remarks.uneven_scales(spread, story.slopes, "Or use scale='per_term'.")
+        names = list(story.dims)
+        return Twin(names, names, own=exact, notes=notes, size=len(story.slopes))
 
     def _priors(self, given: Priors) -> dict[str, Prior]:
         self._sample({}).require_variation(between=False)

@@ -77,7 +77,7 @@ def posterior_effect(
     return EffectDraws(
         unflatten(by_chain, question.template, DRAWS),
         question.description + ("" if population else " For these units alone."),
-        question.notes + ((POOLED_GROUPS,) if question.grouping.labels else ()),
+        question.notes + ((POOLED_GROUPS, *question.if_pooled) if question.grouping.labels else ()),
     )
 
 

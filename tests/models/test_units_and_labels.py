@@ -132,3 +132,24 @@ def test_random_coefficients_says_when_prices_and_shocks_come_by_period():
     frame["y"] = (1 + frame.z) * frame.x + frame.w + rng.normal(size=20)[frame.t]
     with pytest.warns(hx.IdentificationWarning, match="Clustering by unit is not enough"):
         hx.RandomCoefficients("y ~ x", panel(frame)).fit("moments")
+
+
+def test_a_rounded_copy_is_refused_when_a_fit_keeps_both():
+    frame = people(200).assign(again=lambda d: (2.2 * d.x).round(3))
+    with pytest.raises(hx.IdentificationError, match="collinear"):
+        hx.GroupedEffects("y ~ x + again", panel(frame), 1).fit(lasso=False)
+
+
+def test_a_bundle_in_single_precision_is_still_the_same_bundle():
+    rng = np.random.default_rng(3)
+    price = np.repeat(rng.uniform(1, 3, (50, 2)), 2, axis=0) * rng.uniform(1, 2, (100, 1))
+    frame = people(50)[["id", "t"]].assign(expenditure=price.sum(axis=1))
+    frame[["price_a", "price_b"]] = price.astype("float32")
+    frame[["share_a", "share_b"]] = (price / price.sum(axis=1)[:, None]).astype("float32")
+    assert hx.weak_axiom(panel(frame)).violations.sum() == 0
+
+
+def test_one_scale_for_regressors_of_unlike_sizes_warns():
+    frame = people(30, 4).assign(z=lambda d: 1000 * d.z)
+    with pytest.warns(hx.IdentificationWarning, match="scales are far apart.*per_term"):
+        hx.RandomSlopes("y ~ x + z", panel(frame)).sample(10, seed=1)
