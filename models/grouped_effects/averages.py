@@ -1,15 +1,22 @@
 """An effect, when a unit's demand is what was observed plus its group's response."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ...data.design import Design
 from ...data.errors import OptionError
 from ...inference.record import Effect
+from ...inference.statistic import Note
 from ..welfare import subgroups
+from ..welfare.alike import unlike_groups
 from ..welfare.functional import Question
 from ..welfare.measures import measure
+
+THROUGH_GROUPS = Note(
+    "The subgroups' slopes differ only as far as their units fall in different groups of the model."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +36,7 @@ class Average:
     def of(cls, effect: Effect, design: Design, sizes: np.ndarray) -> "Average":
         """``sizes`` counts the units of each of the model's groups."""
         rows, by, by_row = design.rows, getattr(effect, "by", None), measure(effect, design)
+        count = len(sizes)
         by_group = by == "group"
         if by_group and "group" in rows.columns:
             raise OptionError(
@@ -53,6 +61,12 @@ class Average:
             question = replace(
                 question, template=question.template.assign_coords(group=np.arange(len(sizes)) + 1)
             )
+        elif by is not None:
+            # Levels are observed, and the model's groups may differ in slope as units do.
+            slopes_only = replace(by_row, level=np.zeros_like(by_row.level))
+            own: Any = "slopes" if count > 1 else "constant"
+            unlike = unlike_groups(design, slopes_only, groups, own)
+            question = replace(question, notes=(*question.notes, THROUGH_GROUPS, *unlike))
         return cls(question, by_group, np.array(by_row.positions) - 1, observed, shift, scale)
 
     def _among(self, values: np.ndarray, inside: np.ndarray) -> np.ndarray:

@@ -7,13 +7,15 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from ...data.errors import IdentificationError, IdentificationWarning, OptionError
+from ...data.errors import IdentificationError, IdentificationWarning, OptionError, listed
 from ...inference.record import Effect
 from ...inference.statistic import Note
 from ..welfare import distribution
-from ..welfare.demand import Demand, require_unshifted
+from ..welfare.alike import unlike_groups
+from ..welfare.demand import Demand
 from ..welfare.effects import Distribution, PriceChange
-from ..welfare.measures import describe_change, doubts_about, measure
+from ..welfare.following import follow
+from ..welfare.measures import Measure, describe_change, doubts_about, measure
 from ..welfare.subgroups import grouping, survey
 from .sample import Population, Sample
 
@@ -31,6 +33,7 @@ class Surplus:
         design = sample.design
         self._value: Callable[[np.ndarray], np.ndarray]
         self._scale, self._offset = np.ones(len(sample.rows)), 0.0
+        self._through_shifters: np.ndarray | None = None
         if inner is None:
             raise OptionError(
                 "Say what is distributed: hx.Distribution(hx.EquivalentVariation(...))."
@@ -39,39 +42,44 @@ class Surplus:
             if inner.income_effect != 0:
                 raise OptionError("This family estimates each type's income effect: leave it out.")
             design.rows.require_unchanged()
-            demand = self.demand = Demand(
-                design, inner.price, inner.expenditure, inner.outcome, inner.role
+            logged = (inner.price_logged, inner.expenditure_logged)
+            demand = Demand(
+                design, inner.price, inner.expenditure, inner.outcome, inner.role, logged
             )
+            self.demand = demand
             self._value = lambda coef: demand.welfare(inner, coef)
-            self._new_price, income = demand.new_price(inner), demand.income_column
+            self._new_price = demand.new_price(inner)
+            price = demand.price_variable.level_name
+            income = demand.income_column
             words = describe_change(
-                inner, design, demand.price_column, demand.kind, income or demand.price_column
+                inner, design, price, demand.kind, income or demand.price_column
             )
             self.description = (
                 f"{words}; exact, with "
                 f"{f'{income} as income' if demand.has_income_effect else 'no income effect'}."
+                f"{demand.words}"
             )
             self.notes = demand.notes + doubts_about(
-                inner,
-                design,
-                demand.price_column,
-                demand.price[:, 0],
-                self._new_price[:, 0],
+                inner, design, price, demand.price[:, 0], self._new_price[:, 0]
             )
+            by_row = _rough_measure(demand)
         else:
             by_row = measure(inner, design)
-            require_unshifted(design, *np.ravel(getattr(inner, "variable", [])))
             loading = np.zeros_like(design.matrix)
             loading[:, by_row.positions] = by_row.shift[0]
             self._value = lambda coef: np.einsum("ij,ikj->ik", loading, coef)
             self._scale, self._offset = self._scale * by_row.scale, by_row.offset
             self.description, self.notes = by_row.description, by_row.notes
+            if design.extra:
+                self._follow_shifters(by_row)
             if self.quantiles is not None and np.ndim(by_row.scale):
                 raise IdentificationError("The distribution of an elasticity needs a log outcome.")
         self._by = getattr(inner, "by", None)
         self._survey = [survey(sample.rows, self._by)]
         self.groups = grouping(self._by, self._survey, np.ones(len(sample.rows.units)))
         self.description = f"{self.description} {self.groups.description}".strip()
+        remedy = "Add it to shifters=, or fit each group apart."
+        self.notes += unlike_groups(design, by_row, self.groups, "nothing", _terms(sample), remedy)
         coords = {"group": self.groups.labels} if self.groups.labels else {}
         if self.quantiles is not None:
             coords |= {
@@ -81,6 +89,26 @@ class Surplus:
         self.template = xr.Dataset(
             {"effect": (list(coords), np.zeros([len(x) for x in coords.values()]))}, coords
         )
+
+    def _follow_shifters(self, by_row: Measure) -> None:
+        """When the variable shifts the coefficients too, that is part of its effect."""
+        design = self.sample.design
+        assert design.extra is not None
+        columns = list(by_row.changes[0][1])
+        shifters = follow(design, columns, design.extra)
+        self.notes += shifters.notes
+        if not shifters.positions:
+            return
+        regressors = follow(design, columns)
+        observed = design.extra.evaluate()
+        total = np.zeros((*observed.shape, len(design.terms)))
+        for weight, changed in by_row.changes:
+            terms = design.matrix.copy()
+            terms[:, regressors.positions] = regressors.rebuild(changed)
+            step = shifters.rebuild(changed) - observed[:, shifters.positions]
+            total[:, shifters.positions] += weight * step[:, :, None] * terms[:, None, :]
+        self._through_shifters = total[:, 1:] @ self.sample.basis
+        self.description += f" The shifters that depend on {listed(columns)} move too."
 
     @cached_property
     def _normals(self) -> np.ndarray:
@@ -117,7 +145,10 @@ class Surplus:
     ) -> tuple[np.ndarray, np.ndarray]:
         coef, mass = self.consumers(population, heterogeneity)
         with np.errstate(over="ignore", invalid="ignore"):
-            return self._value(coef), mass
+            values = self._value(coef)
+        if self._through_shifters is not None:
+            values = values + np.tensordot(self._through_shifters, population.shift)[:, None]
+        return values, mass
 
     def row_weights(self, weights: np.ndarray) -> list[np.ndarray]:
         """For each group. Every unit counts once, however many rows it has."""
@@ -192,11 +223,11 @@ class Surplus:
             violating > 0
         )
         share = self.demand.budget_share(coef)
-        negative = self.demand.quantity(coef, self._new_price, self.demand.income) < 0
-        impossible, size = (
-            (share > 1) | (share < 0) | negative,
-            np.abs(self.values(population)[0]) * mass,
-        )
+        choked = self.demand.quantity(coef, self._new_price, self.demand.income) < 0
+        if (leaving := float(np.mean(choked @ mass))) > 0:
+            notes.append(Note(f"Demand stops at zero for {leaving:.2%} of consumers."))
+        impossible = (share > 1) | (share < 0)
+        size = np.abs(self.values(population)[0]) * mass
         infeasible, part = (
             float(np.mean(impossible @ mass)),
             size[impossible].sum() / (size.sum() or 1),
@@ -204,12 +235,24 @@ class Surplus:
         if part >= 0.01:
             message = (
                 f"{infeasible:.2%} of consumers would spend more than their income, or less than "
-                f"nothing at either price, and they make up {part:.0%} of this effect. "
+                f"nothing, and they make up {part:.0%} of this effect. "
                 "Trust the quantiles, not the "
                 "mean; or fit with affordable=True."
             )
             notes.append(Note(message, IdentificationWarning))
         return {"violating_slutsky": violating, "outside_budget": infeasible}, (*self.notes, *notes)
+
+
+def _rough_measure(demand: Demand) -> Measure:
+    """What exact welfare needs of demand, to first order: its level and its slope in the price."""
+    slopes = demand.price_derivative
+    positions = [int(place) for place in np.flatnonzero(slopes.any(axis=0))]
+    return Measure(np.ones((1, len(slopes))), positions, slopes[:, positions][None], "", tuple)
+
+
+def _terms(sample: Sample) -> np.ndarray:
+    """The formula's terms, and their interactions with the shifters."""
+    return np.hstack([sample.design.matrix, sample.features[:, len(sample.design.terms) :]])
 
 
 def densities(surplus: Surplus, population: Population) -> xr.DataArray:

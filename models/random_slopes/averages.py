@@ -177,7 +177,9 @@ def as_statistic(
     influence *= np.sqrt(estimator.inflation) * len(weights) / solution.sums.scale
     notes = estimator.notes + question.notes
     if "group" in question.template.dims and estimator.pools_groups:
-        notes += (POOLED_GROUPS,)
+        has_constants = estimator.units is None or estimator.units.shrinkage.any()
+        unlike = question.if_pooled if has_constants else question.if_one_constant
+        notes += (POOLED_GROUPS, *unlike)
     if estimator.covariance is not None:
         notes += (Note("Unlike the coefficients' model-based errors, this error is a sandwich."),)
 

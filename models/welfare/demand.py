@@ -1,30 +1,33 @@
 """A formula read as a demand function, for consumers whose coefficients are known."""
 
 from functools import cached_property
+from math import log
 
 import numpy as np
 
 from ...data.design import Design
 from ...data.errors import DataError, IdentificationError, OptionError, listed
-from . import exact, meaning
-from .effects import CompensatingVariation, DeadweightLoss, PriceChange, TaxRevenue
+from . import exact, meaning, outcomes
+from .effects import CompensatingVariation, DeadweightLoss, Logged, PriceChange, TaxRevenue
+from .following import follow, stored_functions
+from .vocabulary import read_name
 
 STEP = 1e-5
 
 
-def require_unshifted(design: Design, *columns: str | None) -> None:
+def _require_unshifted(design: Design, *columns: str | None) -> None:
     if both := [
         use.column for use in (design.extra.uses if design.extra else []) if use.column in columns
     ]:
         raise IdentificationError(
-            f"{both[0]} is a shifter, which an effect holds fixed. Put it in the formula instead."
+            f"{both[0]} is a shifter, which exact welfare holds fixed. Put it in the formula."
         )
 
 
 class Demand:
     """Coefficients are arrays (rows, consumers, terms): several consumers face each row's prices.
 
-    Columns named like ``log_p`` are read as logarithms of the price or the income.
+    The price and the income may be stored as logarithms; ``logged`` declares it of each.
     """
 
     def __init__(
@@ -34,34 +37,59 @@ class Demand:
         income: str | None = None,
         outcome: str | None = None,
         role: str | None = None,
+        logged: tuple[Logged, Logged] = (None, None),
     ) -> None:
         self.design = design
-        self.kind, self.notes = meaning.outcome_kind(design, outcome)
+        self._outcome = outcomes.outcome(design, outcome).for_welfare()
+        self.kind = self._outcome.kind
         if self.kind not in ("quantity", "log_quantity", "share"):
             raise IdentificationError(
                 "Exact welfare needs a quantity, its logarithm or a share, not "
                 f"{design.outcome.labels[0]}."
             )
+        self._per_log = float(self._outcome.response) if self._outcome.logged else 1.0
         self.price_column = meaning.column_behind(design, price)
-        design.regressors.involving(self.price_column)
+        with_price = follow(design, [self.price_column]).columns
         meaning.require_own_price(design, self.price_column, role)
         used = list(dict.fromkeys(use.column for use in design.regressors.uses))
         if any(use.lag for use in design.regressors.uses):
             raise IdentificationError("Exact welfare needs a demand without lags.")
-        income = meaning.column_behind(design, income) if income else self._find_income(used)
-        self.income_column, self.has_income_effect = income, income in used or self.kind == "share"
-        require_unshifted(design, self.price_column, income)
-        self._moving = [self.price_column, *([income] if income in used else [])]
-        self.price = self._level(self.price_column)
-        self.income = self._level(income) if income else np.ones_like(self.price)
+        self.price_variable = meaning.variable(design, self.price_column, logged[0])
+        self.price = self.price_variable.levels(design)[:, None]
+        self.notes = self._outcome.notes + self.price_variable.notes
+        self._moving = [self.price_variable]
+        self.income_column = self.income_variable = None
+        self.income = np.ones_like(self.price)
+        self.has_income_effect = self.kind == "share"
+        if income is None and self.kind != "share":
+            income = self._find_income([name for name in used if name not in with_price])
+        if income is not None or self.kind == "share":
+            self.income_variable = meaning.budget(design, income, logged[1])
+            self.income_column = self.income_variable.column
+            self.income = self.income_variable.levels(design)[:, None]
+            self.notes += self.income_variable.notes
+            if source := self._regressor_of(self.income_variable, used):
+                self._moving.append(source)
+                self.has_income_effect = True
+        _require_unshifted(design, self.price_column, self.income_column)
+        columns = [each.column for each in self._moving]
+        self._movement = follow(design, columns)
+        self.words = self._movement.words
+        self.notes += self._movement.notes
+        if design.extra:
+            shifted = follow(design, columns, design.extra)
+            _require_unshifted(design, *shifted.columns)
+            self.notes += shifted.notes
+
+    def _regressor_of(self, income: meaning.Variable, used: list[str]) -> meaning.Variable | None:
+        """The income, if the formula reads it or a column computed from it, such as its log."""
+        if income.column in used or stored_functions(self.design, income.column):
+            return income
+        return None
 
     def _find_income(self, used: list[str]) -> str | None:
-        if self.kind == "share":
-            return meaning.budget_column(self.design, None)
-        named = [c for c in used if (meaning.without_log(c) or c) in ("expenditure", "income")]
-        others = [
-            c for c in used if c != self.price_column and meaning.role_of(self.design, c) != "other"
-        ]
+        named = [c for c in used if str(read_name(c)) in ("expenditure", "income")]
+        others = [c for c in used if meaning.role_of(self.design, c) != "other"]
         if len(named) == 1:
             return named[0]
         if others:
@@ -71,61 +99,56 @@ class Demand:
             )
         return None
 
-    def _logged(self, column: str) -> bool:
-        return meaning.without_log(column) is not None
-
-    def _level(self, column: str) -> np.ndarray:
-        values = self.design.rows.numbers(column, positive=not self._logged(column))
-        return (np.exp(values) if self._logged(column) else values)[:, None]
-
     def _terms_at(self, price: np.ndarray, income: np.ndarray) -> np.ndarray:
         """The regressors, from one price and one income for each row."""
-        rows, changed = self.design.rows, {}
-        for column, level in zip(self._moving, (price, income), strict=False):
-            changed[column] = rows.columns[column].values.astype(float)
-            changed[column][rows.positions] = np.log(level) if self._logged(column) else level
-        positions, rebuild = self._rebuilding
+        rows = self.design.rows
+        changed = {}
+        for variable, level in zip(self._moving, (price, income), strict=False):
+            changed[variable.column] = rows.columns[variable.column].values.astype(float)
+            changed[variable.column][rows.positions] = variable.stored(level)
         matrix = self.design.matrix.copy()
-        matrix[:, positions] = rebuild(changed)
+        matrix[:, self._movement.positions] = self._movement.rebuild(changed)
         return matrix
-
-    @cached_property
-    def _rebuilding(self) -> tuple:
-        return self.design.regressors.involving(*self._moving)
 
     def _quantity(self, outcome: np.ndarray, price: np.ndarray, income: np.ndarray) -> np.ndarray:
         if self.kind == "share":
             return outcome * income / price
-        return np.exp(outcome) if self.kind == "log_quantity" else outcome
+        return np.exp(outcome / self._per_log) if self.kind == "log_quantity" else outcome
 
     def quantity(self, coef: np.ndarray, price: np.ndarray, income: np.ndarray) -> np.ndarray:
-        """``price`` has one column; ``income`` one, or one for each consumer."""
+        """``price`` has one column; ``income`` one, or one for each consumer. It is what the
+        formula gives, which may be negative."""
         income = np.maximum(income, 1e-12 * self.income)
         terms = np.stack([self._terms_at(price[:, 0], each) for each in income.T], axis=1)
         return self._quantity(np.sum(terms * coef, axis=-1), price, income)
 
     @cached_property
-    def _slopes(self) -> list[int] | None:
-        """Where the price and income slopes are, if the demand is linear or log-linear."""
-        positions = []
-        for column in self._moving:
-            found = self.design.regressors.involving(column)[0]
+    def _slopes(self) -> list[tuple[int, float]] | None:
+        """If demand is linear or log-linear: the positions of the price and income slopes, each
+        with the factor that turns it into natural logarithms."""
+        columns = tuple(each.column for each in self._moving)
+        if self.kind == "share" or self._movement.columns != columns:
+            return None
+        slopes = []
+        for variable in self._moving:
+            found = self.design.regressors.involving(variable.column)[0]
             parts = [
                 e
                 for e in self.design.regressors.expressions
                 if e.text == self.design.terms[found[0]]
             ]
-            if self.kind == "share" or len(found) > 1 or not parts:
+            if len(found) > 1 or not parts:
                 return None
             forms = {
                 ("none", False): "quantity",
                 ("none", True): "log_quantity",
                 ("log", False): "log_quantity",
             }
-            if forms.get((parts[0].transform or "", self._logged(column))) != self.kind:
+            if forms.get((parts[0].transform or "", variable.logged)) != self.kind:
                 return None
-            positions += found
-        return positions
+            per_log = 1 / log(variable.base) if variable.base else 1.0
+            slopes.append((found[0], per_log / self._per_log))
+        return slopes
 
     def new_price(self, effect: PriceChange) -> np.ndarray:
         new = self.price * (1 + (effect.rise or 0.0)) + (effect.change or 0.0)
@@ -142,7 +165,7 @@ class Demand:
         old, new, income = self.price, self.new_price(effect), self.income
         compensating = isinstance(effect, CompensatingVariation)
         if self._slopes is None:
-            revenue = (new - old) * self.quantity(coef, new, income)
+            revenue = (new - old) * np.maximum(self.quantity(coef, new, income), 0)
             if isinstance(effect, TaxRevenue):
                 return revenue
             ends, sign = ((old, new), 1) if compensating else ((new, old), -1)
@@ -150,14 +173,12 @@ class Demand:
                 lambda p, y: self.quantity(coef, p, y), *ends, income, 1e-8
             )
         else:
-            own, *others = (coef[..., position] for position in self._slopes)
+            own, *others = (coef[..., position] * factor for position, factor in self._slopes)
             on_income = others[0] if others else 0.0
             before = self._quantity(np.einsum("ij,ikj->ik", self.design.matrix, coef), old, income)
             if self.kind == "quantity":
-                after, both = (
-                    before + own * (new - old),
-                    exact.linear(before, own, on_income, new - old),
-                )
+                after = np.maximum(before + own * (new - old), 0)
+                both = exact.linear(before, own, on_income, new - old)
             else:
                 # Without an income there is no budget for the loss to exhaust.
                 budget = income if self.income_column else 1e6 * before * old
@@ -179,6 +200,10 @@ class Demand:
             for p, y in moves
         ]
 
+    @property
+    def price_derivative(self) -> np.ndarray:
+        return self._derivatives[0]
+
     def budget_share(self, coef: np.ndarray) -> np.ndarray:
         """(rows, consumers); zero when there is no income to compare with."""
         outcome = np.einsum("ij,ikj->ik", self.design.matrix, coef)
@@ -193,7 +218,9 @@ class Demand:
         slope = by_price + share * by_income
         if self.kind == "share":
             return slope + share**2 - share
-        return slope if self.kind == "log_quantity" else slope / self._typical_quantity
+        if self.kind == "log_quantity":
+            return slope / self._per_log
+        return slope / self._typical_quantity
 
     @cached_property
     def _typical_quantity(self) -> float:

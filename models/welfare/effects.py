@@ -13,6 +13,10 @@ LEVELS = ("share", "quantity", "spend")
 OUTCOMES = (*LEVELS, *(f"log_{name}" for name in LEVELS))
 ROLES = ("own_price", "expenditure", "other")
 INCOME_EFFECTS = ("normal_goods", "quantile")
+MOST_QUANTILES = 1_000
+
+Logged = bool | float | None
+"""Whether a column is a logarithm already, or else its base. None leaves it to be worked out."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,6 +31,10 @@ class Quantiles(Value):
 
     def __post_init__(self) -> None:
         require_count("groups", self.groups, least=2)
+        if self.groups > MOST_QUANTILES:
+            raise OptionError(
+                f"Quantiles makes at most {MOST_QUANTILES:,} groups, not {self.groups:,}."
+            )
 
 
 By = str | Quantiles | None
@@ -37,19 +45,37 @@ def _check_by(by: By) -> None:
         raise OptionError(f"by must name a column, or be hx.Quantiles(column), not {by!r}.")
 
 
+def _checked_logged(logged: Any) -> Logged:
+    if logged is None:
+        return None
+    if isinstance(logged, bool | np.bool_) or (is_number(logged) and logged in (0, 1)):
+        return bool(logged)
+    if not is_number(logged) or logged < 1:
+        raise OptionError(f"logged must be True, False or a base such as 10, not {logged!r}.")
+    return float(logged)
+
+
+def _check_each_logged(effect: Any) -> None:
+    """One value, or one for each of several columns."""
+    if isinstance(effect.logged, list | tuple):
+        object.__setattr__(effect, "logged", tuple(map(_checked_logged, effect.logged)))
+    else:
+        object.__setattr__(effect, "logged", _checked_logged(effect.logged))
+
+
 @dataclass(frozen=True, repr=False)
 class Elasticity(Effect):
     """The elasticity of quantity with respect to a variable, such as a price or expenditure.
 
-    The result says in words what it took the outcome and the variable to be. Where their names do
-    not tell, it asks for:
+    The result says in words what it took the outcome and the variable to be. Where the formula,
+    the values and the names do not tell, it asks for:
 
     outcome
         "share", "quantity" or "spend" (on the good), or one of them after "log_".
     role
         For a share or spend, whether the variable is the "own_price", "expenditure" or "other".
     logged
-        True if the column is a logarithm already. By default, if it is named like ``log_price``.
+        True if the column is a logarithm already, or its base, such as 10; False for a level.
     """
 
     variable: str
@@ -57,9 +83,10 @@ class Elasticity(Effect):
     _: KW_ONLY
     outcome: str | None = None
     role: str | None = None
-    logged: bool | None = None
+    logged: Logged = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "logged", _checked_logged(self.logged))
         _check_by(self.by)
         if self.outcome is not None:
             require_choice("outcome", self.outcome, OUTCOMES)
@@ -75,6 +102,9 @@ class Contrast(Effect):
     as a proportional ``rise``. For a numeric variable, ``base`` and ``to`` may name columns. To
     move several variables at once, pass tuples.
 
+    ``base``, ``to`` and ``change`` are in the column's own units. A ``rise`` is of the level, also
+    when the column is its logarithm; where that is unclear, ``logged`` says, as in ``Elasticity``.
+
     Examples
     --------
     ``Contrast("treated", base=0, to=1)`` is an average treatment effect, ``Contrast("price",
@@ -89,9 +119,11 @@ class Contrast(Effect):
     change: Any = None
     rise: Any = None
     by: By = None
+    logged: Logged | tuple[Logged, ...] = None
 
     def __post_init__(self) -> None:
         _check_by(self.by)
+        _check_each_logged(self)
         for name in ("variable", "to", "base", "change", "rise"):
             if isinstance(getattr(self, name), list):
                 object.__setattr__(self, name, tuple(getattr(self, name)))
@@ -119,9 +151,9 @@ class PriceChange(Effect):
     Parameters
     ----------
     price
-        The column of the good's own price, in levels.
+        The column of the good's own price, or of its logarithm.
     rise, change
-        One of them: a proportion (0.10 for 10%), or an amount in the units of the price.
+        One of them: a proportion (0.10 for 10%), or an amount in the units of the price's level.
     income_effect
         The derivative of quantity with respect to expenditure. One number gives one estimate: with
         0, the upper bound for a normal good. A pair of numbers gives both bounds, along ``bound``;
@@ -134,6 +166,9 @@ class PriceChange(Effect):
     outcome, role
         Where the names do not tell: whether the outcome is a "share", "quantity" or "spend", and
         ``role="own_price"`` to confirm that the price is that of the outcome's good.
+    logged
+        Whether the price column is a logarithm already, as in ``Elasticity``. A pair says so of the
+        price and of the expenditure.
     """
 
     price: str
@@ -145,9 +180,21 @@ class PriceChange(Effect):
     expenditure: str | None = None
     outcome: str | None = None
     role: str | None = None
+    logged: Logged | tuple[Logged, Logged] = None
+
+    @property
+    def price_logged(self) -> Logged:
+        return self.logged[0] if isinstance(self.logged, tuple) else self.logged
+
+    @property
+    def expenditure_logged(self) -> Logged:
+        return self.logged[1] if isinstance(self.logged, tuple) else None
 
     def __post_init__(self) -> None:
         _check_by(self.by)
+        _check_each_logged(self)
+        if isinstance(self.logged, tuple) and len(self.logged) != 2:
+            raise OptionError("logged takes one value, or two: for the price and the expenditure.")
         given = [size for size in (self.rise, self.change) if size is not None]
         if len(given) != 1 or not is_number(given[0]):
             raise OptionError("Give one number, as either rise= (0.10 for 10%) or change=.")

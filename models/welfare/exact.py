@@ -1,6 +1,7 @@
 """Exact equivalent and compensating variation for one consumer (Hausman 1981).
 
-Both are positive for a rise in price. All arguments broadcast against one another.
+Both are positive for a rise in price. All arguments broadcast against one another. Demand stops at
+zero: beyond the choke price a consumer buys nothing, and loses no more.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,8 @@ from ...data.errors import IdentificationError
 
 __all__ = ["Variations", "integrated", "linear", "log_linear"]
 
+FEW_CONSUMERS = 100
+
 
 class Variations(NamedTuple):
     equivalent: np.ndarray
@@ -24,11 +27,35 @@ def linear(quantity: Any, price_slope: Any, income_slope: Any, change: Any) -> V
 
     The textbook form divides by the income slope. This one is as accurate at zero as elsewhere.
     """
-    decay = -np.multiply(income_slope, change, dtype=float)
-    equivalent = change * (
-        quantity * exprel(decay) + np.multiply(price_slope, change) * _ramp(decay)
+    quantity, price_slope, income_slope, change = (
+        np.asarray(each, dtype=float) for each in (quantity, price_slope, income_slope, change)
     )
-    return Variations(equivalent, equivalent * np.exp(-decay))
+    after = quantity + price_slope * change
+    return Variations(
+        -_linear_cost(after, price_slope, income_slope, -change),
+        _linear_cost(quantity, price_slope, income_slope, change),
+    )
+
+
+def _linear_cost(
+    quantity: np.ndarray, price_slope: np.ndarray, income_slope: np.ndarray, change: np.ndarray
+) -> np.ndarray:
+    """The extra income that undoes a change in price, from the quantity before it."""
+    with np.errstate(all="ignore"):
+        to_zero = -quantity / price_slope
+        falling = price_slope * change < 0
+        # One who buys nothing needs no compensation until the price brings them in.
+        idle = np.where(falling | (price_slope == 0), 1.0, np.minimum(to_zero / change, 1))
+        span = np.where((quantity < 0) & (change != 0), change * (1 - idle), change)
+        start = np.maximum(quantity, 0)
+        # A buyer's compensated demand reaches zero here, unless the income effect outweighs it.
+        z = income_slope * start / price_slope
+        choke = -start / price_slope * np.where(z == 0, 1, np.log1p(z) / z)
+        span = np.where(falling & (z > -1) & (np.abs(choke) < np.abs(span)), choke, span)
+        growth = income_slope * span
+        # The integral of (exp(g t) - 1) / g, which is exprel less the ramp.
+        bend = exprel(growth) - _ramp(growth)
+        return span * (start * exprel(growth) + price_slope * span * bend)
 
 
 def _ramp(z: np.ndarray) -> np.ndarray:
@@ -78,25 +105,53 @@ def along_indifference(
     from scipy.integrate import solve_ivp
 
     change = np.subtract(end, start)
-    size = np.abs(np.asarray(demand(start, income) * change, dtype=float))
+    first = np.asarray(demand(start, income), dtype=float)
+    size = np.abs(first * change)
     size = np.where(size > 0, size, 1.0)  # so that one tolerance suits every consumer
+    reaches_zero = np.zeros(size.shape, dtype=bool)
+
+    def quantity(part: float, extra: np.ndarray) -> np.ndarray:
+        return demand(start + part * change, income + size * extra.reshape(size.shape))
 
     def slope(part: float, extra: np.ndarray) -> np.ndarray:
-        quantity = demand(start + part * change, income + size * extra.reshape(size.shape))
-        return np.ravel(quantity * change / size)
+        bought = quantity(part, extra)
+        np.logical_or(reaches_zero, bought < 0, out=reaches_zero)
+        return np.ravel(bought * change / size)
 
-    path = solve_ivp(
-        slope,
-        (0, 1),
-        np.zeros(size.size),
-        "DOP853",
-        [1.0],
-        rtol=tolerance,
-        atol=tolerance,
-        first_step=1,
-    )
-    if not path.success or not np.isfinite(path.y).all():
-        raise IdentificationError(
-            "Demand cannot be followed over this price change: it breaks down."
-        )
-    return size * path.y.reshape(size.shape)
+    def stopped_slope(part: float, extra: np.ndarray) -> np.ndarray:
+        return np.ravel(np.maximum(quantity(part, extra), 0) * change / size)
+
+    def follow(derivative: Callable[[float, np.ndarray], np.ndarray], error: float) -> np.ndarray:
+        options = {"rtol": error, "atol": error, "first_step": 1}
+        path = solve_ivp(derivative, (0, 1), np.zeros(size.size), "DOP853", [1.0], **options)
+        if not path.success or not np.isfinite(path.y).all():
+            raise IdentificationError(
+                "Demand cannot be followed over this price change: it breaks down."
+            )
+        return np.reshape(path.y, size.shape)
+
+    extra = follow(slope, tolerance)
+    if not reaches_zero.any():
+        return size * extra
+    if size.size <= FEW_CONSUMERS:
+        # The solver's estimate of its error is too hopeful at a kink.
+        return size * follow(stopped_slope, max(tolerance / 100, 3e-14))
+    # Each consumer has a kink at another price, and adaptive steps would stop at them all.
+    steps = int(np.clip(tolerance**-0.5 / 400, 16, 2500))
+    stopped = _runge_kutta(stopped_slope, size.size, steps).reshape(size.shape)
+    return size * np.where(reaches_zero, stopped, extra)
+
+
+def _runge_kutta(
+    slope: Callable[[float, np.ndarray], np.ndarray], size: int, steps: int
+) -> np.ndarray:
+    """The classical method, from zero at 0 to 1 in equal steps."""
+    value = np.zeros(size)
+    step = 1 / steps
+    for at in np.arange(steps) * step:
+        first = slope(at, value)
+        second = slope(at + step / 2, value + step / 2 * first)
+        third = slope(at + step / 2, value + step / 2 * second)
+        fourth = slope(at + step, value + step * third)
+        value = value + step / 6 * (first + 2 * second + 2 * third + fourth)
+    return value

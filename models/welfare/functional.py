@@ -1,6 +1,6 @@
 """An effect as a ratio of averages over units, linear in each unit's coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -10,6 +10,7 @@ from ...data.errors import IdentificationError, IdentificationWarning, listed
 from ...inference.record import Effect
 from ...inference.statistic import FEW_UNITS, Note
 from ...inference.tables import labels
+from .alike import unlike_groups
 from .measures import Measure, measure
 from .subgroups import Grouping, grouping, survey
 
@@ -62,6 +63,10 @@ class Question:
     offset: float
     description: str
     notes: tuple[Note, ...]
+    if_pooled: tuple[Note, ...] = ()
+    """Warnings for an estimator that gives all subgroups the same slopes."""
+    if_one_constant: tuple[Note, ...] = ()
+    """For one that gives them the same constant too."""
 
     @classmethod
     def of(cls, by_row: Measure, groups: Grouping, sizes: np.ndarray) -> "Question":
@@ -96,4 +101,9 @@ def ask(effect: Effect, design: Design, weights: np.ndarray) -> tuple[Question, 
     by_row, by = measure(effect, design), getattr(effect, "by", None)
     groups = grouping(by, [survey(design.rows, by)], weights)
     functional = Functional.of(by_row, design, groups)
-    return Question.of(by_row, groups, functional.sizes(weights)), functional
+    question = Question.of(by_row, groups, functional.sizes(weights))
+    if within_units := unlike_groups(design, by_row, groups, own="slopes"):
+        return replace(question, notes=question.notes + within_units), functional
+    if_pooled = unlike_groups(design, by_row, groups, own="constant")
+    if_one_constant = if_pooled or unlike_groups(design, by_row, groups, own="nothing")
+    return replace(question, if_pooled=if_pooled, if_one_constant=if_one_constant), functional

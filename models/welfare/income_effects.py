@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from ...data.design import Design
 from ...data.errors import IdentificationError
+from . import meaning
+from .effects import PriceChange
 
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 MARGIN = 20
@@ -27,3 +30,31 @@ def quantile_bound(quantity: np.ndarray, price: np.ndarray, expenditure: np.ndar
     x = np.column_stack([np.ones(len(price)), price, expenditure])
     steepest = max(quantile_regression(x, quantity, quantile)[-1] for quantile in QUANTILES)
     return MARGIN * max(float(steepest), 0.0)
+
+
+def income_effects(
+    effect: PriceChange,
+    design: Design,
+    old: np.ndarray,
+    new: np.ndarray,
+    per_outcome: np.ndarray | float,
+) -> tuple[np.ndarray, str]:
+    """(bounds, rows). The largest income effect comes first, as it gives the lower bound."""
+    assumed, ones = effect.income_effect, np.ones(len(old))
+    if isinstance(assumed, tuple):
+        return np.outer(assumed[::-1], ones), f"between {assumed[0]:g} and {assumed[1]:g}"
+    if not isinstance(assumed, str):
+        return assumed * ones[None], f"{assumed:g}"
+    # If every good is normal, no more than all of an extra dollar goes to this one.
+    most, words = 1 / np.minimum(old, new), "between 0 and 1/price (all goods normal)"
+    if assumed == "quantile":
+        budget = meaning.budget(design, effect.expenditure, effect.expenditure_logged).levels(
+            design
+        )
+        bound = quantile_bound(design.outcome.evaluate()[:, 0] * per_outcome, old, budget)
+        words = (
+            f"between 0 and the smaller of {bound:.3g} (from quantile regressions) and 1/price, "
+            f"which binds in {np.mean(most < bound):.0%} of rows"
+        )
+        most = np.minimum(most, bound)
+    return np.stack([most, 0 * ones]), words

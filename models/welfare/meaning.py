@@ -1,93 +1,203 @@
-"""What the columns of a demand equation stand for. Where names do not tell, we ask."""
+"""What a column stands for: a level or a logarithm, and which price or budget.
 
+The formula, the panel's other columns, the values and the name are weighed together, in that order.
+Where they contradict one another we ask, and where they are weak a note says how we read them.
+``outcomes`` does the same for the left side of the formula.
+"""
+
+import ast
 import re
+from dataclasses import dataclass
+from math import e, isclose, log
 
 import numpy as np
 
 from ...data.design import Design
-from ...data.errors import DataError, DataWarning, IdentificationError, OptionError, counted, listed
+from ...data.errors import DataWarning, IdentificationError, OptionError, listed
+from ...data.formulas import Expression
 from ...inference.statistic import Note
-from .effects import LEVELS, OUTCOMES, ROLES
+from .effects import ROLES, Logged
+from .siblings import Table, line, log_relation
+from .vocabulary import BUDGETS, KNOWN, PRICES, Name, read_name
 
-_LOGGED = re.compile(
-    r"(log|ln)_?(?P<a>\D.*)|(?P<b>.+)_(log|ln)|l_?(?P<c>(price|exp|inc|share|quant|wage).*|[pqxyw])",
-    re.IGNORECASE,
-)
-_NOT_A_QUANTITY = re.compile(
-    r"share|spend|spent|expend|budget|revenue|sales|^[ws](_|\d*$)", re.IGNORECASE
-)
-_STEMS = {"share": "share", "quantity": "(?:quantity|q)", "spend": "(?:spend|spending)"}
+LARGEST_LOG = 40.0
+"""Its exponential is beyond any price or budget, in any currency."""
+LOGARITHMS = ("log", "log2", "log10")
+OUTCOME_MARKERS = ("share", "quantity", "q", "spend", "spending")
 _BUDGET = re.compile(r"income|budget|spend|total|expend", re.IGNORECASE)
 
 
-def without_log(name: str) -> str | None:
-    """``price`` for ``log_price`` or ``lprice``; None if the name is not that of a logarithm."""
-    match = _LOGGED.fullmatch(name)
-    return (match["a"] or match["b"] or match["c"]) if match else None
+@dataclass(frozen=True)
+class Variable:
+    """A numeric column, as the level or the logarithm of what it measures."""
+
+    column: str
+    base: float | None = None
+    """Of the logarithm; None for a level."""
+    notes: tuple[Note, ...] = ()
+
+    @property
+    def logged(self) -> bool:
+        return self.base is not None
+
+    def level(self, stored: np.ndarray) -> np.ndarray:
+        return stored if self.base is None else np.exp(stored * log(self.base))
+
+    def stored(self, level: np.ndarray) -> np.ndarray:
+        return level if self.base is None else np.log(level) / log(self.base)
+
+    def scaled(self, stored: np.ndarray, log_factor: float | np.ndarray) -> np.ndarray:
+        """The column when the level is multiplied by ``exp(log_factor)``."""
+        if self.base is None:
+            return stored * np.exp(log_factor)
+        return stored + log_factor / log(self.base)
+
+    def levels(self, design: Design) -> np.ndarray:
+        """On the rows that are used, where they must be positive."""
+        return self.level(design.rows.numbers(self.column, positive=not self.logged))
+
+    @property
+    def level_name(self) -> str:
+        if self.base is None:
+            return self.column
+        if isclose(self.base, e):
+            return f"exp({self.column})"
+        return f"{self.base:g} ** {self.column}"
+
+    @property
+    def remark(self) -> str:
+        """For a description, after the column's name."""
+        if self.base is None:
+            return ""
+        if isclose(self.base, e):
+            return " (a logarithm already)"
+        if isclose(log(self.base), 0.01):
+            return " (100 times a logarithm)"
+        return f" (a logarithm to base {self.base:g})"
 
 
-def _require_natural(name: str) -> str:
-    if re.search(r"(^|_)log_?(10|2)(_|$)", name, re.IGNORECASE):
-        raise OptionError(f"{name} is named like a logarithm to another base. Use natural logs.")
-    return name
+def variable(
+    design: Design, column: str, logged: Logged = None, remedy: str | None = None
+) -> Variable:
+    """``logged`` is what the user declared, and ``remedy`` says how to declare it."""
+    values = design.rows.numbers(column)
+    if logged is False:
+        return Variable(column)
+    if logged is not None and logged is not True:
+        return Variable(column, float(logged))
+    if logged is None and _inside(design, column, LOGARITHMS):
+        return Variable(column)
 
+    name = read_name(column)
+    own = Table.of(design.rows, [column]).values
+    others = Table.beside(design.rows, column)
+    whole_numbers = bool(np.all(values % 1 == 0))
+    level = None if whole_numbers else log_relation(others.values, own)
+    if logged:
+        return Variable(column, level[1] if level else name.base or e)
 
-def _good(name: str, stem: str) -> str | None:
-    """``soda`` for ``price_soda`` or ``soda_price``, nothing for ``price``, else None."""
-    match = re.fullmatch(rf"{stem}(?:_(.+))?|(.+)_{stem}", name, re.IGNORECASE)
-    return (match[1] or match[2] or "") if match else None
-
-
-def _outcome_column(design: Design) -> tuple[str | None, bool]:
-    """The column behind an outcome ``x`` or ``log(x)``, and whether it is a logarithm."""
-    parts = design.outcome.expressions
-    if len(parts) != 1 or parts[0].transform is None:
-        return None, False
-    name = _require_natural(parts[0].uses[0].column)
-    if parts[0].transform == "log":
-        return name, True
-    return without_log(name) or name, without_log(name) is not None
-
-
-def outcome_kind(design: Design, declared: str | None) -> tuple[str, tuple[Note, ...]]:
-    """One of ``OUTCOMES``, and any doubt about it."""
-    name, is_log = _outcome_column(design)
-    kind, label, values = declared, design.outcome.labels[0], design.outcome.evaluate()[:, 0]
-    if declared in LEVELS and design.outcome.expressions[0].calls & {"log", "np.log"}:
-        raise OptionError(f"{label} is a logarithm. Pass outcome='log_{declared}'.")
-    if kind is None and name is not None:
-        named = [k for k, stem in _STEMS.items() if _good(name, stem) is not None]
-        # The log of anything else is a log quantity, unless it may be a share or money spent.
-        if not named and is_log and not _NOT_A_QUANTITY.search(name) and values.max() > 0:
-            named = ["quantity"]
-        kind = "log_" * is_log + named[0] if named else None
-    if kind is None:
-        choices = listed(map(repr, OUTCOMES))
-        raise OptionError(f"The effect must know what {label} is. Pass outcome=, one of {choices}.")
-    if kind != "share":
-        return kind, ()
-    if values.mean() > 1:
-        raise DataError(
-            f"The share {label} averages {values.mean():.3g}. Divide percentages by 100."
+    remedy = remedy or "Pass logged=True if it is a logarithm already, or logged=False if not."
+    if level and name.base is None and name.has(KNOWN):
+        raise OptionError(
+            f"{column} is named like a level, but it is the logarithm of "
+            f"{others.names[level[0]]}. {remedy}"
         )
-    # Simulated shares stray a little; percentages and codes for "missing" stray far.
-    wild = int(np.sum(np.abs(values - 0.5) > 1))
-    message = (
-        f"The share {label} lies far outside 0 to 1 in {counted(wild, 'row')}, from "
-        f"{values.min():.3g} to {values.max():.3g}. Look for percentages and missing-value codes."
-    )
-    return kind, (Note(message, DataWarning),) if wild else ()
+    if level:
+        return Variable(column, level[1])
+    shown = _shown_as_level(name, own, others)
+    if name.base is None:
+        if shown or whole_numbers or not _may_be_logged(design, name, values):
+            return Variable(column)
+        message = f"Nothing shows whether {column} is a logarithm. It was read as a level. {remedy}"
+        return Variable(column, None, (Note(message, DataWarning),))
+
+    if shown and not name.clear:
+        return Variable(column)
+    if against := shown or _unlike_a_logarithm(values, name.base, whole_numbers):
+        raise OptionError(f"{column} is named like a logarithm, but {against}. {remedy}")
+    if name.clear or values.min() < 0 or _is_a_convention(design, column):
+        return Variable(column, name.base)
+    message = f"Only its name suggests that {column} is a logarithm. It was read as one. {remedy}"
+    return Variable(column, name.base, (Note(message, DataWarning),))
+
+
+def _shown_as_level(name: Name, own: np.ndarray, others: Table) -> str | None:
+    """Another column that shows this one to be a level, in words."""
+    if found := log_relation(own, others.values):
+        return f"{others.names[found[0]]} is its logarithm"
+    for place in np.flatnonzero(line(own, others.values)[1] < 1e-6):
+        if name.base is not None and read_name(others.names[place]) == Name(name.stem):
+            return f"it moves in proportion to {others.names[place]}"
+    return None
+
+
+def _unlike_a_logarithm(values: np.ndarray, base: float, whole_numbers: bool) -> str | None:
+    if np.abs(values).max() * log(base) > LARGEST_LOG:
+        return f"its values run from {values.min():.3g} to {values.max():.3g}"
+    if whole_numbers and base == e and np.ptp(values) > 3:
+        return "it holds only whole numbers"
+    return None
+
+
+def _may_be_logged(design: Design, name: Name, values: np.ndarray) -> bool:
+    """Whether a column with no telling name stands bare where a logarithm is usual."""
+    if name.has(KNOWN) or values.min() <= 0 or values.max() > LARGEST_LOG:
+        return False
+    for part in design.outcome.expressions:
+        names = [read_name(use.column) for use in part.uses]
+        if any("log" in call for call in part.calls):
+            return True
+        if any(each.base or "share" in each.stem for each in names):
+            return True
+    return False
+
+
+def _is_a_convention(design: Design, column: str) -> bool:
+    """In ``lquantity ~ lprice``, each name vouches for the other."""
+    uses = [*design.outcome.uses, *design.regressors.uses]
+    names = [read_name(use.column) for use in uses if use.column != column]
+    return any(name.base is not None and not name.clear for name in names)
+
+
+def _inside(design: Design, column: str, functions: tuple[str, ...]) -> bool:
+    """Whether the formula passes the column, perhaps in a ratio, to one of these functions."""
+    parts = [*design.outcome.expressions, *design.regressors.expressions]
+    return any(_is_argument(part, column, functions) for part in parts)
+
+
+def _is_argument(part: Expression, column: str, functions: tuple[str, ...]) -> bool:
+    if not part.calls or all(use.column != column for use in part.uses):
+        return False
+    # A name in backticks is not Python, so the column gets a plain one.
+    text = re.sub(rf"`{re.escape(column)}`|Q\(.{re.escape(column)}.\)", "_it", part.text)
+    tree = ast.parse(re.sub("`[^`]*`", "_other", text), mode="eval")
+
+    def reads(node: ast.AST) -> bool:
+        if isinstance(node, ast.Name):
+            return node.id in (column, "_it")
+        if isinstance(node, ast.Call) and ast.unparse(node.func) in ("exp", "np.exp"):
+            return False
+        return any(map(reads, ast.iter_child_nodes(node)))
+
+    calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
+    return any(ast.unparse(x.func).removeprefix("np.") in functions and reads(x) for x in calls)
+
+
+def bought_good(design: Design) -> str | None:
+    """``soda`` for an outcome such as ``log(quantity_soda)``; None if its name has no marker."""
+    columns = [use.column for use in design.outcome.uses]
+    return read_name(columns[0]).good(*OUTCOME_MARKERS) if columns else None
 
 
 def role_of(design: Design, column: str) -> str | None:
     """Whether a column is the own price, expenditure or another price; None if unclear."""
-    name = without_log(column) or column
-    if name.lower() in ("expenditure", "total_expenditure"):
+    name = read_name(column)
+    if str(name) in ("expenditure", "total_expenditure"):
         return "expenditure"
-    priced = _good(name, "price")
+    priced = name.good("price")
     if priced is None:
         return None
-    bought = _good(_outcome_column(design)[0] or "", f"(?:{'|'.join(_STEMS.values())})")
+    bought = bought_good(design)
     prices = _prices(design)
     if (bought or "") in prices:
         if priced == (bought or ""):
@@ -96,14 +206,24 @@ def role_of(design: Design, column: str) -> str | None:
     return "own_price" if len(prices) == 1 and not (bought and priced) else None
 
 
+def may_be_own_price(design: Design, column: str) -> bool:
+    role = role_of(design, column)
+    if role is not None:
+        return role == "own_price"
+    name = read_name(column)
+    if name.has(PRICES) or "price" in str(name):
+        return True
+    return not name.has(BUDGETS) and not _prices(design)
+
+
 def _prices(design: Design) -> set[str | None]:
     """The goods whose prices are regressors."""
-    columns = {use.column for use in design.regressors.uses}
-    return {_good(without_log(column) or column, "price") for column in columns} - {None}
+    return {read_name(use.column).good("price") for use in design.regressors.uses} - {None}
 
 
 def require_own_price(design: Design, column: str, declared: str | None) -> None:
-    role, outcome = declared or role_of(design, column), design.outcome.labels[0]
+    role = declared or role_of(design, column)
+    outcome = design.outcome.labels[0]
     if role in ("other", "expenditure"):
         raise IdentificationError(
             "The cost of a change in a price comes from the demand for that same good, but "
@@ -116,8 +236,8 @@ def require_own_price(design: Design, column: str, declared: str | None) -> None
         )
 
 
-def budget_column(design: Design, declared: str | None) -> str:
-    """The column that shares are of."""
+def budget(design: Design, declared: str | None, logged: Logged = None) -> Variable:
+    """The budget that shares are of, or the income of an exact demand."""
     columns = [use.column for use in design.regressors.uses]
     rivals = [name for name in columns if _BUDGET.search(name) and "expenditure" not in name]
     if declared is None and rivals and "expenditure" not in columns:
@@ -125,7 +245,9 @@ def budget_column(design: Design, declared: str | None) -> str:
             f"Welfare needs the budget that {design.outcome.labels[0]} is a share of. "
             f"Pass expenditure={rivals[0]!r}, or whichever column it is."
         )
-    return declared or "expenditure"
+    column = column_behind(design, declared or "expenditure")
+    remedy = "Pass logged=(None, True) if it is a logarithm already, or (None, False) if not."
+    return variable(design, column, logged, remedy)
 
 
 def require_role(design: Design, column: str, declared: str | None) -> str:
@@ -139,11 +261,14 @@ def require_role(design: Design, column: str, declared: str | None) -> str:
 
 
 def column_behind(design: Design, variable: str) -> str:
-    """Let the term ``log(price)`` name its column."""
+    """Let a term such as ``log(price)`` or ``log10(price)`` name its column."""
     for part in design.regressors.expressions:
-        if part.text == variable and part.transform == "log" and not part.uses[0].lag:
+        is_logarithm = re.fullmatch(r"(np\.)?log(2|10)?\((`[^`]*`|\w+)\)", part.text)
+        if part.text != variable or not part.uses or part.uses[0].lag:
+            continue
+        if is_logarithm or part.transform == "log":
             return part.uses[0].column
-    return _require_natural(variable)
+    return variable
 
 
 def whole_column(design: Design, name: str) -> np.ndarray:

@@ -16,9 +16,11 @@ from ...data.errors import (
     OptionError,
     listed,
 )
+from ...data.terms import Changes
 from ...inference.record import Effect
 from ...inference.statistic import Note
-from . import meaning
+from . import meaning, outcomes
+from .choke import choke
 from .effects import (
     CompensatingVariation,
     Contrast,
@@ -27,10 +29,12 @@ from .effects import (
     PriceChange,
     TaxRevenue,
 )
-from .income_effects import quantile_bound
+from .following import follow
+from .income_effects import income_effects
 
 STEP = 1e-3
 """Of the five-point derivative in logs, whose error is then about 1e-12."""
+KINKED_NODES = 64
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,8 @@ class Measure:
     scale: np.ndarray | float = 1.0
     offset: float = 0.0
     notes: tuple[Note, ...] = ()
+    changes: tuple[tuple[float, Changes], ...] = ()
+    """Of an elasticity or a contrast: weights, each with the columns at which demand is taken."""
 
     def without_rows(self) -> "Measure":
         """What describes the effect, with no hold on the data, which ``points`` has too."""
@@ -73,61 +79,94 @@ def measure(effect: Effect, design: Design, step: float = STEP, outside: float =
 
 def _elasticity(effect: Elasticity, design: Design, step: float) -> Measure:
     column = meaning.column_behind(design, effect.variable)
-    positions, rebuild = design.regressors.involving(column)
-    kind, notes = meaning.outcome_kind(design, effect.outcome)
+    movement = follow(design, [column])
+    outcome = outcomes.outcome(design, effect.outcome)
     values = meaning.whole_column(design, column)
-    logged = effect.logged
-    if logged is None:
-        in_logs = any(u.column == column for e in design.regressors.expressions for u in e.logged)
-        logged = not in_logs and meaning.without_log(column) is not None
-    if not logged and np.any(bad := design.rows.numbers(column) <= 0) and effect.logged is None:
+    variable = meaning.variable(design, column, effect.logged)
+    bad = design.rows.numbers(column) <= 0
+    if not variable.logged and effect.logged is None and bad.any():
         raise DataError(
             f"{column} is not positive in {design.rows.describe(bad)}. If it is a logarithm "
             "already, pass logged=True; if it is a level all the same, logged=False."
         )
+    # A constant response belongs in the slope, so that each consumer's elasticity has it too.
+    divisor = 1.0 if np.ndim(outcome.response) else float(outcome.response)
+    scale = outcome.response if np.ndim(outcome.response) else 1.0
 
     def moved(by: float) -> np.ndarray:
-        return rebuild({column: values + by if logged else values * np.exp(by)})
+        return movement.rebuild({column: variable.scaled(values, by)})
 
     def points() -> Iterable[tuple[np.ndarray, np.ndarray]]:
         for by, weight in {1: 8, -1: -8, 2: -1, -2: 1}.items():
-            yield np.full((1, len(design.rows)), weight / (12 * step)), moved(by * step)
+            yield np.full((1, len(design.rows)), weight / (12 * step * divisor)), moved(by * step)
 
     near, far = ((moved(by) - moved(-by)) / (2 * by) for by in (STEP, 2 * STEP))
-    size = np.abs(design.matrix[:, positions]).max(axis=0)
+    size = np.abs(design.matrix[:, movement.positions]).max(axis=0)
     jumps = np.abs(near - far).max(axis=0) > 20 * size
+    names = np.array(design.terms)[movement.positions]
     if jumps.any():
         raise IdentificationError(
-            f"{listed(np.array(design.terms)[positions][jumps])} jumps as {column} moves, so there "
+            f"{listed(names[jumps])} jumps as {column} moves, so there "
             "is no elasticity. Use hx.Contrast for a change of a stated size."
         )
-    role = "other" if "quantity" in kind else meaning.require_role(design, column, effect.role)
-    offset = -1.0 if role == "own_price" else float(role == "expenditure" and "share" in kind)
+    if np.all(np.abs(near).max(axis=0) <= 1e-9 * size):
+        raise IdentificationError(
+            f"A lasting change in {column} leaves {listed(names)} as it was, so there is no "
+            "elasticity. For a model in differences, store the differences as columns."
+        )
+    role, guesses = _role(effect, design, column, outcome)
+    offset = 0.0
+    if role == "own_price":
+        offset = -1.0
+    elif role == "expenditure" and outcome.measures == "share":
+        offset = 1.0
     description = (
         f"{'Own-price elasticity' if role == 'own_price' else 'Elasticity'} of quantity with "
-        f"respect to {column}{' (a logarithm already)' if logged else ''}, reading "
-        f"{design.outcome.labels[0]} as a {kind.replace('_', ' ')}: its average slope"
-        + ("" if "log" in kind else " over its mean")
+        f"respect to {column}{variable.remark}, reading "
+        f"{outcome.label} as a {outcome.kind.replace('_', ' ')}: its average slope"
+        + _per_response(outcome)
         + {-1.0: ", less one.", 1.0: ", plus one.", 0.0: "."}[offset]
-        + _permanence(design, column)
+        + movement.words
     )
-    scale = 1.0 if "log" in kind else design.outcome.evaluate()[:, 0]
-    derivative = (4 * near - far) / 3
+    derivative = (4 * near - far) / (3 * divisor)
+    changes = tuple(
+        (1 / (2 * by * divisor), {column: variable.scaled(values, by)}) for by in (1e-5, -1e-5)
+    )
     return Measure(
         np.zeros((1, len(near))),
-        positions,
+        movement.positions,
         derivative[None],
         description,
         points,
         scale,
         offset,
-        notes,
+        outcome.notes + guesses + variable.notes + movement.notes,
+        changes,
     )
 
 
-def _permanence(design: Design, *columns: str) -> str:
-    lagged = any(use.lag and use.column in columns for use in design.regressors.uses)
-    return " The change is permanent: the lags move too." if lagged else ""
+def _role(
+    effect: Elasticity, design: Design, column: str, outcome: outcomes.Outcome
+) -> tuple[str, tuple[Note, ...]]:
+    """What the variable is to the outcome, and the outcome's guess if the answer rests on it."""
+    if effect.role is None:
+        may_be_own = meaning.may_be_own_price(design, column)
+    else:
+        may_be_own = effect.role == "own_price"
+    if outcome.guess and outcome.measures != "share" and not may_be_own:
+        return "other", ()  # spending and quantity have the same elasticity
+    guesses = (outcome.guess,) if outcome.guess else ()
+    if outcome.measures == "quantity":
+        return "other", guesses
+    return meaning.require_role(design, column, effect.role), guesses
+
+
+def _per_response(outcome: outcomes.Outcome) -> str:
+    if not outcome.plain:
+        return " over its mean response to the logarithm"
+    if not outcome.logged:
+        return " over its mean"
+    return "" if outcome.response == 1 else f" over {outcome.response:.4g}, for natural logarithms"
 
 
 def _contrast(effect: Contrast, design: Design, outside: float) -> Measure:
@@ -137,34 +176,69 @@ def _contrast(effect: Contrast, design: Design, outside: float) -> Measure:
             raise OptionError(
                 f"A Contrast moves a column, not a term: Contrast({column!r}, rise=...)."
             )
-    positions, rebuild = design.regressors.involving(*columns)
+    movement = follow(design, columns)
+    rebuild = movement.rebuild
     before: dict[str, np.ndarray] = {}
     after: dict[str, np.ndarray] = {}
     moves = []
-    for column, base, to, change, rise in zip(
-        *map(effect.each, ("variable", "base", "to", "change", "rise")), strict=True
+    notes = movement.notes
+    for column, base, to, change, rise, logged in zip(
+        *map(effect.each, ("variable", "base", "to", "change", "rise", "logged")), strict=True
     ):
         before[column] = _setting(design, column, base)
-        if change is None and rise is None:
-            after[column], end = _setting(design, column, to), f"to {to}"
-        else:
+        if rise is not None:
+            variable = meaning.variable(design, column, logged)
+            after[column] = _risen(variable, before[column], rise)
+            end = f"by {100 * rise:+g}%" + (f" of {variable.level_name}" if variable.logged else "")
+            notes += variable.notes + _doubt_about_a_rise(design, variable, logged)
+        elif change is not None:
             design.rows.numbers(column)
-            after[column] = before[column] * (1 + (rise or 0.0)) + (change or 0.0)
-            end = f"by {change:+g}" if rise is None else f"by {100 * rise:+g}%"
+            after[column] = before[column].astype(float) + change
+            end = f"by {change:+g}"
+        else:
+            after[column] = _setting(design, column, to)
+            end = f"to {to}"
         moves.append(f"{column} moves from {'its observed value' if base is None else base} {end}")
     shift = rebuild(after) - rebuild(before)
     description = f"Average change in {design.outcome.labels[0]} when {' and '.join(moves)}."
-    description += _permanence(design, *columns)
-    rows, numeric = design.rows, [name for name in after if after[name].dtype.kind == "f"]
-    notes = sum(
-        (_extrapolation(n, rows.numbers(n), after[n][rows.positions], outside) for n in numeric), ()
-    )
+    rows = design.rows
+    for name, values in after.items():
+        if values.dtype.kind == "f":
+            notes += _extrapolation(name, rows.numbers(name), values[rows.positions], outside)
     ones = np.ones((1, len(shift)))
 
     def points() -> Iterable[tuple[np.ndarray, np.ndarray]]:
         return (ones, rebuild(after)), (-ones, rebuild(before))
 
-    return Measure(0 * ones, positions, shift[None], description, points, notes=notes)
+    return Measure(
+        0 * ones,
+        movement.positions,
+        shift[None],
+        description + movement.words,
+        points,
+        notes=notes,
+        changes=((1.0, after), (-1.0, before)),
+    )
+
+
+def _risen(variable: meaning.Variable, stored: np.ndarray, rise: float) -> np.ndarray:
+    if not variable.logged:
+        return stored.astype(float) * (1 + rise)
+    if rise <= -1:
+        raise OptionError(f"rise={rise} leaves no level of which {variable.column} is a logarithm.")
+    return variable.scaled(stored.astype(float), np.log1p(rise))
+
+
+def _doubt_about_a_rise(
+    design: Design, variable: meaning.Variable, declared: Any
+) -> tuple[Note, ...]:
+    if variable.logged or declared is not None or design.rows.numbers(variable.column).min() >= 0:
+        return ()
+    message = (
+        f"{variable.column} is sometimes negative, as a logarithm is, but was read as a level and "
+        "multiplied. Pass logged=True if it is a logarithm already, or logged=False if not."
+    )
+    return (Note(message, DataWarning),)
 
 
 def _setting(design: Design, column: str, value: Any) -> np.ndarray:
@@ -198,34 +272,48 @@ def _welfare(effect: PriceChange, design: Design, outside: float) -> Measure:
     over log p, in which a share equation is a polynomial, by Gauss-Legendre nodes.
     """
     column = meaning.column_behind(design, effect.price)
-    positions, rebuild = design.regressors.involving(column)
-    kind, notes = _welfare_outcome(effect, design, column)
+    movement = follow(design, [column])
+    outcome = _welfare_outcome(effect, design)
+    variable = meaning.variable(design, column, effect.price_logged)
+    meaning.require_own_price(design, column, effect.role)
+    notes = outcome.notes + variable.notes + movement.notes
     used = design.rows.positions
-    price = design.rows.numbers(column, positive=True)
-    old = meaning.whole_column(design, column)
+    price = variable.levels(design)
+    old = variable.level(meaning.whole_column(design, column))
     new = old * (1 + (effect.rise or 0.0)) + (effect.change or 0.0)
     if np.any(new[used] <= 0):
         raise DataError(
             f"The new {column} is not positive in {design.rows.describe(new[used] <= 0)}."
         )
-    money, spend = column, None
-    if kind == "share":
-        money = meaning.budget_column(design, effect.expenditure)
-        spend = design.rows.numbers(money, positive=True)
-    elif kind == "spend":
-        money, spend = design.outcome.labels[0], np.ones(len(price))
+    money = variable.level_name
+    spend = None
+    if outcome.measures == "share":
+        budget = meaning.budget(design, effect.expenditure, effect.expenditure_logged)
+        money = budget.level_name
+        spend = budget.levels(design)
+        notes += budget.notes
+    elif outcome.measures == "spend":
+        money = outcome.label
+        spend = np.ones(len(price))
 
     def quantity_per_outcome(at: np.ndarray) -> np.ndarray | float:
         return 1.0 if spend is None else spend / at
 
-    bounds, assumed = _income_effects(effect, design, price, new[used], quantity_per_outcome(price))
+    def terms_at(level: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):  # rows that are not used may hold anything
+            return movement.rebuild({column: variable.stored(level)})
+
+    observed = design.matrix[:, movement.positions]
+    is_bought, choked = choke(design, movement, terms_at(new), quantity_per_outcome(price))
+    bounds, assumed = income_effects(effect, design, price, new[used], quantity_per_outcome(price))
     points: list[tuple[np.ndarray, np.ndarray]] = []
     if not isinstance(effect, TaxRevenue):
         span = np.log(new[used] / price)
         bend = np.abs(bounds * (new[used] - price)).max() + 2 * np.abs(span).max()
-        nodes, weights = np.polynomial.legendre.leggauss(min(8 + int(bend), 128))
+        count = min((KINKED_NODES if is_bought else 8) + int(bend), 128)
+        nodes, weights = np.polynomial.legendre.leggauss(count)
         for node, weight in zip((nodes + 1) / 2, weights / 2, strict=True):
-            with np.errstate(all="ignore"):  # rows that are not used may hold anything
+            with np.errstate(all="ignore"):
                 between = old * (new / old) ** node
             at = between[used]
             discount = np.exp(-bounds * (at - price))
@@ -233,96 +321,63 @@ def _welfare(effect: PriceChange, design: Design, outside: float) -> Measure:
     if isinstance(effect, TaxRevenue | DeadweightLoss):
         revenue = (new[used] - price) * quantity_per_outcome(new[used]) * np.ones_like(bounds)
         points.append((new, revenue if isinstance(effect, TaxRevenue) else -revenue))
+    if is_bought:
+        points = [(at, weight * is_bought(terms_at(at))) for at, weight in points]
 
-    observed = design.matrix[:, positions]
     level = np.sum([weight for _, weight in points], axis=0)
-    shift: Any = sum(w[..., None] * (rebuild({column: at}) - observed) for at, w in points)
-    description = describe_change(effect, design, column, kind, money)
+    shift: Any = sum(weight[..., None] * (terms_at(at) - observed) for at, weight in points)
+    description = describe_change(effect, design, variable.level_name, outcome.kind, money)
     description += "." if isinstance(effect, TaxRevenue) else f"; income effect {assumed}."
-    notes += doubts_about(effect, design, column, price, new[used], outside)
+    if is_bought:
+        description += " Demand stops at zero."
+    notes += choked + doubts_about(effect, design, variable.level_name, price, new[used], outside)
     return Measure(
         level,
-        positions,
+        movement.positions,
         shift,
-        description + _permanence(design, column),
-        lambda: ((weight, rebuild({column: at})) for at, weight in points),
+        description + movement.words,
+        lambda: ((weight, terms_at(at)) for at, weight in points),
         notes=notes,
     )
 
 
 def describe_change(effect: PriceChange, design: Design, price: str, kind: str, money: str) -> str:
+    """``price`` and ``money`` name levels."""
     name = re.sub("(?<=[a-z])(?=[A-Z])", " ", type(effect).__name__).capitalize()
     size = f"{effect.change:+g}" if effect.rise is None else f"{100 * effect.rise:+g}%"
     attrs = design.rows.data.attrs
     return (
-        f"{name} from a change of {size} in "
-        f"{f'exp({price})' if meaning.without_log(price) else price}, in "
+        f"{name} from a change of {size} in {price}, in "
         f"{attrs.get('currency', f'the currency of {money}')} per "
         f"{attrs.get('unit_name', 'unit')} and {attrs.get('time_name', 'period')}, reading "
         f"{design.outcome.labels[0]} as a "
-        f"{kind.replace('_', ' ')}{f' of {money}' * (kind == 'share')}"
+        f"{kind.replace('_', ' ')}{f' of {money}' if kind == 'share' else ''}"
     )
 
 
 def doubts_about(
     effect: PriceChange,
     design: Design,
-    column: str,
+    price: str,
     old: np.ndarray,
     new: np.ndarray,
     outside: float = 0.5,
 ) -> tuple[Note, ...]:
-    notes = _extrapolation(
-        f"exp({column})" if meaning.without_log(column) else column, old, new, outside
-    )
+    notes = _extrapolation(price, old, new, outside)
     if effect.change is not None and design.rows.data.attrs.get("price_index", "level") != "level":
         message = (
-            f"{column} is an index near one, so change={effect.change:g} is in points of that "
+            f"{price} is an index near one, so change={effect.change:g} is in points of that "
             "index, not in money. Use rise=, or build the panel with price='level'."
         )
         notes += (Note(message, DataWarning),)
     return notes
 
 
-def _welfare_outcome(
-    effect: PriceChange, design: Design, column: str
-) -> tuple[str, tuple[Note, ...]]:
-    (kind, notes), outcome = meaning.outcome_kind(design, effect.outcome), design.outcome.labels[0]
-    if "log" in kind:
+def _welfare_outcome(effect: PriceChange, design: Design) -> outcomes.Outcome:
+    outcome = outcomes.outcome(design, effect.outcome)
+    if outcome.logged:
         raise IdentificationError(
-            f"Average welfare needs average demand, which the average of {outcome} does not give. "
-            "Fit the share or the quantity itself."
+            "Average welfare needs average demand, which the average of "
+            f"{outcome.label} does not give. Fit the share or the quantity itself."
         )
-    if meaning.without_log(column) is not None:
-        raise OptionError(
-            f"Welfare needs the price in levels, and {column} is named like a logarithm. "
-            "Put the price itself in the data, and log(price) in the formula."
-        )
-    meaning.require_own_price(design, column, effect.role)
-    return kind, notes
-
-
-def _income_effects(
-    effect: PriceChange,
-    design: Design,
-    old: np.ndarray,
-    new: np.ndarray,
-    per_outcome: np.ndarray | float,
-) -> tuple[np.ndarray, str]:
-    """(bounds, rows). The largest income effect comes first, as it gives the lower bound."""
-    assumed, ones = effect.income_effect, np.ones(len(old))
-    if isinstance(assumed, tuple):
-        return np.outer(assumed[::-1], ones), f"between {assumed[0]:g} and {assumed[1]:g}"
-    if not isinstance(assumed, str):
-        return assumed * ones[None], f"{assumed:g}"
-    # If every good is normal, no more than all of an extra dollar goes to this one.
-    most, words = 1 / np.minimum(old, new), "between 0 and 1/price (all goods normal)"
-    if assumed == "quantile":
-        budget = design.rows.numbers(meaning.budget_column(design, effect.expenditure))
-        bound = quantile_bound(design.outcome.evaluate()[:, 0] * per_outcome, old, budget)
-        words = (
-            f"between 0 and the smaller of {bound:.3g} (from quantile regressions) and 1/price, "
-            f"which binds in {np.mean(most < bound):.0%} of rows"
-        )
-        most = np.minimum(most, bound)
-    return np.stack([most, 0 * ones]), words
+    return outcome.for_welfare()

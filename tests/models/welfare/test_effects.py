@@ -107,7 +107,9 @@ def test_a_subgroup_of_units_gets_the_estimate_of_a_fit_to_it_alone(frame):
             numbers(grouped)[1:], numbers(alone.effect(kind("price_soda", **size))), rtol=1e-6
         )
         assert not grouped.notes
-    pooled = model_of(frame).fit("fixed_effects").effect(hx.Elasticity("price_soda", by="region"))
+    pooled = model_of(frame).fit("fixed_effects")
+    with pytest.warns(hx.IdentificationWarning, match="forces the subgroups to be alike"):
+        pooled = pooled.effect(hx.Elasticity("price_soda", by="region"))
     assert "pooled towards one mean" in pooled.notes[0]
 
 
@@ -392,8 +394,6 @@ EV = hx.EquivalentVariation
         ),
         (FORMULA, lambda: hx.Contrast("price_soda", to=0), "undefined at the counterfactual"),
         ("log(income) ~ log(price_soda)", lambda: EV("price_soda", 0.1), "needs average demand"),
-        ("share_soda ~ log10_price", lambda: hx.Elasticity("log10_price"), "another base"),
-        ("share_soda ~ log_price", lambda: EV("log_price", 0.1), "named like a logarithm"),
         ("cost ~ log(price_soda)", lambda: hx.Elasticity("price_soda"), "Pass outcome="),
         ("budget_share ~ log(price_soda)", lambda: hx.Elasticity("price_soda"), "Pass role="),
         ("share_soda ~ cost", lambda: hx.Elasticity("cost"), "pass logged=True"),
@@ -419,9 +419,8 @@ EV = hx.EquivalentVariation
 @pytest.mark.filterwarnings("ignore:.*fewer than 20 units")
 @pytest.mark.filterwarnings("ignore:share_percent is often above 1")
 def test_an_effect_that_would_be_wrong_is_refused(frame, formula, effect, message):
-    frame["log_price"], frame["budget_share"] = np.log(frame.price_soda), frame.share_soda
+    frame["budget_share"] = frame.share_soda
     frame["share"], frame["income"] = frame.share_soda, frame.expenditure
-    frame["log10_price"] = np.log10(frame.price_soda)
     frame["share_percent"] = 100 * frame.share_soda
     frame["stuck"] = frame.groupby("household").price_soda.transform("nunique") == 1
     with pytest.raises(hx.HicksianError, match=message):

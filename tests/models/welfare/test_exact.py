@@ -58,3 +58,22 @@ def test_average_demand_does_not_identify_compensation_or_a_distribution(model):
     ):
         with pytest.raises(hx.IdentificationError, match="does not identify"):
             model.fit().effect(effect)
+
+
+def test_nobody_loses_more_than_at_the_choke_price():
+    assert_allclose(exact.linear(2.0, -1.0, 0.0, [2, 5, 50]), 2.0)
+    assert_allclose(exact.linear(-3.0, -1.0, 0.0, [1, -2, -5]), [[0, 0, -2]] * 2)
+    assert_allclose(exact.integrated(lambda p, y: 3 - p, 1.0, 6.0, 10.0), 2.0)
+
+
+@pytest.mark.parametrize("consumers", [12, 300])
+def test_linear_demand_equals_integration_past_choke_prices(consumers):
+    rng = np.random.default_rng(0)
+    quantity, own, engel, change = rng.normal([1, -1, 0, 0], [1.5, 1, 0.4, 2], (consumers, 4)).T
+
+    def demand(price, income):
+        return quantity + own * price + engel * income
+
+    found = exact.linear(quantity, own, engel, change)
+    assert_allclose(found, exact.integrated(demand, 0.0, change, 0.0, 1e-10), 1e-3, 1e-4)
+    assert np.all(found.equivalent * change >= 0)
