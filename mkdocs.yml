@@ -39,7 +39,7 @@ plugins:
             show_source: false
 nav:
   - Start: [index.md, choosing.md]
-  - Data: [data.md, files.md, price-indices.md]
+  - Data: [data.md, formulas.md, files.md, price-indices.md]
   - Families:
       - random-slopes.md
       - sparse-demand.md
@@ -52,4 +52,4 @@ nav:
       - binary-did.md
   - Using: [effects.md, results.md, studies.md, extending.md, scale.md, command-line.md, limits.md]
   - Course: [course.md]
-  - Project: [reference.md, evidence.md, benchmarks.md, development.md]
+  - Project: [reference.md, upgrading.md, evidence.md, benchmarks.md, development.md]

@@ -82,6 +82,7 @@ def welfare(
     missing: reading.Missing = None,
     separator: reading.Separator = None,
     sheet: reading.Sheet = None,
+    not_missing: reading.NotMissing = None,
 ) -> None:
     """Analyse your own panel.
 
@@ -106,6 +107,7 @@ def welfare(
             encoding=encoding,
             header=header,
             missing=reading.missing_codes(missing),
+            not_missing=not_missing,
             separator=separator,
             sheet=sheet,
         )
@@ -135,7 +137,6 @@ def _run(
         prepare_folder(output)
         analysis.save(output, data)
         report.write(analysis, output / "report.html")
-    remark_on(analysis.model.data, notes)
     out = console()
     out.print(analysis.question, style="bold")
     out.print(_table(analysis))
@@ -147,11 +148,10 @@ def _run(
     )
     if "source" in analysis.model.data.attrs:
         out.print(f"Data: {analysis.model.data.attrs['source']}.")
-    for message in notes:
-        out.print(f"Note: {message}", soft_wrap=True)
     out.print(
         f"Report: {output / 'report.html'}, with the saved results beside it.", soft_wrap=True
     )
+    remark_on(analysis.model.data, notes)
 
 
 def _table(analysis: WelfareAnalysis) -> Table:

@@ -12,6 +12,9 @@ from rich.console import Console
 import hicksian as hx
 from hicksian.data.files.options import ReadOptions
 
+_COLUMNS = ("price", "quantity", "expenditure", "region", "group")
+_KEYWORDS = (*ReadOptions.__annotations__, *_COLUMNS, "period", "window", "penalty")
+
 
 def console(stderr: bool = False) -> Console:
     """Users' names are never read as markup."""
@@ -40,19 +43,23 @@ def complain(message: str) -> None:
 
 
 def remark_on(data: xr.Dataset, warned: list[str]) -> None:
-    """What was skipped or assumed in reading, on standard error, which keeps the output clean."""
-    notes = data.attrs.get("notes", "")
+    """What was assumed in reading, and the warnings. On standard error, they stay out of a pipe."""
+    assumed = data.attrs.get("notes", "")
     for message in warned:
-        notes = notes.replace(message, "")
-    if notes.strip():
-        console(stderr=True).print(f"Note: {_in_flags(notes)}", soft_wrap=True)
+        assumed = assumed.replace(message, "")
+    for note in filter(str.strip, [assumed, *warned]):
+        console(stderr=True).print(f"Note: {_in_flags(note)}", soft_wrap=True)
 
 
 def _in_flags(message: str) -> str:
     """On one line, and with the library's keywords as the command's options."""
-    flags = "|".join(ReadOptions.__annotations__)
-    message = re.sub(rf"\b({flags})=('[^']*')", r"--\1 \2", " ".join(message.split()))
-    message = re.sub(rf"\b({flags}|price|quantity|expenditure)=", r"--\1", message)
+
+    def as_flag(match: re.Match[str]) -> str:
+        flag = "--" + match["keyword"].replace("_", "-")
+        return f"{flag} {match['value']}" if match["value"] else flag
+
+    keyword = rf"\b(?P<keyword>{'|'.join(_KEYWORDS)})=(?P<value>'[^']*'|\d[\d.]*\b)?"
+    message = re.sub(keyword, as_flag, " ".join(message.split()))
     return re.sub(r"[\x00-\x1f\x7f]", "?", message)
 
 

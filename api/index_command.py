@@ -49,6 +49,7 @@ def index(
     missing: reading.Missing = None,
     separator: reading.Separator = None,
     sheet: reading.Sheet = None,
+    not_missing: reading.NotMissing = None,
 ) -> None:
     """Compute price indices from rows of sales, with or without entry and exit.
 
@@ -89,6 +90,7 @@ def index(
             encoding=encoding,
             header=header,
             missing=reading.missing_codes(missing),
+            not_missing=not_missing,
             separator=separator,
             sheet=sheet,
         )
@@ -104,13 +106,11 @@ def index(
         table = pd.DataFrame(columns, pd.Index(_periods(found["time"]), name="time"))
         if output is not None:
             to_csv(table, output)
-    remark_on(market, notes)
     out = console()
     out.print(
         table.reset_index().to_string(index=False, float_format="{:.4f}".format), soft_wrap=True
     )
-    for note in notes:
-        out.print(f"Note: {note}", soft_wrap=True)
+    remark_on(market, notes)
 
 
 def _options(method: str, given: dict[str, Any]) -> dict[str, Any]:

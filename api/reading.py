@@ -14,7 +14,7 @@ def _option(text: str) -> typer.models.OptionInfo:
     return typer.Option(help=text, rich_help_panel=_PANEL)
 
 
-File = Annotated[Path, typer.Argument(help="CSV, TSV, Excel, Parquet, Stata or netCDF.")]
+File = Annotated[Path, typer.Argument(help="CSV, TSV, Excel, Parquet, Stata, SPSS, SAS or netCDF.")]
 Dates = Annotated[str | None, _option("day_first, month_first or year_first; or numbers.")]
 Decimal = Annotated[str | None, _option("The decimal mark: . or ,")]
 Encoding = Annotated[str | None, _option("Such as cp1250.")]
@@ -22,6 +22,7 @@ Header = Annotated[int | None, _option("The row that has the names, counting fro
 Missing = Annotated[
     list[str] | None, _option("A code for missing, such as -99 or age=99; repeat it.")
 ]
+NotMissing = Annotated[list[str] | None, _option("A word such as NA that is a label; repeat it.")]
 Separator = Annotated[str | None, _option("One character, or tab.")]
 Sheet = Annotated[str | None, _option("The name of a workbook's sheet.")]
 

@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .digit_dates import EXCEL_DAYS, days_of_digits, with_year_first
 from .errors import DataError, listed, warn
 
 ORDERS = {"day_first": "dmy", "month_first": "mdy", "year_first": "ymd"}
-EXCEL_DAYS = (29_221, 54_789)
-"""1980 to 2050, counted from 30 December 1899. Stata's and R's counts of days lie below."""
 
 _NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:n]: k for k, name in enumerate(_NAMES.split(), 1) for n in (3, 9)} | {"sept": 9}
@@ -64,7 +63,8 @@ def as_periods(column: pd.Series, name: str, dates: str | None = None) -> Period
     if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
         return Periods(_stored_dates(pd.Index(column)).to_numpy())
     is_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufb"
-    if is_plain and (dates == "numbers" or not column.min() > 18_000):  # too small for a date
+    is_small = is_plain and column.dtype.kind != "f" and not column.max() > 100
+    if is_small or (is_plain and dates == "numbers"):
         return Periods(column.to_numpy())
     codes, distinct = pd.factorize(column)
     levels = pd.Index(np.asarray(distinct)).infer_objects()
@@ -98,11 +98,27 @@ def _stored_dates(index: pd.Index) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(index).tz_localize(None)
 
 
-def _of_numbers(numbers: np.ndarray, name: str, dates: str | None) -> Periods:
+def _of_numbers(
+    numbers: np.ndarray, name: str, dates: str | None, is_padded: bool = False
+) -> Periods:
     """Small numbers could count anything, but 20170331 can only be a date."""
     if dates == "numbers" or not len(numbers):
         return Periods(numbers)
     low, high = numbers.min(), numbers.max()
+    if not (low >= 0 and 1 < high < 10**15):
+        return Periods(numbers)
+    has_fractions = np.any(numbers % 1)
+    if (swapped := with_year_first(numbers)) is not None:
+        found = _of_years_and_parts(swapped, name, dates)
+        return Periods(
+            swapped if found is None else found,
+            f"{name} is read with the year last, so {numbers[swapped.argmin()]:g} is in "
+            f"{swapped.min() // 100}; dates='numbers' keeps the numbers.",
+        )
+    whole = numbers.astype(np.int64)
+    spelt = None if has_fractions else days_of_digits(whole, name, dates, is_padded)
+    if spelt is not None:
+        return Periods(spelt)
     if EXCEL_DAYS[0] <= low and high <= EXCEL_DAYS[1]:
         days = pd.Timestamp("1899-12-30") + pd.to_timedelta(np.round(numbers * 86_400.0), "s")
         return Periods(
@@ -110,11 +126,16 @@ def _of_numbers(numbers: np.ndarray, name: str, dates: str | None) -> Periods:
             f"{name} is read as Excel's dates, so {low:g} is {days.min():%Y-%m-%d}; "
             "dates='numbers' keeps the numbers.",
         )
-    if np.any(numbers % 1):
+    if has_fractions:
         return Periods(numbers)
-    whole = numbers.astype(np.int64)
     if low >= 1800_01_01 and high <= 2200_12_31:
         return Periods(_calendar_days(whole.astype(str).tolist(), name, dates))
+    found = _of_years_and_parts(whole, name, dates)
+    return Periods(numbers if found is None else found)
+
+
+def _of_years_and_parts(whole: np.ndarray, name: str, dates: str | None) -> np.ndarray | None:
+    """The months 201703 or the quarters 20171. Weeks stay numbers, which are in order."""
     for base, parts in ((100, 12), (10, 4)):
         year, part = np.divmod(whole, base)
         if not np.all((year >= 1800) & (year <= 2200) & (part >= 1) & (part <= parts)):
@@ -129,8 +150,8 @@ def _of_numbers(numbers: np.ndarray, name: str, dates: str | None) -> Periods:
         step = step or ("-" if base == 100 else "Q" if np.ptp(year) else None)
         if step in ("-", "Q"):
             text = [f"{a}{step}{b}" for a, b in zip(year, part, strict=True)]
-            return Periods(_calendar_days(text, name, dates))
-    return Periods(numbers)
+            return _calendar_days(text, name, dates)
+    return None
 
 
 def _of_text(levels: pd.Index, name: str, dates: str | None, declared: pd.Index | None) -> Periods:
@@ -141,7 +162,7 @@ def _of_text(levels: pd.Index, name: str, dates: str | None, declared: pd.Index 
         if not stamps.hasnans:
             return Periods(stamps.to_numpy())
     if text.str.fullmatch(r"-?\d{1,18}").all():
-        return _of_numbers(text.astype(np.int64).to_numpy(), name, dates)
+        return _of_numerals(text.astype(np.int64), name, dates, text.str.match(r"0\d").any())
     if text.str.fullmatch(r"\d{4}[-/](\d\d|\d{4})").all() and len(text) > 1:
         first = text.str[:4].astype(int)
         if ((first + 1) % 100 == text.str[-2:].astype(int)).all():
@@ -149,7 +170,7 @@ def _of_text(levels: pd.Index, name: str, dates: str | None, declared: pd.Index 
     is_month = text.str.fullmatch(r"\d{4}\.(0[1-9]|1[0-2])|\d\d?\.\d{4}").all()
     is_month |= bool(text.str.fullmatch(r"\d{4}\.\d\d?").all() and text.str.endswith(".10").any())
     if text.str.fullmatch(r"-?\d+([.,]\d+)?").all() and not is_month:
-        return _of_numbers(text.str.replace(",", ".").astype(float).to_numpy(), name, dates)
+        return _of_numerals(text.str.replace(",", ".").astype(float), name, dates, False)
     months = text.str.lower().str.rstrip(".").map(_MONTHS)
     if months.notna().all():
         if declared is not None:
@@ -164,6 +185,12 @@ def _of_text(levels: pd.Index, name: str, dates: str | None, declared: pd.Index 
     if counter["word"].notna().all() and counter["word"].str.lower().nunique() == 1:
         return Periods(counter["number"].astype(np.int64).to_numpy())
     return Periods(levels.to_numpy(object))
+
+
+def _of_numerals(numbers: pd.Series, name: str, dates: str | None, is_padded: bool) -> Periods:
+    places, distinct = pd.factorize(numbers.to_numpy())  # 07 and 7 are one period
+    found = _of_numbers(distinct, name, dates, is_padded)
+    return found._replace(values=found.values[places])
 
 
 def _time_of_day(parts: pd.DataFrame) -> np.ndarray:

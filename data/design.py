@@ -1,297 +1,21 @@
-"""A formula evaluated on a panel, at the observed values or at counterfactual ones."""
+"""A formula on a panel: its outcome, regressors and instruments, on the rows that have them."""
 
 import copy
-import re
-import threading
-import warnings
-from collections.abc import Callable, Mapping
-from functools import cached_property, reduce
-from math import prod
-from operator import mul
-from typing import Any
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from formulaic import SimpleFormula
-from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.parser.types import Term
 
-from .errors import DataError, FormulaError, OptionError, listed
-from .formulas import FUNCTIONS, STATEFUL, Expression, Use, split
-from .limits import require_few_terms, require_memory
-from .numerals import least_like_a_number, looks_numeric
-from .panel import ROLES, role_name, with_column
-from .periods import label
-from .rows import EVERY_ROW, Rows
+from .errors import FormulaError, OptionError, listed
+from .formulas import split
+from .instruments import Instruments
+from .panel import with_column
+from .rows import Rows
+from .terms import Functions, Terms
 
-Functions = Mapping[str, Callable[..., Any]]
-Changes = Mapping[str, np.ndarray]
+__all__ = ["Design", "Functions", "Terms"]
 
 BLOCK_ROWS = 65_536
-_ONE_FILTER = threading.RLock()
-"""Warning filters belong to the whole process, so threads change them in turn."""
-
-
-def _evaluate(factor: str, table: Mapping[str, Any], center: Callable[..., Any]) -> Any:
-    """A factor that holds only arithmetic and listed transforms."""
-    scope = {"__builtins__": {}, "np": np, "I": np.asarray, **FUNCTIONS, "center": center}
-    with np.errstate(all="ignore"):
-        return eval(factor, scope, table)
-
-
-def _require_matrix(rows: int, terms: int) -> None:
-    what = f"A table of {rows:,} rows by {terms:,} terms"
-    require_memory(2 * rows * terms, what, "Use fewer terms, or a sample of the units.")
-
-
-class Terms:
-    """One side of a formula. It holds no matrix: large panels are evaluated block by block."""
-
-    def __init__(self, terms: SimpleFormula | list[Term], functions: Functions) -> None:
-        self._context = {**FUNCTIONS, **functions}
-        self._aliases: dict[Use, str] = {}
-        parsed = [[Expression(factor, self._aliases) for factor in term.factors] for term in terms]
-        self._parts = {Term([part.factor for part in parts]): parts for parts in parsed}
-        self.expressions = [part for parts in parsed for part in parts]
-        self.uses = list(self._aliases)
-        self.row_by_row = all(part.listed for part in self.expressions)
-
-    def bind(self, rows: Rows) -> None:
-        """Fix the levels, centres and knots on these rows, for every later evaluation."""
-        self.rows = rows
-        self._levels = {use: self._levels_of(use) for use in self.uses}
-        self._require_room()
-        if self._bind_numbers():
-            return
-        learns = any(part.calls & {*STATEFUL} for part in self.expressions) or not self.row_by_row
-        self._arithmetic = not learns and all(levels is None for levels in self._levels.values())
-        formula = SimpleFormula(list(self._parts), _ordering="none")
-        part = EVERY_ROW if learns else slice(2)
-        frame = pd.DataFrame(self._table(self.uses, part, None), range(len(rows.positions[part])))
-        self._spec = self._run(formula, frame, na_action="ignore", output="numpy").model_spec
-        self.labels = [self._as_written(name) for name in self._spec.column_names]
-        self._positions = self._spec.term_indices
-        self._arithmetic &= len(self.labels) == len(self._parts)
-
-    def _require_room(self) -> None:
-        def width(part: Expression) -> int:
-            counts = [
-                len(pd.unique(self.rows.values(use)))
-                for use in part.uses
-                if self._levels[use] is not None
-                or re.match(r"C\(_column_\d+_[,)]", part.factor.expr)
-            ]
-            return part.width * prod(counts)
-
-        widths = {term: prod(map(width, parts)) for term, parts in self._parts.items()}
-        if (total := sum(widths.values())) > len(widths):
-            widest = self._parts[max(widths, key=lambda term: widths[term])]
-            require_few_terms(total, f"The formula with {':'.join(x.text for x in widest)}")
-            _require_matrix(len(self.rows), total)
-
-    def _bind_numbers(self) -> bool:
-        """Bind terms that are products of plain numbers, perhaps centred, and say if all are.
-        formulaic takes milliseconds over each, and a dictionary has hundreds."""
-        self._centres: dict[str, list[float]] = {}
-        named = {term: ":".join(x.text for x in parts) for term, parts in self._parts.items()}
-        if (
-            not self.row_by_row
-            or any(part.calls & {*STATEFUL} - {"center"} for part in self.expressions)
-            or any(self.rows.columns[use.column].dtype.kind not in "iuf" for use in self.uses)
-            or any(
-                not x.uses and named[term] != "1"
-                for term, parts in self._parts.items()
-                for x in parts
-            )
-        ):
-            return False
-        first = self._table(self.uses, slice(2), None)
-        for part in (part for part in self.expressions if part.uses):
-            centres: list[float] = []
-
-            def learn(x: np.ndarray, centres: list[float] = centres) -> np.ndarray:
-                centres.append(float(x.mean()))
-                return x - centres[-1]
-
-            table = self._table(part.uses, EVERY_ROW, None) if "center" in part.calls else first
-            try:
-                values = _evaluate(part.factor.expr, table, learn)
-            except (TypeError, ValueError, NameError, AttributeError):
-                return False  # formulaic has the better message
-            if not isinstance(values, np.ndarray) or (values.ndim, values.dtype.kind) != (1, "f"):
-                return False
-            self._centres[part.factor.expr] = centres
-        self.labels = ["Intercept" if name == "1" else name for name in named.values()]
-        self._positions = {term: [position] for position, term in enumerate(self._parts)}
-        self._arithmetic = True
-        return True
-
-    def on(self, rows: Rows) -> "Terms":
-        """The same columns, with the same levels, centres and knots, on other rows."""
-        other = copy.copy(self)
-        other.rows = rows
-        return other
-
-    def columns(self, part: slice = EVERY_ROW) -> list[np.ndarray]:
-        """These terms on some rows."""
-        columns = self._columns(list(self._parts), part, None)
-        if not np.isfinite(sum(column.sum() for column in columns)):
-            raise self._undefined()
-        return columns
-
-    def evaluate(self) -> np.ndarray:
-        _require_matrix(len(self.rows), len(self.labels))
-        return np.column_stack(self.columns())
-
-    def _columns(self, terms: list[Term], part: slice, changed: Changes | None) -> list[np.ndarray]:
-        uses = {use: None for term in terms for each in self._parts[term] for use in each.uses}
-        table, size = self._table(list(uses), part, changed), len(self.rows.positions[part])
-        if not self._arithmetic:
-            spec = self._spec.subset(SimpleFormula(terms, _ordering="none"))
-            frame = pd.DataFrame(table, index=range(size), copy=False)
-            with _ONE_FILTER, warnings.catch_warnings():
-                # formulaic would count a level that C() has not seen as the base level.
-                warnings.simplefilter("error", DataMismatchWarning)
-                return list(np.asarray(self._run(spec, frame), dtype=float).T)
-
-        # With nothing to encode, formulaic would only add its overhead and three copies.
-        def values(factor: str) -> Any:
-            centres = iter(self._centres.get(factor, ()))
-            return _evaluate(factor, table, lambda x: x - next(centres))
-
-        with np.errstate(all="ignore"):
-            factors = ([values(factor.expr) for factor in term.factors] for term in terms)
-            return [np.broadcast_to(np.asarray(reduce(mul, f), dtype=float), size) for f in factors]
-
-    def involving(self, *columns: str) -> tuple[list[int], Callable[[Changes], np.ndarray]]:
-        """The positions of the terms that read these columns, and how to rebuild them.
-
-        The rebuilding function takes new values for whole columns of the panel.
-        """
-        read = list(dict.fromkeys(use.column for use in self.uses))
-        for column in columns:
-            if column not in read:
-                raise FormulaError(f"No regressor uses {column!r}. They use: {listed(read, 40)}.")
-        chosen = [
-            term
-            for term, parts in self._parts.items()
-            if any(use.column in columns for part in parts for use in part.uses)
-        ]
-        positions = [index for term in chosen for index in self._positions[term]]
-
-        def rebuild(changed: Changes) -> np.ndarray:
-            try:
-                matrix = np.column_stack(self._columns(chosen, EVERY_ROW, changed))
-            except FormulaError as error:
-                raise FormulaError(f"At the counterfactual {listed(columns)}: {error}") from error
-            bad = ~np.isfinite(matrix)
-            if bad.any():
-                raise DataError(
-                    f"{self.labels[positions[bad.any(axis=0).argmax()]]} is undefined at the "
-                    f"counterfactual {listed(columns)} in {self.rows.describe(bad.any(axis=1))}."
-                )
-            return matrix
-
-        for column in columns:
-            if not self.row_by_row and self.rows.columns[column].dtype.kind in "iuf":
-                self._require_local(column, rebuild)
-        return positions, rebuild
-
-    def _require_local(self, column: str, rebuild: Callable[[Changes], np.ndarray]) -> None:
-        """Refuse ``x - x.mean()``: it would move with a counterfactual and cancel the change."""
-        spared = self.rows.unit < max(len(self.rows.units) // 2, 1)
-        for moved in (spared, ~spared):
-            nudged = self.rows.columns[column].values.astype(float)
-            nudged[self.rows.positions[moved]] *= 1.001
-            if not np.allclose(rebuild({column: nudged})[~moved], rebuild({})[~moved], 1e-12, 0):
-                raise FormulaError(
-                    f"The formula computes a statistic of {column} across rows, which a "
-                    "counterfactual would change too. Use center() or scale(), or add the "
-                    "statistic as a column."
-                )
-
-    def _levels_of(self, use: Use) -> pd.Index | None:
-        """The levels of a column that is not a number, in their order."""
-        variable = self.rows.columns[use.column]
-        if variable.dtype.kind in "biuf":
-            return None
-        present = pd.Index(pd.factorize(self.rows.values(use), sort=True)[1])
-        if "levels" in variable.attrs:
-            declared = pd.Index(np.atleast_1d(variable.attrs["levels"]))
-            return declared[declared.isin(present)].append(present[~present.isin(declared)])
-        if self._only_in_categories(use):
-            return present
-        if variable.dtype.kind in "mM":
-            raise FormulaError(
-                f"{use.column} holds dates. Write C({use.column}) for a dummy in each period, "
-                "or add a numeric column for a trend."
-            )
-        is_identifier = use.column in (*ROLES, *(role_name(self.rows.data, r) for r in ROLES))
-        if not is_identifier and looks_numeric(present):
-            raise DataError(
-                f"{use.column} looks like numbers but is stored as text, such as "
-                f"{least_like_a_number(present)!r}. Correct it or convert it with "
-                f"pandas.to_numeric, or write C({use.column}) if these are categories."
-            )
-        return present
-
-    def _only_in_categories(self, use: Use) -> bool:
-        return all("C" in part.calls for part in self.expressions if use in part.uses)
-
-    def _table(self, uses: list[Use], part: slice, changed: Changes | None) -> dict[str, Any]:
-        table = {}
-        for use in uses:
-            values, levels = self.rows.values(use, part, changed), self._levels[use]
-            if levels is not None:
-                names, codes = [label(level) for level in levels], levels.get_indexer(values)
-                if np.any(codes < 0):
-                    unseen = values[codes < 0][0]
-                    raise DataError(f"{use.column} is never {unseen!r}, only {listed(names)}.")
-                values = pd.Categorical.from_codes(codes, names)
-            elif values.dtype.kind != "b" and not self._only_in_categories(use):
-                values = values.astype(float, copy=False)  # powers of small integers overflow
-            table[self._aliases[use]] = values
-        return table
-
-    def _run(self, spec: Any, frame: pd.DataFrame, **options: str) -> Any:
-        try:
-            with np.errstate(all="ignore"):
-                return spec.get_model_matrix(frame, context=self._context, **options)
-        except DataMismatchWarning as error:
-            raise FormulaError(
-                f"{self._categories()} meets a category that the data lack."
-            ) from error
-        except (FormulaicError, TypeError, ValueError) as error:
-            raise FormulaError(self._as_written(str(error))) from error
-
-    def _categories(self) -> str:
-        return " or ".join(
-            dict.fromkeys(part.text for part in self.expressions if "C" in part.calls)
-        )
-
-    def _as_written(self, text: str) -> str:
-        written = {alias: str(use) for use, alias in self._aliases.items()}
-        written |= {part.factor.expr: part.text for part in self.expressions if part.uses}
-        if not written:
-            return text
-        pattern = "|".join(re.escape(name) for name in sorted(written, key=len, reverse=True))
-        return re.sub(pattern, lambda match: written[match[0]], text)
-
-    def _undefined(self) -> DataError:
-        """Find out why a term is not finite, and say so."""
-        for part in self.expressions:
-            for use in part.logged:
-                bad = self.rows.values(use) <= 0
-                if bad.any():
-                    return DataError(
-                        f"{part.text} is undefined in {self.rows.describe(bad)} where {use} <= 0. "
-                        "Correct or drop these rows; hx.from_receipts imputes unobserved prices."
-                    )
-        bad = ~np.isfinite(np.column_stack(self._columns(list(self._parts), EVERY_ROW, None)))
-        terms = listed(np.array(self.labels)[bad.any(axis=0)])
-        where = self.rows.describe(bad.any(axis=1)) if bad.any() else "sum"
-        return DataError(f"{terms} is infinite or undefined in {where}. Mend or drop these rows.")
 
 
 class Design:
@@ -316,13 +40,20 @@ class Design:
         left, right = split(formula, in_order)
         self.outcome, self.regressors = Terms(left, functions or {}), Terms(right, functions or {})
         self.instruments: Terms | None = None
-        if instruments is not None:
-            self.instruments = Terms(_instrument_terms(right, instruments), functions or {})
+        roles = None if instruments is None else Instruments.of(list(right), instruments)
+        if roles:
+            self.instruments = Terms(roles.terms, functions or {})
         self.extra = Terms(split(f"1 ~ {extra}")[1], functions or {}) if extra else None
         self._weights = weights
         self._select_rows(data)
         for side in self._sides:
             side.bind(self.rows)
+        self.warnings = list(dict.fromkeys(x for side in self._sides for x in side.warnings))
+        """About the formula, as opposed to the rows that were dropped."""
+        self.rows.notes += self.warnings
+        if roles and self.instruments:
+            roles.require_enough(len(self.instruments.labels), len(self.terms))
+            self.rows.notes += roles.notes()
         if len(self.outcome.labels) != 1 or self.outcome.labels[0].endswith("]"):
             raise FormulaError(
                 f"The outcome must be one numeric column, not {listed(self.outcome.labels)}."
@@ -380,18 +111,3 @@ class Design:
     def matrix(self) -> np.ndarray:
         """All the regressors at once, for effects and simulation."""
         return self.regressors.evaluate()
-
-
-def _instrument_terms(regressors: SimpleFormula, instruments: str) -> list[Term]:
-    """The exogenous regressors, followed by the outside instruments."""
-    endogenous, outside = (list(side) for side in split(instruments))
-    unknown = [term for term in endogenous if term not in list(regressors)]
-    if unknown:
-        raise FormulaError(
-            f"{listed(unknown)} cannot be instrumented: the terms are {listed(regressors, 40)}."
-        )
-    own = [term for term in endogenous if term in outside]
-    if own:
-        raise FormulaError(f"{listed(own)} cannot be its own instrument.")
-    exogenous = [term for term in regressors if term not in endogenous]
-    return list(dict.fromkeys([*exogenous, *outside]))

@@ -63,14 +63,18 @@ class ConvergenceWarning(HicksianWarning):
     """The draws may not represent the distribution that they stand for."""
 
 
-_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+Ignored = type[HicksianWarning] | tuple[type[HicksianWarning], ...]
+_collected: ContextVar[tuple[list[str], Ignored] | None] = ContextVar("collected", default=None)
 
 
 @contextmanager
-def collecting_warnings() -> Iterator[list[str]]:
-    """Gather Hicksian's warnings instead of giving them. Unlike a filter, it is safe in threads."""
+def collecting_warnings(ignore: Ignored = ()) -> Iterator[list[str]]:
+    """Gather Hicksian's warnings instead of giving them, but for the categories to ``ignore``.
+
+    Unlike a filter, it is safe in threads.
+    """
     messages: list[str] = []
-    token = _collected.set(messages)
+    token = _collected.set((messages, ignore))
     try:
         yield messages
     finally:
@@ -79,8 +83,10 @@ def collecting_warnings() -> Iterator[list[str]]:
 
 def warn(message: str, category: type[HicksianWarning] = DataWarning) -> str:
     """Warn at the user's own line, and return the message so that a result can keep it."""
-    if (collected := _collected.get()) is not None:
-        collected.append(message)
+    if (collecting := _collected.get()) is not None:
+        messages, ignored = collecting
+        if not issubclass(category, ignored):
+            messages.append(message)
         return message
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "hicksian":
@@ -153,6 +159,10 @@ def require_flag(name: str, value: object) -> None:
 def candidate_counts(name: str, given: Any) -> list[int]:
     """One whole number, or several to choose from, as a sorted list."""
     several = isinstance(given, range | list | tuple | np.ndarray) and len(given) > 0
+    if several and len(given) > 1000:
+        raise OptionError(
+            f"{name} offers {len(given):,} counts to choose from. Give 1,000 or fewer."
+        )
     for count in given if several else [given]:
         require_count(name, count)
     return sorted(set(map(int, given if several else [given])))

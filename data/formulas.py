@@ -14,16 +14,25 @@ import numpy as np
 import xarray as xr
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term, Token
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
-from .errors import DataError, FormulaError, is_number, listed, require_columns, require_count
+from .errors import (
+    DataError,
+    FormulaError,
+    TooLargeError,
+    is_number,
+    listed,
+    require_columns,
+    require_count,
+)
 from .expansion import most_terms
 from .limits import require_few_terms
 from .names import respellings
 from .panel import columns, goods, is_partitioned
+from .powers import parser, refuse_bare_powers
+from .rewriting import rewritten
 
 _ELEMENTWISE: tuple[str, ...]
 _ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "square", "power")
@@ -118,23 +127,40 @@ def right_side(given: str | Sequence[str] | None) -> str | None:
     return given if isinstance(given, str | None) else " + ".join(map(quoted, given)) or None
 
 
-def _refuse_vanishing_powers(tokens: list[Token]) -> None:
-    """In a formula ``x ** 2`` and ``x:x`` mean x interacted with itself, which is just x."""
-    for left, operator, right in zip(tokens, tokens[1:], tokens[2:], strict=False):
-        is_power = operator.token in ("**", "^") and left.kind is not Token.Kind.CONTEXT
-        if is_power or (operator.token in (":", "*") and left.token == right.token):
-            power = right.token if is_power else 2
-            raise FormulaError(f"For a power of {left.token}, write I({left.token} ** {power}).")
+def _shortened(text: str) -> str:
+    return text if len(text) < 300 else f"{text[:100]} …"
+
+
+@contextmanager
+def _refusing_depth(text: str) -> Iterator[None]:
+    """Python reads a sum as nested pairs, and gives up at a few hundred of them."""
+    try:
+        yield
+    except (RecursionError, MemoryError):
+        raise _too_deep(text) from None
+
+
+def _too_deep(text: str) -> TooLargeError:
+    return TooLargeError(
+        f"{_shortened(text)} is too long, or nested too deeply: one term can hold about 250 "
+        "operations. Compute it as a column of the data instead."
+    )
 
 
 def split(formula: str, in_order: bool = False) -> tuple[SimpleFormula, SimpleFormula]:
     """The two sides of ``left ~ right``, with interactions last unless ``in_order``."""
     if not isinstance(formula, str):
         raise FormulaError(f"A formula is text such as 'y ~ x', not a {type(formula).__name__}.")
-    shape = FormulaError(f"The formula {formula!r} must have the form 'left ~ right'.")
+    with _refusing_depth(formula):
+        return _split(formula, in_order)
+
+
+def _split(formula: str, in_order: bool) -> tuple[SimpleFormula, SimpleFormula]:
+    shown = _shortened(formula)
+    shape = FormulaError(f"The formula {shown!r} must have the form 'left ~ right'.")
     try:
         tokens = list(tokenize(formula))
-        _refuse_vanishing_powers(tokens)
+        refuse_bare_powers(tokens)
         operators = [token for token in tokens if token.kind is Token.Kind.OPERATOR]
         tildes = [token for token in operators for _ in range(token.token.count("~"))]
         if len(tildes) != 1:
@@ -142,11 +168,15 @@ def split(formula: str, in_order: bool = False) -> tuple[SimpleFormula, SimpleFo
         require_few_terms(most_terms(tokens), formula)
         # Given both sides at once, formulaic's parser evaluates calls in the left one.
         tilde = formula.index("~", tildes[0].source_start)
-        left = Formula(formula[:tilde], _parser=DefaultFormulaParser(include_intercept=False))
-        right = Formula(formula[tilde + 1 :], _ordering="none" if in_order else "degree")
+        left = Formula(formula[:tilde], _parser=parser(include_intercept=False))
+        right = Formula(
+            formula[tilde + 1 :],
+            _parser=parser(include_intercept=True),
+            _ordering="none" if in_order else "degree",
+        )
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
-        raise FormulaError(f"Cannot read the formula {formula!r}: {reason}") from error
+        raise FormulaError(f"Cannot read the formula {shown!r}: {_shortened(reason)}") from error
     if not (isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula) and len(left)):
         raise shape
     if _from_a_file.get() and (refusal := _unlisted([left, right])):
@@ -168,8 +198,9 @@ class Use:
 class Expression:
     """One factor of a formula, such as ``log(lag(price, 4))``, taken apart but never run.
 
-    ``factor`` is what formulaic evaluates. It reads each column, at each lag, under a plain alias,
-    so that lags follow the panel's units and periods, and any name is safe in Python code.
+    ``factor`` reads each column, at each lag, under a plain alias, so that lags follow the panel's
+    units and periods, and any name is safe in Python code. ``code`` is what formulaic evaluates:
+    the same, with the operators of ``rewriting``.
     """
 
     def __init__(self, factor: Factor, aliases: dict[Use, str]) -> None:
@@ -182,17 +213,30 @@ class Expression:
         """Whether it is only arithmetic and ``LISTED_TRANSFORMS``."""
         self.transform: str | None = None
         """It is "none" for a bare column, "log" for its natural logarithm, otherwise None."""
+        self.smooth = True
+        """Whether it is free of jumps: categories, comparisons and remainders."""
         self.width = 1
         """The most columns that a polynomial or a spline in it has."""
         self._aliases = aliases
         self._quoted: dict[str, str] = {}
         if factor.eval_method is Factor.EvalMethod.LITERAL:
-            self.factor = factor
+            self.factor = self.code = factor
             return
+        with _refusing_depth(self.text):
+            self._read(factor)
+
+    def _read(self, factor: Factor) -> None:
         source = quoted(self.text) if factor.eval_method is Factor.EvalMethod.LOOKUP else self.text
         tree = self._visit(ast.parse(_QUOTED.sub(self._unquote, source), mode="eval").body, 0)
         method = "lookup" if isinstance(tree, ast.Name) else "python"
         self.factor = Factor(ast.unparse(tree), eval_method=method)
+        own = {name for name in self.calls if name.isidentifier()} - {*_LISTED_CALLS, *TRANSFORMS}
+        self.code = Factor(rewritten(tree, self.text, own), eval_method=method)
+        if self.code.expr.count("(") > 150:
+            try:
+                ast.parse(self.code.expr)
+            except SyntaxError:  # Python allows 200 nested brackets
+                raise _too_deep(self.text) from None
         if method == "lookup":
             self.transform = "none"
         elif re.fullmatch(r"(np\.)?log\(_column_\d+_\)", self.factor.expr):
@@ -219,6 +263,10 @@ class Expression:
             return self._visit_call(node, lag)
         if not _is_arithmetic(node):
             self.listed = False
+        if isinstance(node, ast.Compare) or isinstance(
+            getattr(node, "op", None), ast.Mod | ast.FloorDiv
+        ):
+            self.smooth = False
         return self._visit_children(node, lag)
 
     def _visit_children(self, node: Any, lag: int, but: str = "") -> Any:
@@ -236,6 +284,7 @@ class Expression:
         if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self._column(Use(str(node.args[0].value), lag))
         self.calls.add(name)
+        self.smooth &= name != "C"
         if name in ("poly", "bs", "cr", "cc"):
             sizes = [
                 *node.args[1:2],

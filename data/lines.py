@@ -9,6 +9,7 @@ import xarray as xr
 from .dates import as_periods, not_periods
 from .errors import DataError, OptionError, counted, listed, require_columns
 from .files.options import Reading
+from .missing import naming_codes
 from .numerals import least_like_a_number
 from .readers import Source, read_table
 
@@ -16,9 +17,13 @@ PERIODS = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
 
 
 def read_lines(source: Source, reading: Reading, others: Collection[str] = ()) -> pd.DataFrame:
-    table = read_table(source, reading, others).data
+    """The frame's ``attrs`` are those of ``readers.Table``."""
+    table, attrs = read_table(source, reading, others)
     if isinstance(table, xr.Dataset):
-        return table.to_dataframe().reset_index().drop(columns="obs", errors="ignore")
+        gaps = {name: x.attrs.get("read_as_missing") for name, x in table.variables.items()}
+        attrs = {"read_as_missing": {str(name): x for name, x in gaps.items() if x is not None}}
+        table = table.to_dataframe().reset_index().drop(columns="obs", errors="ignore")
+    table.attrs |= {key: each for key, each in attrs.items() if each}
     return table
 
 
@@ -44,7 +49,11 @@ def usable_lines(
             )
         lines[key] = numbers
         positive &= numbers.to_numpy() > 0
-    faults = {f"without {names[key]}": lines[key].isna().to_numpy() for key in needed}
+    faults = {}
+    for key in needed:
+        codes = table.attrs.get("read_as_missing", {}).get(names[key], ())
+        named = naming_codes(codes, lines[key].dtype.kind in "OU")
+        faults[f"without {names[key]}{named}"] = lines[key].isna().to_numpy()
     faults[f"without positive {' and '.join(amounts)}"] = ~positive
     keep, set_aside = np.ones(len(lines), dtype=bool), []
     for fault, bad in faults.items():

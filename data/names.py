@@ -5,10 +5,16 @@ import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+# NUL, the soft hyphen, zero-width spaces and joiners, marks of direction and of byte order.
+_UNSEEN = "\x00\xad\u200b\u200c\u200d\u200e\u200f\u202a\u202b\u202c\u202d\u202e\u2060\ufeff"
+_INVISIBLE = re.compile(f"[{_UNSEEN}]")
+SPACES = _UNSEEN + "".join(filter(str.isspace, map(chr, range(0x3001))))
+"""All that ``tidy`` takes from the ends of a text."""
+
 
 def tidy(text: str) -> str:
-    """Without stray spaces, and with each accent stored one way."""
-    return " ".join(unicodedata.normalize("NFC", text).replace("\ufeff", "").split())
+    """Without stray or invisible spaces, and with each accent stored one way."""
+    return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split())
 
 
 def loose(name: object) -> str:

@@ -11,6 +11,8 @@ import xarray as xr
 from .dates import as_dates, as_periods
 from .errors import DataError, counted, listed, require_columns, warn
 from .files.options import Reading, ReadOptions
+from .labels import exact_decimals
+from .missing import naming_codes, stored_type
 from .names import Columns, loose
 from .periods import label
 from .readers import Source, read_table
@@ -31,16 +33,20 @@ def panel(
     if unit is not None and unit == time:
         raise DataError(f"{unit!r} cannot be both the unit and the time.")
     reading = Reading.of(names.values(), time, options)
-    table, codes = read_table(source, reading)
+    table, attrs = read_table(source, reading, is_panel=True)
     data = _from_dataset(table, names) if isinstance(table, xr.Dataset) else _from_frame(table)
-    for name, numbers in codes.items():
-        data[name].attrs["codes"] = [numbers[level] for level in data[name].attrs["levels"]]
+    for name, numbers in attrs.get("codes", {}).items():
+        levels = data[name].attrs.get("levels", ())
+        if levels and all(level in numbers for level in levels):  # unless the user renamed them
+            data[name].attrs["codes"] = [numbers[level] for level in levels]
     if time is not None and time in data.variables and data[time].dims == ("obs",):
         written = table[time] if isinstance(table, pd.DataFrame) else pd.Series(data[time].values)
         periods = as_periods(written, time, reading.dates)
         if periods.ordered and periods.values.dtype != data[time].dtype:
             data[time] = "obs", periods.values
         reading.notes.extend(filter(None, [periods.note]))
+    for name, codes in attrs.get("read_as_missing", {}).items():
+        data[name].attrs["read_as_missing"] = codes
     for role, name in names.items():
         if role not in data.coords or data.attrs.get(f"{role}_name") != name:
             data = _assign_role(data, role, name)
@@ -84,6 +90,11 @@ def _from_frame(frame: pd.DataFrame) -> xr.Dataset:
 
 
 def _from_dataset(data: xr.Dataset, names: dict[str, str]) -> xr.Dataset:
+    data = data.copy(deep=True)
+    for name, variable in list(data.variables.items()):
+        if variable.ndim == 1 and name not in data.indexes and not _is_plain(variable):
+            plain = plain_variable(pd.Series(variable.data))
+            data[name] = variable.dims, plain.values, variable.attrs | plain.attrs
     grid = [name for name in names.values() if name in data.dims]
     if "obs" not in data.dims and not grid:
         grid = [str(name) for name in data.dims if name != "good"]
@@ -97,13 +108,18 @@ def _from_dataset(data: xr.Dataset, names: dict[str, str]) -> xr.Dataset:
             data = data.dropna("obs", how="all", subset=varying)
     elif isinstance(data.indexes.get("obs"), pd.MultiIndex):
         data = data.reset_index("obs")
-    data = data.copy(deep=True)
-    for name, variable in list(data.variables.items()):
-        if variable.dims == ("obs",) and name != "obs" and not isinstance(variable.dtype, np.dtype):
+    for name, variable in list(data.variables.items()):  # those that were the grid's labels
+        if variable.dims == ("obs",) and name != "obs" and not _is_plain(variable):
             data[name] = plain_variable(pd.Series(variable.data))
-        elif variable.dtype.kind == "S":  # text in a classic netCDF file
-            data[name] = variable.dims, np.char.decode(variable.values)
     return data
+
+
+def _is_plain(variable: xr.Variable) -> bool:
+    """Whether it holds NumPy's own numbers, dates or text."""
+    if variable.dtype == object:
+        kind = pd.api.types.infer_dtype(variable.values, skipna=True)
+        return kind not in ("integer", "floating", "mixed-integer-float", "decimal")
+    return isinstance(variable.dtype, np.dtype)
 
 
 class _Lent:
@@ -117,9 +133,10 @@ class _Lent:
 def plain_variable(column: pd.Series) -> xr.Variable:
     """The column as plain NumPy, which every xarray operation supports."""
     dtype = column.dtype
+    if dtype.kind == "f" and (stored := stored_type(column)).itemsize < 8:  # as in Stata
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+        return xr.Variable("obs", values, {"stored_as": stored.name})
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
-        if dtype.kind == "f" and dtype.itemsize < 8:  # as Stata stores numbers
-            return xr.Variable("obs", column.to_numpy(dtype=float))
         lend = len(column) > LARGE and int(pd.__version__.partition(".")[0]) >= 3
         return xr.Variable("obs", np.asarray(_Lent(column)) if lend else column.to_numpy(copy=True))
     if isinstance(dtype, pd.CategoricalDtype):
@@ -129,6 +146,9 @@ def plain_variable(column: pd.Series) -> xr.Variable:
     kind = pd.api.types.infer_dtype(column, skipna=True)
     if kind in ("datetime64", "datetime", "date", "period"):
         return xr.Variable("obs", np.array(as_dates(column, str(column.name))))
+    if kind == "decimal" and column.dropna().astype(float).abs().max() >= 2**53:
+        column = exact_decimals(column)
+        kind = pd.api.types.infer_dtype(column, skipna=True)
     if kind in ("integer", "boolean") and not column.hasnans:
         return xr.Variable("obs", np.array(column.tolist()))
     if kind == "integer" and column.dropna().abs().max() >= 2**53:
@@ -279,8 +299,9 @@ def identifier_codes(data: xr.Dataset, role: str) -> tuple[np.ndarray, np.ndarra
             )
     missing = np.flatnonzero(codes < 0)
     if len(missing):
+        named = naming_codes(data[role].attrs.get("read_as_missing", ()), values.dtype.kind in "OU")
         raise DataError(
             f"{role_name(data, role)} is missing in {counted(len(missing), 'row')} (first: row "
-            f"{missing[0] + 1} of the data). Fill it in, or drop these rows."
+            f"{missing[0] + 1} of the data){named}. Fill it in, or drop these rows."
         )
     return codes, labels

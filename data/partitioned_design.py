@@ -19,6 +19,16 @@ Output = TypeVar("Output")
 MOST_LEVELS = 1000
 
 
+def _of_units(rows: Rows, units: np.ndarray) -> xr.Dataset:
+    return rows.data.isel(obs=pd.Index(rows.data["unit"].values).isin(units))
+
+
+def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
+    data = xr.concat(parts, "obs")
+    data.encoding["periods"] = parts[0].encoding["periods"]
+    return data
+
+
 class PartitionedDesign:
     """``specimen`` is a design on a few units that between them show every category."""
 
@@ -48,7 +58,8 @@ class PartitionedDesign:
                     rows = Rows(blocks.read(block), uses, weights)
             except NoRowsLeft:
                 return None, False
-            chosen = [np.zeros(1, dtype=int)]
+            # Enough rows of the first block to show how precisely its numbers were stored.
+            chosen = [np.linspace(0, len(rows) - 1, 1 if block else 32).astype(int)]
             for use in uses:
                 if use in in_categories or rows.columns[use.column].dtype.kind not in "biuf":
                     chosen.append(
@@ -59,8 +70,7 @@ class PartitionedDesign:
                             f"{use} is text, or stands inside C(), and has over {MOST_LEVELS:,} "
                             "values. Store numbers as numbers, and add categories as a column."
                         )
-            units = rows.units[rows.unit[np.concatenate(chosen)]]
-            return rows.data.isel(obs=np.isin(rows.data["unit"].values, units)), len(chosen) > 1
+            return _of_units(rows, rows.units[rows.unit[np.concatenate(chosen)]]), len(chosen) > 1
 
         found = [examples(0)]
         if found[0][0] is None or found[0][1]:
@@ -68,8 +78,7 @@ class PartitionedDesign:
         usable = [data for data, _ in found if data is not None]
         if not usable:
             raise DataError(f"No row has all of {listed(dict.fromkeys(uses))}.")
-        data = xr.concat(usable, "obs")
-        data.encoding["periods"] = usable[0].encoding["periods"]
+        data = _joined(usable)
         data.attrs["notes"] = " ".join(blocks.notes)
         with collecting_warnings() as doubts:
             self.specimen = Design(formula, data, functions, weights=weights)
@@ -104,6 +113,17 @@ class PartitionedDesign:
     def map(self, function: Callable[[Design], Output]) -> list[Output]:
         """The function of each block that has usable rows, in the order of the units."""
         return [output for output, _ in self._each(function) if output is not None]
+
+    def thinned(self, every: int) -> Design:
+        """Every so many units from all the blocks, in memory."""
+        parts = self.map(lambda block: _of_units(block.rows, block.rows.units[::every]))
+        with collecting_warnings():
+            return self.specimen.on(_joined(parts))
+
+    @property
+    def periods(self) -> pd.Index | None:
+        periods = self._blocks.periods
+        return None if periods is None else pd.Index(periods.values).unique()
 
     def first_pass(self, function: Callable[[Design], Output]) -> list[Output]:
         """Like ``map``, and count and report the rows that are dropped."""

@@ -4,6 +4,7 @@ Whatever depends on a whole column (what its identifiers, periods and categories
 once, by giving the column's distinct values to the code that makes a panel in memory.
 """
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -265,7 +266,9 @@ def regroup(
     every_unit = xr.Dataset(coords={"unit": variable}, attrs={"unit_name": names["unit"]})
     number, units = identifier_codes(every_unit, "unit")
     sizes = np.bincount(number, counts[unit].to_numpy()).astype(np.int64)
-    starts_block = np.diff((sizes.cumsum() - sizes) // rows_a_block, prepend=-1) > 0
+    # Blocks of equal size, since a last one with a few rows would show too little of the columns.
+    count = math.ceil(sizes.sum() / rows_a_block)
+    starts_block = np.diff((sizes.cumsum() - sizes) * count // sizes.sum(), prepend=-1) > 0
     firsts = np.flatnonzero(starts_block)
     for block, own in enumerate(np.split(units, firsts[1:])):
         pd.to_pickle(xr.Variable("obs", own, variable.attrs), folder / f"units-{block}.pickle")

@@ -8,12 +8,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .arithmetic import widened
 from .errors import DataError, NoRowsLeft, counted, listed, require_columns, warn
 from .formulas import Use
+from .missing import naming_codes
 from .numerals import least_like_a_number
 from .panel import columns, describe_rows, role_name, sorted_rows
 from .periods import period_numbers
 
+Part = slice | np.ndarray
+"""Some of the rows that are used."""
 EVERY_ROW = slice(None)
 
 
@@ -37,7 +41,7 @@ class Rows:
         self.positions, self._code, self._labels = sorted_rows(data)
         self._in_order = bool(np.all(self.positions[1:] > self.positions[:-1]))
         for use in uses:
-            self._drop(self._missing(use), f"{use} is missing")
+            self._drop(self._missing(use), f"{use} is missing", self._codes_of(use))
             self._fingerprints[use.column] = _fingerprint(self.columns[use.column].values)
         if weights:
             self._drop(self._survey_weights(weights) == 0, f"{weights} is zero")
@@ -59,18 +63,23 @@ class Rows:
         return np.repeat(np.arange(len(self.units)), self.counts)
 
     def values(
-        self, use: Use, part: slice = EVERY_ROW, changed: Mapping[str, np.ndarray] | None = None
+        self, use: Use, part: Part = EVERY_ROW, changed: Mapping[str, np.ndarray] | None = None
     ) -> np.ndarray:
         """A column on these rows. ``changed`` replaces whole columns of the panel."""
         column = (changed or {}).get(use.column)
         column = self.columns[use.column].values if column is None else column
         if use.lag:
-            return column[self._rows_back(use.lag)[self.positions[part]]]
+            return widened(column[self._sources(use, part)])
         if not self._in_order:
-            return column[self.positions[part]]
+            return widened(column[self.positions[part]])
         view = column[part]
         view.flags.writeable = False
-        return view
+        return widened(view)
+
+    def _sources(self, use: Use, part: Part) -> np.ndarray:
+        """The rows of the panel that hold these rows' values."""
+        positions = self.positions[part]
+        return self._rows_back(use.lag)[positions] if use.lag else positions
 
     def numbers(self, name: str, positive: bool = False) -> np.ndarray:
         """A numeric column that must be known, and perhaps positive, on all these rows."""
@@ -109,6 +118,10 @@ class Rows:
     def describe(self, chosen: np.ndarray) -> str:
         return describe_rows(self.data, self.positions[chosen])
 
+    def describe_source(self, use: Use, chosen: np.ndarray) -> str:
+        """Under a lag, the values that these rows read stand in earlier ones."""
+        return describe_rows(self.data, self._sources(use, chosen))
+
     def require_unchanged(self) -> None:
         """Models share the panel's memory, so an edit in place would mix two data sets."""
         for name, before in self._fingerprints.items():
@@ -125,17 +138,27 @@ class Rows:
             missing = (earlier < 0) | missing[earlier]
         return missing[self.positions] if missing.any() else missing[:0]
 
-    def _drop(self, chosen: np.ndarray, reason: str) -> None:
+    def _codes_of(self, use: Use) -> str:
+        """Words for the codes that were read as missing, if those are why rows lack this value."""
+        variable = self.columns[use.column]
+        codes = variable.attrs.get("read_as_missing", ())
+        if not len(codes) or not pd.isna(variable.values).any():
+            return ""
+        return naming_codes(codes, variable.dtype.kind in "OU")
+
+    def _drop(self, chosen: np.ndarray, reason: str, codes: str = "") -> None:
         if not chosen.any():
             return
         if chosen.all():
-            error = NoRowsLeft(f"No rows are left: {reason} in all {len(self):,} that remained.")
+            error = NoRowsLeft(
+                f"No rows are left: {reason} in all {len(self):,} that remained{codes}."
+            )
             error.dropped = self.dropped | {reason: len(self)}
             raise error
-        warn(f"Dropped {self.describe(chosen)} where {reason}.")
+        warn(f"Dropped {self.describe(chosen)} where {reason}{codes}.")
         # What a result keeps names no unit, so that it can be saved without the data.
         self.dropped[reason] = int(chosen.sum())
-        self.notes.append(f"Dropped {counted(self.dropped[reason], 'row')} where {reason}.")
+        self.notes.append(f"Dropped {counted(self.dropped[reason], 'row')} where {reason}{codes}.")
         self.positions, self._code = self.positions[~chosen], self._code[~chosen]
         self._in_order = False
 

@@ -138,6 +138,15 @@ class Sales:
         return National(product, time, price, spend / np.bincount(time, spend)[time])
 
     @cached_property
+    def sold_everywhere(self) -> bool:
+        """Whether each product, when it is sold at all, is sold in every region that has sales."""
+        if len(self.regions) == 1:
+            return True
+        periods = len(self.periods)
+        open_regions = np.bincount(distinct(self.region * periods + self.time)[0] % periods)
+        return bool(open_regions[self.national.time].sum() <= len(self.time))
+
+    @cached_property
     def ticks(self) -> np.ndarray:
         """A number for each period, such that a gap in time is a step of more than one."""
         return period_numbers(self.periods, "time")

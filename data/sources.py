@@ -8,7 +8,7 @@ from typing import Any, Unpack
 import pandas as pd
 
 from .dates import as_periods
-from .errors import OptionError, require_columns
+from .errors import require_columns
 from .files.options import Reading, ReadOptions
 from .lines import read_lines
 from .panel import panel as panel_in_memory
@@ -29,23 +29,27 @@ def read(
     Parameters
     ----------
     source
-        The path of a CSV or TSV (compressed too), Excel, Parquet, Stata or netCDF file.
+        The path of a CSV or TSV (compressed too), Excel, Parquet, Stata, SPSS, SAS or netCDF
+        file.
     identifiers, time
         Columns of labels, which keep their leading zeros, and the column of periods.
 
     Other Parameters
     ----------------
     dates : str
-        "day_first", "month_first" or "year_first", for 01/02/03. "numbers" leaves 201703 and
-        Excel's 42795 as they are.
+        "day_first", "month_first" or "year_first", for 01/02/03 or 010203. "numbers" leaves
+        201703 and Excel's 42795 as they are.
     decimal : str
         "." or ",".
     encoding : str
         Such as "cp1250".
     header : int
         The row that has the names, counting from 1.
-    missing : str, number, list or dict
-        Further codes for a missing value: -99 in every column, or {"age": 99} in one.
+    missing : str, number, collection or dict
+        Further codes for a missing value: -99 or range(-9, 0) in every column, or {"age": 99} in
+        one.
+    not_missing : str or collection
+        Words such as "NA" that are labels in this file, though they usually mean missing.
     separator : str
         One character, or "tab".
     sheet : str
@@ -78,9 +82,9 @@ def panel(
     ----------
     source
         A pandas or polars frame, a Dataset (long, or gridded by unit and time), or the path of a
-        CSV, Parquet, Excel, Stata or netCDF file. It is never changed, and changing it later
-        does not change the panel. A Dask frame or a folder of Parquet files is not loaded, and
-        gives a ``PartitionedPanel`` instead.
+        CSV, Parquet, Excel, Stata, SPSS, SAS or netCDF file. It is never changed, and changing it
+        later does not change the panel. A Dask frame or a folder of Parquet files is not loaded,
+        and gives a ``PartitionedPanel`` instead.
     unit, time
         The columns that identify a row. They become the coordinates ``unit`` and ``time``, and
         formulas can still use their own names. With neither, the data are a cross-section.
@@ -101,8 +105,6 @@ def panel(
 
         reading = Reading.of((), time, options)
         reading.require_only("a partitioned panel")
-        if reading.missing != ():
-            raise OptionError("missing= does not apply to a partitioned panel.")
         source = Path(source).expanduser() if is_folder else source
-        return PartitionedPanel(source, unit, time, scratch, reading.dates)
+        return PartitionedPanel(source, unit, time, scratch, reading.dates, missing=reading.missing)
     return panel_in_memory(source, unit, time, **options)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..data.errors import IdentificationError, listed
+from ..data.precision import Rounding
 
 WEAK_INSTRUMENT = 10.0
 """Staiger and Stock's rule of thumb for the first-stage F."""
@@ -61,17 +62,31 @@ def solve_each(jacobian: np.ndarray, score: np.ndarray, usual: np.ndarray) -> np
     )
 
 
-def collinear_terms(gram: np.ndarray, terms: Sequence[str]) -> list[str]:
-    """The terms that take part in an exact linear relation, from their Gram matrix."""
+def collinear_terms(
+    gram: np.ndarray, terms: Sequence[str], rounding: Rounding | None = None
+) -> list[str]:
+    """The terms that take part in a linear relation, from their Gram matrix.
+
+    With ``rounding``, the relation need only hold as closely as the columns were stored, and
+    ``gram`` must be an average over rows, such as a covariance.
+    """
     scale = np.sqrt(np.diag(gram))
     scale = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
-    involved = np.linalg.norm(vectors[:, values < COLLINEAR], axis=1) > 1e-4
+    noise = np.zeros_like(gram) if rounding is None else rounding.beside(gram)
+    values, vectors = np.linalg.eigh((gram - noise) / np.outer(scale, scale))
+    # Rounding also gives the other terms small parts in the relation.
+    least_part = np.clip(np.max(np.sqrt(np.diag(noise)) / scale, initial=0) / 2, 1e-4, 0.03)
+    involved = np.linalg.norm(vectors[:, values < COLLINEAR], axis=1) > least_part
     return [term for term, flag in zip(terms, involved, strict=True) if flag]
 
 
-def require_full_rank(gram: np.ndarray, terms: Sequence[str], where: str = "") -> None:
+def require_full_rank(
+    gram: np.ndarray, terms: Sequence[str], where: str = "", rounding: Rounding | None = None
+) -> None:
     involved = collinear_terms(gram, terms)
+    if not involved and rounding is not None:
+        involved = collinear_terms(gram, terms, rounding)
+        where += ", up to the rounding of the stored numbers"
     if involved:
         raise IdentificationError(
             f"These terms are collinear{where}: {listed(involved)}. Remove one of them."

@@ -6,6 +6,7 @@ import xarray as xr
 from families import CASES
 from households import numbers
 from numpy.testing import assert_array_equal
+from twins import few_draws
 
 import hicksian as hx
 from hicksian.inference.graphs import edges
@@ -13,17 +14,16 @@ from hicksian.inference.model import Model
 
 WITHOUT_PARAMETRIC_BOOTSTRAP = ("BinaryDiD", "CES", "Stayers", "SparseDemand", "Translog")
 WITHOUT_PREDICTION = ("CES",)  # its varieties share the reference's shocks, so none can be left out
-pytestmark = [
-    pytest.mark.bayesian,
-    # The contract is about shapes and promises, and uses short chains and small samples.
-    pytest.mark.filterwarnings(
-        "ignore::hicksian.ConvergenceWarning", "ignore::hicksian.IdentificationWarning"
-    ),
-]
+pytestmark = pytest.mark.bayesian
 
 
 def fitted(model):
     return CASES[type(model).__name__].fit(model)
+
+
+def sampled(model):
+    with few_draws():
+        return model.sample(150, chains=2, seed=1, tune=150)
 
 
 # Module scope keeps a family's tests together, so that one worker compiles and samples it once.
@@ -34,7 +34,7 @@ def family(request):
 
 @pytest.fixture(scope="module")
 def posterior(family):
-    return family[0].sample(150, chains=2, seed=1, tune=150)
+    return sampled(family[0])
 
 
 @pytest.fixture(params=["frequentist", "bootstrap", "posterior"])
@@ -89,37 +89,65 @@ def test_every_bootstrap_is_about_as_wide_as_the_standard_error(family, kind):
         with pytest.raises(hx.IdentificationError, match="no parametric bootstrap"):
             effect.bootstrap(kind=kind)
         return
-    assert np.allclose(
-        numbers(effect.bootstrap(200, kind, seed=1, workers=1)), numbers(effect), rtol=0.2
-    )
+    drawn = effect.bootstrap(200, kind, seed=1, workers=1)
+    if isinstance(family[0], hx.Translog):
+        # Its draws are stretched to its standard error, so only their centre can be wrong here.
+        # translog/test_bootstrap_spread.py checks their width.
+        centre = drawn.draws.effect.mean().item()
+        assert abs(centre - effect.estimate.effect) < 0.5 * effect.std_error.effect
+    else:
+        assert np.allclose(numbers(drawn), numbers(effect), rtol=0.2)
+
+
+def test_the_posterior_is_as_wide_as_the_fits_error_implies(family, posterior):
+    """The fit's errors share no code with the sampler. The limits are a factor of two apart, so
+    a posterior that passes would fail if its sd were halved or doubled."""
+    model, effect = family
+    case = CASES[type(model).__name__]
+    if case.larger:
+        model = case.build(case.larger())
+        posterior = sampled(model)
+    fit = fitted(model)
+    pairs = {
+        "parameters": (posterior, fit),
+        "effect": (posterior.effect(effect), fit.effect(effect)),
+    }
+    for part, (bayesian, frequentist) in pairs.items():
+        ratios = (bayesian.summary().std_error / frequentist.summary().std_error).dropna()
+        typical = np.exp(np.log(ratios).mean()) / case.posterior_width.get(part, 1)
+        assert 2**-0.5 < typical < 2**0.5, (part, ratios)
 
 
 def test_the_tools_of_validation_apply(family):
     model, here = family[0], {"seed": 1, "workers": 1}
-    case, posterior = CASES[type(model).__name__], model.sample(100, chains=1, seed=1, tune=80)
+    case = CASES[type(model).__name__]
+    with few_draws():
+        posterior = model.sample(100, chains=1, seed=1, tune=80)
     small = case.build(case.frame().query("id < @case.few")) if case.few else model
     estimators = {"fit": lambda data: fitted(model.with_data(data))}
     name, prior = list(model.priors.items())[-1]
     wider = {"wider": {name: prior.widened(2)}}
+    with few_draws():
+        sensitivity = hx.prior_sensitivity(posterior, wider, effect=family[1], workers=1)
     reports = [
-        # A chain's path depends on the processor, so each machine draws these ranks afresh, and a
-        # usual level would now and then fail a correct sampler. `make validate` has the sharp test.
+        # Ten runs catch only a sampler that is far off, such as one with stale data. The test
+        # above catches a wrong width, and `make validate` has the long calibrations.
         hx.calibrate(small, 10, level=1 - 1e-6, tune=120, chains=1, draws=120, **here),
         hx.study(lambda seed: model.simulate(posterior, seed), estimators, 3, **here),
         hx.prior_predictive(model, draws=10, **here),
         hx.posterior_predictive(posterior, draws=10, **here),
-        hx.prior_sensitivity(posterior, wider, effect=family[1], workers=1),
+        sensitivity,
     ]
     if type(model).__name__ in WITHOUT_PREDICTION:
         with pytest.raises(hx.IdentificationError, match="does not predict units"):
             hx.loo(posterior)
     elif isinstance(model, hx.BinaryDiD):  # its fits predict the treated alone
-        reports += [hx.loo(posterior), hx.kfold(posterior, folds=2, score="elpd", **here)]
+        with few_draws():
+            reports += [hx.loo(posterior), hx.kfold(posterior, folds=2, score="elpd", **here)]
     else:
-        reports += [
-            hx.loo(posterior),
-            hx.kfold(fit=fitted(model), posterior=posterior, folds=2, **here),
-        ]
+        fit = fitted(model)
+        with few_draws():
+            reports += [hx.loo(posterior), hx.kfold(fit=fit, posterior=posterior, folds=2, **here)]
     assert reports[0].passed, reports[0]
     for report in reports:
         assert report.to_latex().count(r"\\") == len(report.summary()) + 1
@@ -129,8 +157,13 @@ def test_the_tools_of_validation_apply(family):
 
 def test_a_seed_fixes_everything(family):
     model = family[0]
+
+    def ten_draws(seed):
+        with few_draws():
+            return model.sample(10, 2, seed=seed, tune=20).draws
+
     for run in (
-        lambda seed: model.sample(10, 2, seed=seed, tune=20).draws,
+        ten_draws,
         lambda seed: fitted(model).bootstrap(20, seed=seed, workers=1).draws,
         lambda seed: model.simulate(seed=seed).data,
     ):
@@ -178,7 +211,10 @@ def test_a_trace_of_the_pymc_model_becomes_a_result(family, posterior):
     coords = {"chain": [0, 1], "draw": range(6)} | {
         k: list(x) for k, x in story.coords.items() if x is not None
     }
-    result = model.from_pymc(xr.DataTree.from_dict({"posterior": xr.Dataset(draws, coords)}))
+    trace = xr.DataTree.from_dict({"posterior": xr.Dataset(draws, coords)})
+    with pytest.warns(hx.ConvergenceWarning) as caught:
+        result = model.from_pymc(trace)
+    assert any("effective draws" in str(warning.message) for warning in caught)
     assert list(result.summary().index) == [*posterior.summary().index, "mine"]
     assert np.isfinite(hx.compare(a=posterior, b=result, effect=effect).summary()["estimate"]).all()
     assert len(hx.posterior_predictive(result, draws=2, workers=1).summary())

@@ -14,9 +14,6 @@ from numpy.testing import assert_allclose
 
 import hicksian as hx
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::hicksian.ConvergenceWarning", "ignore::hicksian.IdentificationWarning"
-)
 every_family = pytest.mark.parametrize("name", CASES)
 
 
@@ -94,7 +91,9 @@ def test_no_lag_or_difference_jumps_a_gap(form):
         hx.SparseDemand(formula, panel),
     ):
         assert model.fit(seed=1).record.rows_used == 120 * 5
-    assert hx.RandomCoefficients(formula, panel).fit("moments").record.rows_used == 120 * 5
+    with pytest.warns(hx.IdentificationWarning, match="not positive semidefinite"):
+        moments = hx.RandomCoefficients(formula, panel).fit("moments")
+    assert moments.record.rows_used == 120 * 5
     panel = hx.panel(gapped(curved(800, periods=5)), "id", "t")
     assert hx.Stayers("y ~ x", panel, 0.5).fit().diagnostics["pairs"] == 800 * 2
     case = CASES["CES"]
@@ -154,6 +153,9 @@ def test_a_regressor_that_is_constant_within_every_unit(name):
     if name in ("RandomSlopes", "Stayers", "Translog", "CES"):
         with pytest.raises(hx.IdentificationError, match=case.regressor):
             case.fit(case.build(frame))
+    elif name == "GroupedEffects":  # the outcome ignores the new price, so the lasso drops it
+        with pytest.warns(hx.IdentificationWarning, match="No term that this effect moves"):
+            assert np.isfinite(answers(name, frame)[-1]).all()
     else:  # these compare units with one another
         assert np.isfinite(answers(name, frame)[-1]).all()
     if name == "GroupedEffects":

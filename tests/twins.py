@@ -17,7 +17,7 @@ short_chains = pytest.mark.filterwarnings("ignore::hicksian.ConvergenceWarning")
 
 @contextmanager
 def few_draws():
-    """Around one call whose chains or bootstrap are short. Every other warning stays an error."""
+    """Around a call whose chains are short. Every other warning stays an error."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hx.ConvergenceWarning)
         yield

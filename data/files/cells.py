@@ -1,6 +1,5 @@
 """From a table's cells to columns of numbers, flags, identifiers or text."""
 
-import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,7 +62,23 @@ def typed(table: dict[str, Cells], reading: Reading, usual_mark: str | None) -> 
                 "decimal mark: decimal='.' or decimal=','."
             )
         columns[name] = numbers.values(*expected)
-    return pd.DataFrame(columns, copy=False)
+    frame = pd.DataFrame(columns, copy=False)
+    frame.attrs["read_as_missing"] = {
+        name: _written_gaps(cells, frame[name]) for name, cells in table.items()
+    }
+    return frame
+
+
+def _gaps(name: str, reading: Reading, *more: str) -> tuple[str, ...]:
+    usual = [word for word in (*GAPS, *more) if word not in reading.not_missing]
+    return (*usual, *reading.gaps_in(name))
+
+
+def _written_gaps(cells: Cells, column: pd.Series) -> list[str]:
+    """What the cells held where the column is missing, so that a message can name it."""
+    if not column.hasnans:
+        return []
+    return sorted(filter(None, pc.unique(cells.text.filter(column.isna().to_numpy())).to_pylist()))
 
 
 def _among(text: Any, words: tuple[str, ...]) -> np.ndarray:
@@ -74,7 +89,7 @@ class _Numbers:
     """A column as numbers, under each of the decimal ``marks`` that fit it."""
 
     def __init__(self, cells: Cells, name: str, reading: Reading) -> None:
-        self._written = ~_among(cells.text, (*GAPS, "None", *reading.gaps_in(name)))
+        self._written = ~_among(cells.text, _gaps(name, reading, "None"))
         self._stored = cells.stored
         if cells.stored is not None:
             self._written &= np.isnan(cells.stored)
@@ -139,10 +154,8 @@ def _labels(text: Any, name: str, reading: Reading) -> tuple[np.ndarray, pd.Seri
     encoded = pc.dictionary_encode(text)
     encoded = encoded.combine_chunks() if isinstance(encoded, pa.ChunkedArray) else encoded
     levels = encoded.dictionary.to_pandas()
-    if not pc.all(pc.string_is_ascii(encoded.dictionary)).as_py():
-        levels = levels.map(lambda word: unicodedata.normalize("NFC", word))
-    gaps = {*GAPS, *reading.gaps_in(name)}
-    if "NA" not in reading.gaps_in(name) and (levels == "NA").any():
+    gaps = set(_gaps(name, reading))
+    if "NA" in gaps and "NA" not in reading.gaps_in(name) and (levels == "NA").any():
         codes = levels[levels.str.fullmatch("[A-Z]{2}") & ~levels.isin(["NA", "NO"])]
         if len(codes):  # Namibia, or North America
             gaps.remove("NA")

@@ -18,9 +18,13 @@ SUFFIXES = {
     **dict.fromkeys((".csv", ".tsv", ".txt"), "text"),
     **dict.fromkeys((".xlsx", ".xlsm", ".xls", ".ods"), "workbook"),
     **{".parquet": "Parquet", ".dta": "Stata", ".nc": "netCDF"},
+    **{".sav": "SPSS", ".zsav": "SPSS", ".por": "SPSS portable"},
+    **{".sas7bdat": "SAS", ".xpt": "SAS transport"},
 }
 _SIGNATURES = {b"PAR1": "Parquet", b"<stata_dta>": "Stata", b"\x89HDF": "netCDF"}
 _SIGNATURES |= {b"PK\x03\x04": "workbook", b"\xd0\xcf\x11\xe0": "workbook"}
+_SIGNATURES |= {b"$FL2": "SPSS", b"$FL3": "SPSS", b"HEADER RECORD***": "SAS transport"}
+_SIGNATURES |= {bytes(12) + b"\xc2\xea\x81\x60": "SAS"}
 _PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _PACKED = (".gz", ".bz2", ".xz", ".zip")
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16"}
@@ -60,7 +64,7 @@ def opened(path: Path) -> tuple[str, Path | io.BytesIO]:
 
 
 def _supported(suffix: str) -> str:
-    return "" if suffix in (*SUFFIXES, *_PACKED) else f" Save it as one of {listed(SUFFIXES)}."
+    return "" if suffix in (*SUFFIXES, *_PACKED) else f" Save it as one of {listed(SUFFIXES, 20)}."
 
 
 def _only_member(archive: zipfile.ZipFile, name: str) -> str:

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from ..errors import DataError
+from ..names import SPACES
 from . import layout
 from .cells import Cells, typed
 from .contents import as_utf8
@@ -43,7 +44,7 @@ def read_delimited(raw: bytes, name: str, reading: Reading) -> pd.DataFrame:
     if b'"' in body:
         _refuse_open_quote(columns, separator, name)
     del body
-    cells = [Cells(pc.utf8_trim(column, " \t\r\n\xa0\x00\u200b\ufeff")) for column in columns]
+    cells = [Cells(pc.utf8_trim(column, SPACES)) for column in columns]
     del columns
     table = layout.table(header.names[:width], cells, name, reading)
     return typed(table, reading, "." if separator == "," else None)

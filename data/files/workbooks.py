@@ -9,17 +9,21 @@ import pyarrow as pa
 from python_calamine import CalamineWorkbook
 
 from ..errors import DataError, listed, require_choice
+from ..names import tidy
 from . import layout
 from .cells import Cells, typed
+from .merged_cells import Span, merged_in_ods
 from .options import Reading
 
 
 def read_workbook(file: Any, name: str, reading: Reading) -> pd.DataFrame:
+    merged = merged_in_ods(file)
+    file.seek(0)
     workbook = CalamineWorkbook.from_filelike(file)
     if reading.sheet is not None:
         require_choice("sheet", reading.sheet, workbook.sheet_names)
     offered = [reading.sheet] if reading.sheet else workbook.sheet_names
-    sheets = {title: _rows(workbook.get_sheet_by_name(title)) for title in offered}
+    sheets = {x: _rows(workbook.get_sheet_by_name(x), merged.get(x, [])) for x in offered}
     tops = {
         title: [list(map(_text, row)) for row in rows[: max(layout.TOP, reading.header or 0)]]
         for title, rows in sheets.items()
@@ -37,12 +41,14 @@ def read_workbook(file: Any, name: str, reading: Reading) -> pd.DataFrame:
     return frame
 
 
-def _rows(sheet: Any) -> list[list[Any]]:
+def _rows(sheet: Any, merged: list[Span]) -> list[list[Any]]:
     """A cell that is merged down a column, as a household's over its months, is in each row."""
     rows = sheet.to_python(skip_empty_area=False)
-    for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
-        for row in rows[top + 1 : bottom + 1] if left == right else ():
-            row[left : left + 1] = rows[top][left : left + 1]
+    ranges = sheet.merged_cell_ranges or ()
+    in_excel = [(left, top, bottom) for (top, left), (bottom, right) in ranges if left == right]
+    for column, top, bottom in [*merged, *in_excel]:
+        for row in rows[top + 1 : bottom + 1]:
+            row[column : column + 1] = rows[top][column : column + 1]
     return rows
 
 
@@ -65,7 +71,7 @@ def _the_table(tops: dict[str, list[list[str]]], name: str, reading: Reading) ->
 def _text(cell: Any) -> str:
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() else repr(cell)
-    return str(cell).strip()
+    return tidy(str(cell))
 
 
 def _cells(column: list[Any]) -> Cells:

@@ -147,7 +147,7 @@ def _with_entry_and_exit(
 
     def terms_of(links: Links) -> Terms:
         formula = formulas.ADJUSTED[method](links, found.nested)
-        if name == "semi_elasticity" and not regional.sold_everywhere(sales):
+        if name == "semi_elasticity" and not sales.sold_everywhere:
             return regional.by_region(sales, links.chain) or pooled(links, formula, found)
         return pooled(links, formula, found)
 

@@ -20,15 +20,6 @@ NOTE = (
 )
 
 
-def sold_everywhere(sales: Sales) -> bool:
-    """Whether each product, when it is sold at all, is sold in every region that has sales."""
-    if len(sales.regions) == 1:
-        return True
-    periods = len(sales.periods)
-    open_regions = np.bincount(distinct(sales.region * periods + sales.time)[0] % periods)
-    return bool(open_regions[sales.national.time].sum() <= len(sales.time))
-
-
 def by_region(sales: Sales, chain: bool) -> Terms | None:
     """Eq. 1.31 of Foley (2022) in each region; None if nothing enters or leaves any of them."""
     from scipy.sparse import coo_array

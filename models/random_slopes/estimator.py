@@ -9,6 +9,7 @@ import xarray as xr
 
 from ...inference.equations import LinearEquations
 from ...inference.statistic import Note, Statistic, sandwich
+from .remarks import unmeasured
 
 
 @dataclass(frozen=True)
@@ -37,23 +38,30 @@ class Estimator:
     pools_groups: bool = True
     """Whether a subgroup's slopes are, wholly or in part, those of the whole sample."""
     notes: tuple[Note, ...] = ()
+    least_error: np.ndarray | None = None
+    """For each slope, the standard error at or below which the data have not measured it."""
     diagnostics: dict[str, Any] = field(default_factory=dict)
 
 
 def coefficients(estimator: Estimator, terms: list[str]) -> Statistic:
-    equations, covariance, inflation = (
-        estimator.equations,
-        estimator.covariance,
-        estimator.inflation,
-    )
+    equations = estimator.equations
+    inflation = estimator.inflation
+    covariance = estimator.covariance
+    if covariance is None:
+        covariance = inflation * sandwich(equations.influence)
+    notes = estimator.notes
+    if estimator.least_error is not None:
+        unknown = np.append(False, np.sqrt(np.diag(covariance))[1:] <= estimator.least_error)
+        covariance = np.where(unknown | unknown[:, None], np.nan, covariance)
+        notes += unmeasured(np.array(terms)[unknown].tolist())
     return coefficient_statistic(
         equations.solution,
-        inflation * sandwich(equations.influence) if covariance is None else covariance,
+        covariance,
         terms,
         len(equations.weights),
         lambda: np.sqrt(inflation) * equations.influence,
         reweighted=equations.reweighted,
-        notes=estimator.notes,
+        notes=notes,
         diagnostics=estimator.diagnostics,
     )
 

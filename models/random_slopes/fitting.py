@@ -1,6 +1,6 @@
 """From a method's name and options to its estimator."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,10 +21,19 @@ from ...data.errors import (
 from ...inference.statistic import Note
 from .estimator import Estimator
 from .generative import relative_noise
-from .least_squares import WEAK_INSTRUMENTS, least_squares, require_relevance, two_stage
+from .least_squares import (
+    FEW_MOVERS,
+    WEAK_INSTRUMENTS,
+    informative_units,
+    least_errors,
+    least_squares,
+    require_relevance,
+    two_stage,
+)
 from .likelihood import collapse, most_likely_scales
 from .moments import UnitMoments, require_variation, unit_moments
-from .remarks import on_units, rarely_moving
+from .period_shocks import on_periods
+from .remarks import on_units, rarely_moving, uneven_scales
 from .ridge import debiased_average, plain_average, unit_ridge
 from .unit_regressions import mean_group, swamy
 
@@ -39,6 +48,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
 }
 NOISE_OF_FORM = {"common": "proportional", "per_row": "equal"}
 """The noise under which each form of penalty gives the posterior mean."""
+WITHOUT_A_PENALTY = "Or use method='fixed_effects' or 'mean_group', which have no penalty= to suit."
 
 
 def checked_tuning(method: str, given: dict[str, Any], noise: str) -> dict[str, Any]:
@@ -93,6 +103,7 @@ class Sample:
 
     design: Design
     moments: UnitMoments
+    _on_periods: dict[bool, tuple[Note, ...]] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of(cls, design: Design) -> "Sample":
@@ -120,6 +131,16 @@ class Sample:
             if len(self.instruments) < len(self.slopes):
                 raise IdentificationError("There are fewer instruments than endogenous terms.")
             require_variation(self.moments, self.weights, self.moments.z, self.instruments, between)
+
+    def on_periods(self, between: bool) -> tuple[Note, ...]:
+        """A warning if clustering by unit is not enough."""
+        if between not in self._on_periods:
+            self._on_periods[between] = on_periods(self.design, self.moments, between)
+        return self._on_periods[between]
+
+    def on_scales(self) -> tuple[Note, ...]:
+        """A warning if one penalty cannot suit all the regressors."""
+        return uneven_scales(self.moments.spread[self.moments.x], self.slopes, WITHOUT_A_PENALTY)
 
     @cached_property
     def unit_first_stage(self) -> float:
@@ -185,14 +206,18 @@ def estimator(
     sample: Sample, method: str, tuning: dict[str, Any], spectral: bool = False
 ) -> Estimator:
     moments, weights = sample.moments, sample.weights
+    between = method == "pooled"
     if method == "ridge":
         found = _ridge(sample, tuning, spectral)
     elif method in ("pooled", "fixed_effects"):
-        between = method == "pooled"
         sample.require_variation(between)
         found = least_squares(moments, weights, between, tuning["small_sample"])
         if sample.instruments:
             found = two_stage(found, moments, between, sample.slopes, sample.instruments)
+        movers = informative_units(moments, between)
+        if len(weights) >= 2 * FEW_MOVERS:  # a smaller sample has a warning of its own
+            rare = rarely_moving(movers, len(weights), sample.slopes, FEW_MOVERS)
+            found = replace(found, notes=found.notes + rare)
     else:
         sample.require_variation(between=False)
         found = (
@@ -200,7 +225,8 @@ def estimator(
             if method == "swamy"
             else mean_group(moments, weights, tuning.get("trim", 0))
         )
-    return replace(found, notes=found.notes + on_units(found.equations.weights > 0))
+    notes = found.notes + on_units(found.equations.weights > 0) + sample.on_periods(between)
+    return replace(found, notes=notes, least_error=least_errors(moments, between))
 
 
 def _ridge(sample: Sample, tuning: dict[str, Any], spectral: bool) -> Estimator:
@@ -220,6 +246,8 @@ def _ridge(sample: Sample, tuning: dict[str, Any], spectral: bool) -> Estimator:
                 "or there is no noise. The penalty is the end of the range that was searched."
             )
             notes += (Note(message, IdentificationWarning),)
+    if penalty > 0:
+        notes += sample.on_scales()
     units = unit_ridge(moments, penalty * penalty_factors(moments.counts, form), spectral)
     weights = sample.weights
     average = (

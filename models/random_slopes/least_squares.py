@@ -14,6 +14,8 @@ from .ridge import unit_ridge
 
 WEAK_INSTRUMENTS = 10.0
 """Staiger and Stock's (1997) rule of thumb for the first-stage F."""
+FEW_MOVERS = 10
+"""Units. When fewer inform a common slope, its 95% interval covers less than 90%."""
 
 
 def _normal_equations(
@@ -47,6 +49,38 @@ def cluster_correction(counts: np.ndarray, parameters: int) -> float:
     if rows <= parameters:
         raise IdentificationError(f"{rows} rows are too few for {parameters} coefficients.")
     return clusters / (clusters - 1) * (rows - 1) / (rows - parameters)
+
+
+def informative_units(moments: UnitMoments, between: bool) -> np.ndarray:
+    """For each slope, the units in which its term moves, or also differs from the usual value."""
+    count = moments.moving
+    if between:
+        for term in np.flatnonzero(count < FEW_MOVERS):
+            means = moments.mean[:, term]
+            differs = means != np.quantile(means, 0.5, method="lower")
+            count[term] = np.sum(differs | (moments.gram[:, term, term] > 0))
+    return count
+
+
+def least_errors(moments: UnitMoments, between: bool) -> np.ndarray:
+    """The standard errors that would be zero but for rounding, although the data are noisy."""
+    x = moments.x
+    rows = moments.counts.sum()
+    constants = 1 if between else len(moments.counts)
+    if rows <= constants + moments.slopes:
+        return np.full(moments.slopes, np.inf)
+    least = np.full(moments.slopes, -1.0)
+    units = informative_units(moments, between)
+    if units.min() >= FEW_MOVERS:
+        return least
+    covariance = moments.pooled(np.ones(len(moments.counts)), between)
+    explained = covariance[-1, x] @ np.linalg.solve(covariance[x, x], covariance[x, -1])
+    noise = covariance[-1, -1] - explained
+    if noise > 1e-10 * covariance[-1, -1]:
+        usual = np.sqrt(noise / np.diag(covariance)[x] / rows)
+        least = np.where(units < FEW_MOVERS, 1e-8 * usual, least)
+    # The residuals of a single unit are orthogonal to its term, whatever its error.
+    return np.where(units <= 1, np.inf, least)
 
 
 def least_squares(

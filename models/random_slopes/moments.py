@@ -8,6 +8,7 @@ import numpy as np
 from ...data.design import Design
 from ...data.errors import IdentificationError, listed
 from ...data.limits import require_memory
+from ...data.precision import Rounding
 from ...inference.equations import COLLINEAR, require_full_rank
 from ...inference.parallel import parallel_map, slices
 
@@ -37,6 +38,8 @@ class UnitMoments:
     slopes: int
     whole: "UnitMoments | None" = None
     """The whole sample in summary, if these units are one block of it."""
+    rounding: Rounding | None = None
+    """Of the columns, with none for the outcome."""
 
     @property
     def x(self) -> slice:
@@ -172,7 +175,8 @@ def unit_moments(design: Design) -> UnitMoments:
             mean[units.start + alike], within[units.start + alike] = first + shift, covariance
 
     parallel_map(summarise, design.blocks)
-    return UnitMoments(rows.counts, mean, within, slopes)
+    rounding = Rounding.joined([*(side.rounding[1:] for side in sides), Rounding.none(1)])
+    return UnitMoments(rows.counts, mean, within, slopes, rounding=rounding)
 
 
 def require_variation(
@@ -180,7 +184,9 @@ def require_variation(
 ) -> None:
     """Name the terms that do not move, or that move together: overall, or within units."""
     covariance = moments.pooled(weights, between)[columns, columns]
-    still = np.diag(covariance) <= 1e-26 * np.mean(moments.mean[:, columns] ** 2, axis=0)
+    rounding = moments.rounding[columns] if moments.rounding else Rounding.none(len(terms))
+    least = 1e-26 * np.mean(moments.mean[:, columns] ** 2, axis=0)
+    still = np.diag(covariance) <= least + np.diag(rounding.beside(covariance))
     if still.any():
         names = listed(np.array(terms)[still])
         raise IdentificationError(
@@ -189,4 +195,4 @@ def require_variation(
             else f"{names} is constant within every unit, so the units' own constants absorb it. "
             "Remove it, or use method='pooled'."
         )
-    require_full_rank(covariance, terms, "" if between else " within units")
+    require_full_rank(covariance, terms, "" if between else " within units", rounding)

@@ -4,33 +4,37 @@ A first pass adds up each block's equations, and a second gives each unit's infl
 their solution. Between passes nothing is held for a unit but those few numbers.
 """
 
-from collections import Counter
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
 
-from ...data.errors import DataWarning, OptionError, counted, listed
+from ...data.errors import OptionError, counted, listed
 from ...data.formulas import callers_functions
 from ...data.partitioned_design import PartitionedDesign
 from ...data.partitions import PartitionedPanel
 from ...inference.parallel import Executor, parallel_map
 from ...inference.record import Record
 from ...inference.statistic import Note, Statistic, sandwich
+from ..welfare.alike import unlike_groups
 from ..welfare.functional import Functional, Question
-from ..welfare.measures import measure
+from ..welfare.measures import Measure, measure
+from ..welfare.pilot import LEAST_ROWS, MOST_CELLS
 from ..welfare.subgroups import grouping, survey
 from . import averages, fitting, remarks
 from .estimator import Estimator, coefficient_statistic
-from .least_squares import cluster_correction, least_squares
+from .least_squares import FEW_MOVERS, cluster_correction, least_squares
 from .model import RandomSlopes
 from .moments import UnitMoments, require_variation, unit_moments
+from .overview import Overview
 from .ridge import debiased_average, plain_average, unit_ridge
 from .unit_regressions import has_full_rank, require_own_regressions
 
 METHODS = ("ridge", "pooled", "fixed_effects", "mean_group")
+FIGURES = re.compile(r"(?<!\w)-?\d[\d.,e+-]*( rows?)?")
 
 
 def _needs_memory(what: str) -> NoReturn:
@@ -40,47 +44,11 @@ def _needs_memory(what: str) -> NoReturn:
     )
 
 
-@dataclass(frozen=True)
-class _Overview:
-    """The whole sample. Each block stands as one unit in ``within`` and ``overall``."""
-
-    design: PartitionedDesign
-    within: UnitMoments
-    overall: UnitMoments
-    weights: np.ndarray
-    counts: np.ndarray
-    moving: np.ndarray
-    """In how many units each term moves."""
-
-
-def _overview(design: PartitionedDesign) -> _Overview:
-    def summarise(block: Any) -> tuple[Any, ...]:
-        moments, weights = unit_moments(block), block.rows.weights * block.rows.mean_weight
-        mean = np.average(moments.mean - moments.mean[0], 0, moments.counts) + moments.mean[0]
-        overall = moments.pooled(np.ones(len(weights)), between=True)
-        return mean, moments.pooled_within, overall, weights, moments.counts, moments.moving
-
-    fitting.require_constant_and_slope(design.specimen)
-    mean, within, overall, weights, counts, moving = zip(*design.first_pass(summarise), strict=True)
-    rows, slopes = np.array([each.sum() for each in counts]), len(design.specimen.terms) - 1
-    blocks = [
-        UnitMoments(rows, np.array(mean), np.array(each), slopes) for each in (within, overall)
-    ]
-    return _Overview(
-        design,
-        blocks[0],
-        blocks[1],
-        np.concatenate(weights),
-        np.concatenate(counts),
-        np.sum(moving, axis=0),
-    )
-
-
 def _block_estimator(
     block: Any, method: str, tuning: dict[str, Any], whole: UnitMoments
 ) -> Estimator:
     """A block's share of the equations, with what must be common to all blocks from ``whole``."""
-    moments = replace(unit_moments(block), whole=whole)
+    moments = replace(unit_moments(block), whole=whole, rounding=whole.rounding)
     weights = block.rows.weights * block.rows.mean_weight
     if method in ("pooled", "fixed_effects"):
         return least_squares(moments, weights, method == "pooled", small_sample=False)
@@ -107,7 +75,7 @@ class PartitionedSlopes(RandomSlopes):
         self._make_design = partial(
             PartitionedDesign, formula, panel.blocks(run, executor), run, callers_functions(formula)
         )
-        self._overviews: dict[str | None, _Overview] = {}
+        self._overviews: dict[str | None, Overview] = {}
         self._notes = remarks.on_dynamics(self._whole(None).design.specimen)
 
     @property
@@ -125,9 +93,9 @@ class PartitionedSlopes(RandomSlopes):
         blocks = counted(len(whole.within.counts), "block")
         return f"RandomSlopes: {self.formula}\n{size}, read in {blocks}"
 
-    def _whole(self, weights: str | None) -> _Overview:
+    def _whole(self, weights: str | None) -> Overview:
         if weights not in self._overviews:
-            whole = _overview(self._make_design(weights))
+            whole = Overview.of(self._make_design(weights))
             fitting.require_two_units(len(whole.counts))
             ones, slopes = np.ones(len(whole.overall.counts)), whole.design.specimen.terms[1:]
             require_variation(whole.overall, ones, whole.overall.x, slopes, between=True)
@@ -168,13 +136,16 @@ class PartitionedSlopes(RandomSlopes):
             values = influence(block)
             return sandwich(values) * (len(values) / len(used)) ** 2
 
+        total = np.sum(whole.design.map(covariance), axis=0)
+        least = whole.least_errors(between=method == "pooled")
+        unknown = np.append(False, np.sqrt(np.diag(total))[1:] <= least)
         statistic = coefficient_statistic(
             solution,
-            np.sum(whole.design.map(covariance), axis=0),
+            np.where(unknown | unknown[:, None], np.nan, total),
             self.terms,
             len(used),
             lambda: np.concatenate(whole.design.map(influence)),
-            notes=about["notes"],
+            notes=about["notes"] + remarks.unmeasured(np.array(self.terms)[unknown].tolist()),
         )
         design = whole.design
         record = remarks.record(
@@ -196,12 +167,18 @@ class PartitionedSlopes(RandomSlopes):
             inflation = used.sum() / (used.sum() - 1)
         elif tuning.get("small_sample"):
             inflation = cluster_correction(whole.counts, len(self.terms))
-        rare = (
-            remarks.rarely_moving(whole.moving, len(used), self.terms[1:])
-            if method == "ridge"
-            else ()
-        )
-        return {"inflation": inflation, "notes": rare + remarks.on_units(used)}
+        between = method == "pooled"
+        slopes = self.terms[1:]
+        notes: tuple[Note, ...] = ()
+        if method == "ridge":
+            notes = remarks.rarely_moving(whole.moving, len(used), slopes)
+            if tuning["penalty"] > 0:
+                spread = whole.within.spread[whole.within.x]
+                notes += remarks.uneven_scales(spread, slopes, fitting.WITHOUT_A_PENALTY)
+        elif method != "mean_group" and len(used) >= 2 * FEW_MOVERS:
+            notes = remarks.rarely_moving(whole.movers(between), len(used), slopes, FEW_MOVERS)
+        notes += remarks.on_units(used) + whole.on_periods(between)
+        return {"inflation": inflation, "notes": notes}
 
     def _statistic(self, record: Record) -> Statistic:
         method, tuning, effect = record.method, record.tuning, record.effect
@@ -231,10 +208,9 @@ class PartitionedSlopes(RandomSlopes):
             return units.sums(own), units.functional.sizes(own), by_row.without_rows(), kind
 
         sums, sizes, words, kinds = zip(*run(add_up), strict=True)
-        by_row = replace(
-            words[0], notes=_one_of_each(note for each in words for note in each.notes)
-        )
-        question = Question.of(by_row, groups, np.sum(sizes, axis=0))
+        question = Question.of(_one_reading(words), groups, np.sum(sizes, axis=0))
+        if by:
+            question = _with_group_checks(question, effect, whole, method == "pooled")
         estimator = replace(kinds[0], **self._about(method, tuning, weights > 0))
         total = averages.Sums(*(np.sum(field, axis=0) for field in zip(*sums, strict=True)))
         solution = averages.solve(total, estimator.debiased, question)
@@ -246,15 +222,37 @@ class PartitionedSlopes(RandomSlopes):
         )
 
 
-def _one_of_each(notes: Iterable[Note]) -> tuple[Note, ...]:
-    """Each block finds its own counts and ranges, so report the first of each sort as such."""
-    notes = list(notes)
-    sorts = Counter(note.message[:24] for note in notes)
-    first = {note.message[:24]: note for note in reversed(notes)}
-    return tuple(
-        Note(
-            f"In the first of {counted(sorts[sort], 'such block')}: {note.message}",
-            note.category or DataWarning,
+def _one_reading(measures: Sequence[Measure]) -> Measure:
+    """Each block works out what the columns mean. Effects that mean different things cannot add."""
+    readings = list(dict.fromkeys(each.description for each in measures))
+    if len(readings) > 1:
+        raise OptionError(
+            f'Some blocks of the panel lead to "{readings[0]}" and others to "{readings[1]}" '
+            "Pass logged= and outcome=, write derived columns as terms of the formula, or use "
+            "panel.load()."
         )
-        for sort, note in first.items()
-    )
+    # Notes that differ only in their figures are one note, about each block's counts and ranges.
+    sorts: dict[str, list[Note]] = {}
+    for note in (note for each in measures for note in dict.fromkeys(each.notes)):
+        sorts.setdefault(FIGURES.sub("", note.message), []).append(note)
+    notes = []
+    for alike in sorts.values():
+        note = alike[0]
+        if alike != [note] * len(measures):
+            where = f"In {len(alike):,} of {counted(len(measures), 'block')}, of which the first"
+            note = replace(note, message=f"{where}: {note.message}")
+        notes.append(note)
+    return replace(measures[0], notes=tuple(notes))
+
+
+def _with_group_checks(question: Question, effect: Any, whole: Overview, pooled: bool) -> Question:
+    """On as many units as the checks would look at in memory."""
+    enough = max(MOST_CELLS // len(whole.design.specimen.terms), LEAST_ROWS)
+    design = whole.design.thinned(max(int(whole.counts.sum()) // enough, 1))
+    unlike = partial(unlike_groups, design, measure(effect, design), question.grouping)
+    if within_units := unlike(own="slopes"):
+        return replace(question, notes=question.notes + within_units)
+    notes = unlike(own="constant")
+    if pooled and not notes:
+        notes = unlike(own="nothing")
+    return replace(question, if_pooled=notes, if_one_constant=notes)

@@ -67,14 +67,16 @@ def statistic(
         values, errors = coefficient_path(moments, penalties, per_unit, sample.weights)
         terms = sample.design.terms
         template = xr.DataArray(values[0, 0], {"term": terms}, "term", name="coef")
-        description, notes = "", notes + remarks.on_units(sample.weights > 0)
+        description = ""
+        notes += sample.on_scales() + remarks.on_units(sample.weights > 0)
+        notes += sample.on_periods(between=False)
     else:
         pairs = [(flatten(each.estimate), each.std_error) for each in map(at, points)]
         values, errors = np.swapaxes(pairs, 0, 1)
         template, description, notes = (
             asked[0].template["effect"],
             asked[0].description,
-            at(points[0]).notes,
+            at(points[-1]).notes,
         )
     name = str(template.name)
     debiased, plain = values.reshape(2, len(penalties), *template.shape)

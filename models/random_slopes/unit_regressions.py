@@ -27,7 +27,13 @@ def _keeping(kept: np.ndarray, weights: np.ndarray, least: int, slopes: int) -> 
 
 
 def has_full_rank(moments: UnitMoments) -> np.ndarray:
-    return np.all(moments.spectrum.values > 0, axis=1)
+    full = np.all(moments.spectrum.values > 0, axis=1)
+    if moments.rounding is None or not moments.rounding.binary.any():
+        return full
+    # Terms that only float32's rounding tells apart within a unit would give it enormous slopes.
+    spread = moments.spread[moments.x]
+    beyond_rounding = moments.gram - moments.rounding[moments.x].binary
+    return full & (np.linalg.eigvalsh(beyond_rounding / np.outer(spread, spread))[:, 0] > 0)
 
 
 def mean_group(moments: UnitMoments, weights: np.ndarray, trim: float = 0.0) -> Estimator:

@@ -105,6 +105,16 @@ def test_index_prints_and_writes_what_the_library_gives(tmp_path):
         assert cause in done.output
 
 
+def test_only_the_table_goes_down_a_pipe(tmp_path):
+    rows = "product,time,price,quantity\nNA,1,2,1\nNA,2,4,1\ntea,1,1,1\ntea,2,1,1\n"
+    (tmp_path / "a.csv").write_text(rows)
+    done = run("index", tmp_path / "a.csv", "--method", "jevons")
+    assert done.stdout.split() == ["time", "jevons", "1", "1.0000", "2", "1.0000"]
+    assert "give --not-missing 'NA'" in done.stderr
+    done = run("index", tmp_path / "a.csv", "--method", "jevons", "--not-missing", "NA")
+    assert (done.stdout.split()[-1], done.stderr) == ("1.4142", "")
+
+
 def test_a_question_about_a_file_names_the_option_that_answers_it(tmp_path):
     rows = "Product;Time;Price;Quantity\n1;01/01/2017;2,0;1\n1;01/02/2017;2,5;1\n"
     (tmp_path / "a.csv").write_text(f"Sales\n{rows}")

@@ -90,6 +90,31 @@ def test_what_is_not_a_calendar_is_refused(written, message):
         period_numbers(as_periods(pd.Series(written), "t").values, "t")
 
 
+DIGITS = {"%d%m%Y": "day", "%m%d%Y": "month", "%d%m%y": "day", "%m%d%y": "month", "%y%m%d": "year"}
+
+
+@pytest.mark.parametrize("form", [*DIGITS, "%m%Y", "%m%y", "%y%m", "%V%G", "%G%V", "%m.%Y"])
+@pytest.mark.parametrize("start", ["1999-09-15", "2004-11-01", "2019-10-20"])
+def test_dates_in_bare_digits_are_in_order_or_asked_about(form, start):
+    for step in ("7D", "29D", "MS", "ME", "QS"):
+        text = pd.Series(pd.date_range(start, periods=18, freq=step).strftime(form).unique())
+        told = {"%m%y": "month", "%y%m": "year"}.get(form, DIGITS.get(form))
+        for written in (text, pd.to_numeric(text)):
+            try:
+                found = as_periods(written, "t").values
+            except hx.DataError as error:
+                assert f"dates='{told}_first'" in str(error)  # noqa: PT017
+                found = as_periods(written, "t", f"{told}_first").values
+            assert np.all(found[1:] > found[:-1]), written
+
+
+@pytest.mark.parametrize(
+    "counts", [range(1, 1300), range(20_100, 22_000, 7), range(101, 131), [101, 102, 201, 202]]
+)
+def test_counts_that_happen_to_spell_dates_stay_counts(counts):
+    assert_array_equal(as_periods(pd.Series(counts), "t").values, counts)
+
+
 def test_numbers_come_back_exactly_and_never_as_another():
     for rng in np.random.default_rng(2).spawn(400):
         mark, decimals = rng.choice([".", ","]), rng.integers(5)

@@ -110,6 +110,13 @@ def test_semi_elasticities_from_other_shares_are_named():
         hx.price_index(whole.where(whole["product"] < 30, drop=True), "gsa", semi_elasticity=fit)
 
 
+def test_semi_elasticities_from_regions_do_not_fit_pooled_shares():
+    frame = scanner(60, 6, 5, absent=0).query("product > 5 or region < 2")
+    fit = hx.Translog(hx.market(frame, region="region")).fit("pooled")
+    with pytest.warns(hx.IdentificationWarning, match="same region="):
+        hx.price_index(hx.market(frame), "gsa", semi_elasticity=fit)
+
+
 def test_values_by_group_and_keys_of_another_type_are_matched_by_label():
     frame = scanner(20, 2, 4).assign(group=lambda rows: rows["product"] % 2)
     market = hx.market(frame, group="group")

@@ -57,11 +57,6 @@ def _set(column, row, value):
         (lambda f: f, "share_soda ~ 0 + cost", "needs a constant and a slope"),
         (lambda f: f, "share_soda ~ log(price_soda)**2", r"write I\(log\(price_soda\) \*\* 2\)"),
         (lambda f: f, "share_soda ~ cost:cost", r"write I\(cost \*\* 2\)"),
-        (
-            lambda f: f.assign(household=f.household.astype(str).mask(f.index == 0, "1 ")),
-            FORMULA,
-            "has both '1' and '1 '",
-        ),
         (lambda f: f, "share_soda ~ 1", "needs a constant and a slope"),
         (lambda f: f, "share_soda + cost", "must have the form"),
         (lambda f: f, "share_soda ~ cost | household", "must have the form"),

@@ -174,3 +174,57 @@ def test_a_code_in_one_block_changes_the_type_in_all(rows, tmp_path):
 def test_names_in_another_letter_case(rows, tmp_path):
     rows = rows.rename(columns=str.upper)
     assert_same(in_files(rows, tmp_path), rows)
+
+
+def _by_period(rows, rng):
+    """Shocks that are common to a period and lean on its price, but leave the slope alone."""
+    price = np.array([-1.0, -1, 0, 0, 1, 1])[rows.t]
+    return rows.assign(x=price, y=price + np.array([3, -3, 0, 0, 3, -3])[rows.t] + rows.x / 9)
+
+
+DOUBTS = {
+    "prices by period": (_by_period, "y ~ x", "fixed_effects"),
+    "scales": (lambda d, rng: d.assign(z=1e4 * rng.normal(size=len(d))), "y ~ x + z", "ridge"),
+    "one mover": (lambda d, rng: d.assign(z=d.g * (d.id == 20)), "y ~ x + z", "fixed_effects"),
+    "one unit apart": (lambda d, rng: d.assign(z=1.0 * (d.id == 20)), "y ~ x + z", "pooled"),
+    "no such label": (
+        lambda d, rng: d.assign(g=np.array(SIZES)[d.id // 8]),
+        "y ~ x + I(g in ['small', 'huge'])",
+        "pooled",
+    ),
+}
+
+
+@pytest.mark.parametrize(("change", "formula", "method"), DOUBTS.values(), ids=DOUBTS)
+def test_a_fit_has_the_doubts_that_it_has_in_memory(rows, tmp_path, change, formula, method):
+    rows = change(rows, np.random.default_rng(1))
+    fits = []
+    for source in (in_files(rows, tmp_path), rows):
+        with pytest.warns(hx.HicksianWarning):
+            fits.append(hx.RandomSlopes(formula, hx.panel(source, "id", "t")).fit(method))
+    assert fits[0].notes == fits[1].notes
+    pd.testing.assert_frame_equal(fits[0].summary(), fits[1].summary(), rtol=1e-7)
+
+
+def test_collinearity_is_judged_at_the_stored_precision(rows, tmp_path):
+    rows = rows.assign(z=rows.x + 1000).astype({"x": "float32", "z": "float32"})
+    with pytest.raises(hx.IdentificationError, match="collinear"):
+        hx.RandomSlopes("y ~ x + z", hx.panel(in_files(rows, tmp_path), "id", "t")).fit()
+
+
+def test_subgroups_that_differ_are_noticed_across_blocks(rows, tmp_path):
+    rows = pd.concat([rows.assign(id=rows.id + 24 * n, g=n // 2) for n in range(4)])
+    rows["y"] += 3 * rows.g * rows.x
+    found = []
+    for source in (in_files(rows, tmp_path), rows):
+        fit = hx.RandomSlopes("y ~ x", hx.panel(source, "id", None)).fit("fixed_effects")
+        with pytest.warns(hx.IdentificationWarning, match="differ by g"):
+            found.append(fit.effect(hx.Contrast("x", change=0.1, by="g")))
+    assert found[0].notes == found[1].notes
+
+
+def test_blocks_that_read_a_column_differently_are_not_added_up(rows, tmp_path):
+    rows["z"] = np.where(rows.id < 12, rows.x**2, rows.g)  # follows x in the first block only
+    fit = hx.RandomSlopes("y ~ x + z", hx.panel(in_files(rows, tmp_path), "id", "t")).fit()
+    with pytest.raises(hx.OptionError, match="Some blocks"):
+        fit.effect(hx.Contrast("x", change=0.1))
