@@ -56,7 +56,7 @@ def panel(
         sorted_rows(data)
     before = str(data.attrs.get("notes", ""))
     notes = [*reading.notes, *(warn(note) for note in _on_percentages(data) if note not in before)]
-    return data.assign_attrs(notes=" ".join([before, *notes]).strip()) if notes else data
+    return data.assign_attrs(notes=" ".join([before, *notes]).strip())
 
 
 def _on_percentages(data: xr.Dataset) -> list[str]:

@@ -125,7 +125,7 @@ def open_folder(folder: Path) -> tuple[list[File], Columns]:
 def _paths(folder: Path) -> list[Path]:
     """Names such as _SUCCESS and .crc are writers' own, but _id=7 is a key."""
     paths = []
-    for parent, folders, names in os.walk(folder.resolve(), _refuse, followlinks=True):
+    for parent, folders, names in os.walk(folder.resolve(), onerror=_refuse, followlinks=True):
         folders[:] = [x for x in folders if x[0] != "." and (x[0] != "_" or "=" in x)]
         paths += [Path(parent, name) for name in names if name[0] not in "._"]
     return sorted(paths)

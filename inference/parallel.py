@@ -93,8 +93,9 @@ def _run_packed(payload: bytes, item: Any) -> Any:
     except Exception as error:
         if _can_travel(error):
             raise
-        # Sent as it is, it would break the pool, and pass for a worker's death.
-        raise HicksianError(f"A task raised {type(error).__name__}: {error}") from error
+        message = f"A task raised {type(error).__name__}: {error}"
+    # Sent as it is, or as this one's cause, it would break the pool and pass for a worker's death.
+    raise HicksianError(message)
 
 
 def _can_travel(error: Exception) -> bool:

@@ -72,7 +72,7 @@ class Prior(Value):
     def widened(self, factor: float) -> "Prior":
         """The same prior with its spread times ``factor``. Flat and fixed ones stay as they are."""
         given = self.parameters()
-        spread = {name: factor * given[name] for name in ("sigma", "scale") if name in given}
+        spread = {name: factor * x for name, x in given.items() if name in ("sigma", "scale")}
         return self._with_numbers(spread)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:

@@ -67,7 +67,7 @@ def unlike_subgroups(
         return ()
     shown = (
         f"{estimate[n] + gaps[n]:.3g} for {names[n]}, not {estimate[n]:.3g}"
-        for n in np.flatnonzero(rejected)
+        for n in np.flatnonzero(rejected).tolist()
     )
     message = (
         "The subgroups differ in a way that the model leaves out, so these are not each subgroup's "

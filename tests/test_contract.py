@@ -1,5 +1,8 @@
 """What every family owes its users."""
 
+import warnings
+from contextlib import contextmanager
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -19,6 +22,14 @@ pytestmark = pytest.mark.bayesian
 
 def fitted(model):
     return CASES[type(model).__name__].fit(model)
+
+
+@contextmanager
+def wide_types():
+    """Under a wider prior, or away from the posterior, some consumers' demand slopes upwards."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* violate Slutsky's condition")
+        yield
 
 
 def sampled(model):
@@ -127,7 +138,7 @@ def test_the_tools_of_validation_apply(family):
     estimators = {"fit": lambda data: fitted(model.with_data(data))}
     name, prior = list(model.priors.items())[-1]
     wider = {"wider": {name: prior.widened(2)}}
-    with few_draws():
+    with few_draws(), wide_types():
         sensitivity = hx.prior_sensitivity(posterior, wider, effect=family[1], workers=1)
     reports = [
         # Ten runs catch only a sampler that is far off, such as one with stale data. The test
@@ -216,6 +227,8 @@ def test_a_trace_of_the_pymc_model_becomes_a_result(family, posterior):
         result = model.from_pymc(trace)
     assert any("effective draws" in str(warning.message) for warning in caught)
     assert list(result.summary().index) == [*posterior.summary().index, "mine"]
-    assert np.isfinite(hx.compare(a=posterior, b=result, effect=effect).summary()["estimate"]).all()
+    with wide_types():
+        comparison = hx.compare(a=posterior, b=result, effect=effect)
+    assert np.isfinite(comparison.summary()["estimate"]).all()
     assert len(hx.posterior_predictive(result, draws=2, workers=1).summary())
     assert model.simulate(result).data.sizes == model.data.sizes

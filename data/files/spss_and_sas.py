@@ -57,7 +57,7 @@ def read_spss_or_sas(file: Any, kind: str, path: Path, reading: Reading) -> pd.D
             frame[name] = _dates_or_numbers(frame[name], kind.split()[0], formats.get(name, ""))
     labels = about.variable_value_labels
     if kind.startswith("SAS"):
-        catalogue = _catalogue(path, options, reading)
+        catalogue = _catalogue(path, reading)
         labels = {name: catalogue[x] for name, x in formats.items() if x in catalogue}
     return with_labels(frame, labels, reading)
 
@@ -77,7 +77,7 @@ def _dates_or_numbers(column: pd.Series, program: str, display: str) -> pd.Serie
     return column.astype(np.int64) if is_whole else column
 
 
-def _catalogue(path: Path, options: dict[str, str], reading: Reading) -> dict[str, dict[Any, str]]:
+def _catalogue(path: Path, reading: Reading) -> dict[str, dict[Any, str]]:
     """SAS keeps value labels in a file of their own, named as the data or ``formats``."""
     beside = {x.name.lower(): x for x in path.parent.glob("*.[sS][aA][sS]7[bB][cC][aA][tT]")}
     stem = re.sub(r"(\.sas7bdat|\.xpt)?(\.\w+)?$", "", path.name.lower(), count=1)
@@ -85,7 +85,7 @@ def _catalogue(path: Path, options: dict[str, str], reading: Reading) -> dict[st
     if found is None:
         return {}
     try:
-        labels = pyreadstat.read_sas7bcat(found, **options)[1].value_labels
+        labels = pyreadstat.read_sas7bcat(found, reading.encoding)[1].value_labels
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
         message = f"Cannot read the labels in {found.name}, so categories stay numbers: {error}."
         reading.notes.append(warn(message))

@@ -156,7 +156,7 @@ class GroupedEffects(Family):
         squares = {n: report["ssr"] for n, (_, report) in found.items()}
         bic = problem.bic(squares) if len(found) > 1 else {most: 0.0}
         groups = min(bic, key=lambda n: bic[n])
-        self._cube.require_distinct(found[groups][0].selected.any(axis=0))
+        self._cube.require_distinct(found[groups][0].selected.sum(axis=0) > 0)
         fit = Fit(self._cube, found[groups][0], problem.common, np.ones(len(self._cube.seen)))
         # The parameters go on the record, so that effects, even after loading, need no new search.
         effects = np.where(np.isnan(fit.time_effect), None, fit.time_effect)  # type: ignore[call-overload]

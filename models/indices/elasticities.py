@@ -150,7 +150,11 @@ def _other_shares(result: Result, sales: Sales) -> list[str]:
     ):
         return []
     same_sales = np.isclose(fitted["expenditure"].sum(), sales.data["expenditure"].sum(), atol=0)
-    if same_sales and len(sales.regions) == 1 and not Sales.of(fitted, "price_index").sold_everywhere:
+    if (
+        same_sales
+        and len(sales.regions) == 1
+        and not Sales.of(fitted, "price_index").sold_everywhere
+    ):
         return [
             "semi_elasticity refers to shares in the regions where a product is sold, but this "
             "market pools them with regions where it is not. Give the same region= in hx.market."

@@ -282,7 +282,7 @@ class Debiased:
             (*question.notes, *on_subgroups, *on_periods, Note(f"{PLUG_IN} {shown}.")),
             details=details.assign_coords(unit=self.dictionary.design.rows.units),
             draws_at_once=16,
-            fixed=~asked.target.loading.any(axis=(0, 2)),
+            fixed=np.count_nonzero(asked.target.loading, axis=(0, 2)) == 0,
         )
 
 

@@ -86,7 +86,7 @@ class Translog(Family):
             )
         if features is None:
             features = [name for name in BUILT_IN if name in market]
-        names = list(features) if is_list_like(features) else [features]
+        names: list[Any] = list(features) if is_list_like(features) else [features]
         if not all(isinstance(x, str) for x in names):
             raise OptionError("features= takes the name of a column, or a list of names.")
         self.features = list(dict.fromkeys(names))

@@ -60,10 +60,14 @@ def follow(design: Design, columns: Sequence[str], terms: Terms | None = None) -
     others = _other_columns(terms, columns)
     followers: dict[str, tuple[str, Function]] = {}
     held: dict[str, str] = {}
+    namesakes: set[str] = set()
     own = Table.of(rows, [name for name in columns if others.names and name in rows.columns])
     for column, x in zip(own.names, own.values.T, strict=True):
-        functions = _functions_of(x, others)
-        followers |= {name: (column, function) for name, function in functions.items()}
+        for name, function in _functions_of(x, others).items():
+            if column in read and _repeats_a_term(terms, name, column):
+                namesakes.add(name)
+            else:
+                followers[name] = (column, function)
         held |= dict.fromkeys(_steps_of(rows, x, others), f"a function of {column}")
         held |= {
             name: f"{column} interacted with {partner}"
@@ -71,7 +75,7 @@ def follow(design: Design, columns: Sequence[str], terms: Terms | None = None) -
         }
         stored = rows.values(Use(column)).astype(float)
         held |= dict.fromkeys(_lags_of(rows, stored, others.names), f"a lag of {column}")
-    held = {name: what for name, what in held.items() if name not in followers}
+    held = {name: what for name, what in held.items() if name not in {*followers, *namesakes}}
 
     if terms is design.regressors:
         sources = {column for column, _ in followers.values()}
@@ -104,6 +108,17 @@ def follow(design: Design, columns: Sequence[str], terms: Terms | None = None) -
     elif any(use.lag and use.column in moving for use in terms.uses):
         words += " The change is permanent, so lags move too."
     return Movement(positions, rebuild_all, words, notes, moving)
+
+
+def _repeats_a_term(terms: Terms, other: str, column: str) -> bool:
+    """Nobody enters one variable twice, so a column that does is another that happens to agree with
+    it, such as the price of a second good. The effect of one alone is then not identified."""
+    sample = spread_rows(terms.rows)
+    own_positions, own = terms.involving(column)
+    other_positions, theirs = terms.involving(other)
+    apart = ~np.isin(other_positions, own_positions)
+    values = theirs({})[sample][:, apart]
+    return any(np.any(line(term[:, None], values)[1] < 1e-9) for term in own({})[sample].T)
 
 
 def stored_functions(design: Design, column: str) -> list[str]:

@@ -18,7 +18,7 @@ from ...data.formulas import Expression
 from ...inference.statistic import Note
 from .effects import ROLES, Logged
 from .siblings import Table, line, log_relation
-from .vocabulary import BUDGETS, KNOWN, PRICES, Name, read_name
+from .vocabulary import BUDGETS, KNOWN, PRICES, SHARES, Name, read_name
 
 LARGEST_LOG = 40.0
 """Its exponential is beyond any price or budget, in any currency."""
@@ -111,7 +111,8 @@ def variable(
         message = f"Nothing shows whether {column} is a logarithm. It was read as a level. {remedy}"
         return Variable(column, None, (Note(message, DataWarning),))
 
-    if shown and not name.clear:
+    is_a_share = name.has(SHARES) and values.min() >= 0 and values.max() <= 1
+    if (shown or is_a_share) and not name.clear:
         return Variable(column)
     if against := shown or _unlike_a_logarithm(values, name.base, whole_numbers):
         raise OptionError(f"{column} is named like a logarithm, but {against}. {remedy}")

@@ -93,6 +93,8 @@ def _with_log_word(parts: list[str]) -> Name | None:
             digits = after.pop(0)
         # lg is also "large", and log(1 + x) is a logarithm only where x is large.
         clear = match["word"] != "lg" and digits != "1p"
+        if after and {*before} & (PRICES | SHARES | SPENDING | {"quantity"}):
+            clear = False  # it may begin the name of a good, as in share_log_cabin
         return Name((*before, *after), _base(digits), clear)
     return None
 

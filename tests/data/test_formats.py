@@ -36,7 +36,7 @@ def test_spss_labels_dates_and_declared_missing_values(name, compress, tmp_path)
     assert panel.town.fillna("-").values.tolist() == ["Ulm", "-", "-", "Ulm"]
     assert panel.plan.fillna("-").values.tolist() == ["full", "none", "-", "full"]
     assert (panel.plan.levels, panel.plan.codes) == (["none", "full"], [1, 2])
-    assert "notes" not in panel.attrs
+    assert panel.notes == ""
 
 
 @pytest.mark.parametrize(("name", "write"), [("a.por", "write_por"), ("a.xpt", "write_xport")])

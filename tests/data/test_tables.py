@@ -133,7 +133,7 @@ def test_labels_that_may_differ_stay_apart_with_a_warning(pair):
     with pytest.warns(hx.DataWarning, match="kept apart"):
         panel = hx.panel(pd.DataFrame({"id": pair, "t": [1, 2]}), "id", "t")
     assert len(set(panel.unit.values)) == 2
-    assert "notes" not in hx.panel(pd.DataFrame({"id": pair, "t": 1}), "id", "t").attrs
+    assert hx.panel(pd.DataFrame({"id": pair, "t": 1}), "id", "t").notes == ""
 
 
 def test_tidy_categories_keep_their_order():
