@@ -2,8 +2,8 @@
 
 from importlib.metadata import version
 
-from hicksian.data import datasets
-from hicksian.data.deviations import price_deviations
+from hicksian import estimators, moved
+from hicksian.data import datasets, notes
 from hicksian.data.errors import (
     ConvergenceWarning,
     DataError,
@@ -17,14 +17,25 @@ from hicksian.data.errors import (
     StorageError,
     TooLargeError,
 )
-from hicksian.data.formulas import dictionary_formula, share_formula
-from hicksian.data.markets import market
-from hicksian.data.receipts import from_receipts
+from hicksian.data.formulas.deviations import price_deviations
+from hicksian.data.formulas.parsing import dictionary_formula, share_formula
+from hicksian.data.markets.market import market
+from hicksian.data.panels.receipts import from_receipts
 from hicksian.data.sources import panel, read
-from hicksian.inference import priors
-from hicksian.inference.result import Result
-from hicksian.inference.search import multi_start
-from hicksian.inference.storage import load
+from hicksian.inference.estimation.statistic import RowsUsed, Statistic
+from hicksian.inference.families.effects import Effects
+from hicksian.inference.families.estimator import Estimator
+from hicksian.inference.families.family import Family
+from hicksian.inference.families.formula_story import FormulaStory
+from hicksian.inference.families.loading import load
+from hicksian.inference.families.sampler import Sampler
+from hicksian.inference.families.story import Report, Story
+from hicksian.inference.posteriors import priors
+from hicksian.inference.posteriors.sampling import Posterior
+from hicksian.inference.results.estimates import EffectDraws
+from hicksian.inference.results.result import Result
+from hicksian.inference.running.run import Run
+from hicksian.inference.running.search import multi_start
 from hicksian.models.binary_did import BinaryDiD
 from hicksian.models.ces import CES
 from hicksian.models.grouped_effects import GroupedEffects
@@ -38,6 +49,7 @@ from hicksian.models.sparse_demand import SparseDemand
 from hicksian.models.stayers import Stayers
 from hicksian.models.translog import Translog
 from hicksian.models.welfare import exact as exact_welfare
+from hicksian.models.welfare.average_effects import AverageEffects
 from hicksian.models.welfare.effects import (
     CompensatingVariation,
     Contrast,
@@ -62,9 +74,11 @@ from hicksian.validation.predictive_checks import (
 from hicksian.validation.revealed_preference import weak_axiom
 
 __version__ = version("hicksian")
+moved.keep_old_paths()
 
 __all__ = [
     "CES",
+    "AverageEffects",
     "BinaryDiD",
     "Calibration",
     "Comparison",
@@ -75,25 +89,37 @@ __all__ = [
     "DataWarning",
     "DeadweightLoss",
     "Distribution",
+    "EffectDraws",
+    "Effects",
     "Elasticity",
     "EquivalentVariation",
+    "Estimator",
+    "Family",
     "FormulaError",
+    "FormulaStory",
     "GroupedEffects",
     "HicksianError",
     "HicksianWarning",
     "IdentificationError",
     "IdentificationWarning",
     "OptionError",
+    "Posterior",
     "PredictiveCheck",
     "PredictiveComparison",
     "Quantiles",
     "RandomCoefficients",
     "RandomSlopes",
+    "Report",
     "Result",
+    "RowsUsed",
+    "Run",
+    "Sampler",
     "ShareSystem",
     "SparseDemand",
+    "Statistic",
     "Stayers",
     "StorageError",
+    "Story",
     "Study",
     "TaxRevenue",
     "TooLargeError",
@@ -102,6 +128,7 @@ __all__ = [
     "compare",
     "datasets",
     "dictionary_formula",
+    "estimators",
     "exact_welfare",
     "from_receipts",
     "kfold",
@@ -109,6 +136,7 @@ __all__ = [
     "loo",
     "market",
     "multi_start",
+    "notes",
     "panel",
     "plot_entry_and_exit",
     "plot_indices",

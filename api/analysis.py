@@ -7,14 +7,15 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from hicksian.data.errors import IdentificationError, IdentificationWarning, StorageError, warn
-from hicksian.data.formulas import dictionary_formula, share_formula
-from hicksian.inference.record import Effect
-from hicksian.inference.result import Result
-from hicksian.inference.tables import to_csv
+from hicksian.data.errors import IdentificationError, StorageError
+from hicksian.data.formulas.parsing import dictionary_formula, share_formula
+from hicksian.data.notes import NoEstimate, PlugInValue
+from hicksian.data.warning import warn
+from hicksian.inference.results.record import Effect
+from hicksian.inference.results.result import Result
+from hicksian.inference.results.tables import to_csv
 from hicksian.models.random_slopes import RandomSlopes
 from hicksian.models.sparse_demand import SparseDemand
-from hicksian.models.sparse_demand.debiased import PLUG_IN
 from hicksian.models.welfare.effects import (
     DeadweightLoss,
     Elasticity,
@@ -77,7 +78,7 @@ class WelfareAnalysis:
         comparisons = (*self.overall.values(), *self.by_quartile.values())
         results = (result for each in comparisons for result in each.results.values())
         notes = (note for result in results for note in result.notes)
-        return [note for note in dict.fromkeys(notes) if not note.startswith(PLUG_IN)]
+        return [note for note in dict.fromkeys(notes) if not isinstance(note, PlugInValue)]
 
     def table(self) -> pd.DataFrame:
         """A row for each quantity, group and estimator, with 95% intervals."""
@@ -165,7 +166,7 @@ def _cross_section(
     except IdentificationError as error:
         if instrument is not None:
             raise
-        warn(f"The debiased Lasso is left out. {error}", IdentificationWarning)
+        warn(NoEstimate(f"The debiased Lasso is left out. {error}"))
         return {}
 
 

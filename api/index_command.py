@@ -10,9 +10,9 @@ import xarray as xr
 import hicksian as hx
 from hicksian import reading
 from hicksian.console import console, number_or_name, remark_on, reporting_mistakes
+from hicksian.data.columns.periods import label
 from hicksian.data.errors import require_choice
-from hicksian.data.periods import label
-from hicksian.inference.tables import to_csv
+from hicksian.inference.results.tables import to_csv
 from hicksian.models.indices.index import METHODS, TAKES
 
 Amount = Annotated[str | None, typer.Option(help="Its column. Give two of the three amounts.")]

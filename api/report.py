@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from hicksian import __version__
 from hicksian.analysis import ESTIMATORS, WelfareAnalysis, in_columns
 from hicksian.data.errors import DataError, counted
-from hicksian.data.panel import columns
-from hicksian.inference.netcdf import replacing
-from hicksian.inference.tables import number
+from hicksian.data.panels.panel import columns
+from hicksian.inference.results.netcdf import replacing
+from hicksian.inference.results.tables import number
 from hicksian.models.welfare.effects import Elasticity
 from hicksian.validation.revealed_preference import weak_axiom
 

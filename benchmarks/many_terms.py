@@ -28,8 +28,13 @@ def rows() -> Iterator[Row]:
 
     panel = _panel(50_000)
     model = _ours(panel)
-    x, y = model._dictionary.matrix[:, 1:], model._dictionary.outcome
-    fold = model._fits[0].fits[0].split.fold[model._design.rows.unit]
+    x, y = model.story.dictionary.matrix[:, 1:], model.story.dictionary.outcome
+    fold = (
+        hx.estimators.DebiasedLasso()
+        .fitted(model.story, hx.Run(seed=1))
+        .fits[0]
+        .split.fold[model.story.design.rows.unit]
+    )
     peer = seconds(lambda: [LassoCV().fit(x[fold != n], y[fold != n]) for n in np.unique(fold)], 1)
     name = (
         f"50,000 × {x.shape[1]} from a panel, five folds and three effects, to LassoCV on the folds"

@@ -1,12 +1,8 @@
 """What Hicksian raises and warns, and the words its messages share."""
 
 import difflib
-import inspect
 import math
-import warnings
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -50,6 +46,11 @@ class StorageError(HicksianError):
 class HicksianWarning(UserWarning):
     """The base of every warning that Hicksian gives."""
 
+    @property
+    def note(self) -> str:
+        """The message as one of the kinds in ``hx.notes``, with its facts."""
+        return self.args[0]
+
 
 class DataWarning(HicksianWarning):
     """Some of the data were set aside or filled in."""
@@ -61,38 +62,6 @@ class IdentificationWarning(HicksianWarning):
 
 class ConvergenceWarning(HicksianWarning):
     """The draws may not represent the distribution that they stand for."""
-
-
-Ignored = type[HicksianWarning] | tuple[type[HicksianWarning], ...]
-_collected: ContextVar[tuple[list[str], Ignored] | None] = ContextVar("collected", default=None)
-
-
-@contextmanager
-def collecting_warnings(ignore: Ignored = ()) -> Iterator[list[str]]:
-    """Gather Hicksian's warnings instead of giving them, but for the categories to ``ignore``.
-
-    Unlike a filter, it is safe in threads.
-    """
-    messages: list[str] = []
-    token = _collected.set((messages, ignore))
-    try:
-        yield messages
-    finally:
-        _collected.reset(token)
-
-
-def warn(message: str, category: type[HicksianWarning] = DataWarning) -> str:
-    """Warn at the user's own line, and return the message so that a result can keep it."""
-    if (collecting := _collected.get()) is not None:
-        messages, ignored = collecting
-        if not issubclass(category, ignored):
-            messages.append(message)
-        return message
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "hicksian":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
-    return message
 
 
 def counted(number: int, noun: str) -> str:
@@ -166,3 +135,13 @@ def candidate_counts(name: str, given: Any) -> list[int]:
     for count in given if several else [given]:
         require_count(name, count)
     return sorted(set(map(int, given if several else [given])))
+
+
+def require_column_names(**given: object) -> None:
+    """Each of these arguments names one column, or is None."""
+    for argument, name in given.items():
+        if name is not None and (not isinstance(name, Hashable) or isinstance(name, tuple)):
+            raise OptionError(
+                f"{argument}= takes the name of one column, not a {type(name).__name__}. If "
+                "several columns identify it together, join them into one first."
+            )

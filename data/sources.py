@@ -7,12 +7,12 @@ from typing import Any, Unpack
 
 import pandas as pd
 
-from .dates import as_periods
+from .columns.dates import as_periods
 from .errors import require_columns
+from .files.lines import read_lines
 from .files.options import Reading, ReadOptions
-from .lines import read_lines
-from .panel import panel as panel_in_memory
-from .readers import Source
+from .files.readers import Source
+from .panels.panel import panel as panel_in_memory
 
 
 def read(
@@ -101,7 +101,7 @@ def panel(
     """
     is_folder = isinstance(source, str | os.PathLike) and Path(source).expanduser().is_dir()
     if is_folder or (type(source).__module__.startswith("dask") and hasattr(source, "npartitions")):
-        from .partitions import PartitionedPanel
+        from .out_of_core.partitions import PartitionedPanel
 
         reading = Reading.of((), time, options)
         reading.require_only("a partitioned panel")

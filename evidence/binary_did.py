@@ -8,8 +8,8 @@ import table
 from designs.treatments import att, did, endogenous, skewed, taxed
 
 import hicksian as hx
-from hicksian.data.errors import collecting_warnings
-from hicksian.inference.parallel import parallel_map
+from hicksian.data.warning import collecting_warnings
+from hicksian.inference.running.parallel import parallel_map
 
 THESIS = {"1": (13, 13), "1a": (5, 7), "1b": (11, 8), "1c": (15, 16), "1d": (13, 20)}
 THESIS |= {"1e": (17, 24), "2": (25, 35), "2a": (25, 35), "2b": (14, 16)}
@@ -20,8 +20,9 @@ METHODS = ("nonparametric", "semiparametric", "parametric")
 def errors(design: str, seed: int) -> list[float]:
     """Of the estimates alone, which is several times as quick as with their standard errors."""
     model = did(taxed(design, seed=seed), sign=1, at=[0.0])
-    question = model._question(None)
-    fits = (model._fit(model._record("frequentist", method, {}), question) for method in METHODS)
+    question = model.story.question()
+    by_name = {estimator.name: estimator for estimator in model.estimators}
+    fits = (by_name[method]().fitted(model.story, question) for method in METHODS)
     try:
         return [fit.value(question)[0] - att(design) for fit in fits]
     except hx.IdentificationError:  # in design 1b, hardly any of the treated have the outcome

@@ -8,8 +8,8 @@ import table
 from designs.trade import imports
 
 import hicksian as hx
-from hicksian.data.errors import collecting_warnings
-from hicksian.inference.parallel import parallel_map
+from hicksian.data.warning import collecting_warnings
+from hicksian.inference.running.parallel import parallel_map
 
 
 def draw(seed: int, years: int) -> tuple[hx.CES, dict[str, float]]:

@@ -8,8 +8,8 @@ import table
 from designs.segments import grouped, matched, segmented
 
 import hicksian as hx
-from hicksian.data.errors import collecting_warnings
-from hicksian.inference.parallel import parallel_map
+from hicksian.data.warning import collecting_warnings
+from hicksian.inference.running.parallel import parallel_map
 
 SIZES = ((100, 7), (200, 7), (100, 12), (200, 12))
 THESIS = {

@@ -7,8 +7,8 @@ import table
 from designs.markets import FEATURES, scanner, translog, truth
 
 import hicksian as hx
-from hicksian.data.errors import collecting_warnings
-from hicksian.inference.parallel import parallel_map
+from hicksian.data.warning import collecting_warnings
+from hicksian.inference.running.parallel import parallel_map
 
 DESIGN = "600 products, 10 regions, 12 periods"
 ESTIMATORS: dict[str, tuple[int, Callable[[hx.Translog, int], hx.Result]]] = {

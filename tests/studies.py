@@ -9,7 +9,7 @@ import xarray as xr
 from households import FORMULA, SLOPES, households
 
 import hicksian as hx
-from hicksian.inference.record import Record
+from hicksian.inference.results.record import Record
 
 
 def normal_mean(seed, n):

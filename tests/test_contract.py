@@ -12,8 +12,8 @@ from numpy.testing import assert_array_equal
 from twins import few_draws
 
 import hicksian as hx
-from hicksian.inference.graphs import edges
-from hicksian.inference.model import Model
+from hicksian.inference.families.story import edges
+from hicksian.inference.running.imports import Model
 
 WITHOUT_PARAMETRIC_BOOTSTRAP = ("BinaryDiD", "CES", "Stayers", "SparseDemand", "Translog")
 WITHOUT_PREDICTION = ("CES",)  # its varieties share the reference's shocks, so none can be left out

@@ -16,7 +16,7 @@ from households import households, model_of
 
 import hicksian as hx
 from hicksian.data import limits
-from hicksian.data.expansion import most_terms
+from hicksian.data.formulas.expansion import most_terms
 
 HOSTILE = r"=<b>$\frac{$&_%"
 

@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hicksian as hx
-from hicksian.data.errors import collecting_warnings
+from hicksian.data.warning import collecting_warnings
 
 EVERY_CASE = CASES | VARIANTS
 every_family = pytest.mark.parametrize("name", CASES)

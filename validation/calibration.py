@@ -17,23 +17,22 @@ import xarray as xr
 from scipy.special import ndtri
 
 from ..data.errors import (
-    ConvergenceWarning,
     IdentificationError,
     OptionError,
-    collecting_warnings,
     counted,
     listed,
     require_count,
-    warn,
 )
-from ..inference.intervals import tails
-from ..inference.model import Model
-from ..inference.parallel import Executor, parallel_map
-from ..inference.priors import Priors
-from ..inference.result import DRAWS, Result
-from ..inference.seeds import Seed, resolve, stream
-from ..inference.statistic import flatten, unflatten
-from ..inference.tables import labels
+from ..data.notes import FailedRuns
+from ..data.warning import collecting_warnings, warn
+from ..inference.families.abilities import PredictsUnits
+from ..inference.families.family import AnyFamily, Family
+from ..inference.labelled.flat import DRAWS, flatten, labels, unflatten
+from ..inference.posteriors.priors import Priors
+from ..inference.resampling.intervals import tails
+from ..inference.results.result import Result
+from ..inference.running.parallel import Executor, parallel_map
+from ..inference.running.seeds import Seed, resolve, stream
 from . import uniformity
 from .showing import Shown
 
@@ -102,7 +101,7 @@ class Calibration(Shown):
         """The ranks' ECDF less the uniform's, with the band; of many quantities, the worst."""
         from . import plots
 
-        return plots.calibration(self)
+        return plots.calibration(self.ranks, self.summary(), BINS, self.risk, self.verdict)
 
     def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         above = [
@@ -131,7 +130,7 @@ def _fault(name: object, row: pd.Series) -> str:
 
 
 def calibrate(
-    model: Model,
+    model: AnyFamily,
     replications: int = 500,
     seed: Seed = None,
     executor: Executor = None,
@@ -150,9 +149,9 @@ def calibrate(
     """
     require_count("replications", replications, least=10)
     tails(level)
-    if not isinstance(model, Model):
+    if not isinstance(model, Family):
         raise OptionError(f"calibrate needs a model, not a {type(model).__name__}.")
-    seed, frozen = resolve(seed), model._priors(priors)
+    seed, frozen = resolve(seed), model.story.priors(priors)
     options = {"draws": 250, "chains": 2} | options
 
     def once(number: int) -> tuple[dict[str, int] | str, str]:
@@ -178,8 +177,11 @@ def calibrate(
         raise IdentificationError(f"The sampler failed every time. The first: {failures[0]}")
     if failures:
         warn(
-            f"The sampler failed {counted(len(failures), 'time')}: {next(iter(failures.values()))}",
-            ConvergenceWarning,
+            FailedRuns(
+                f"The sampler failed {counted(len(failures), 'time')}: "
+                f"{next(iter(failures.values()))}",
+                len(failures),
+            )
         )
     table = pd.DataFrame.from_dict(ranks, orient="index").dropna(axis=1).astype(int)
     warned = {number: message for number, (_, message) in enumerate(found) if message}
@@ -193,7 +195,7 @@ def calibrate(
 
 
 def _ranks(
-    model: Model, posterior: Result, truth: xr.Dataset, rng: np.random.Generator
+    model: AnyFamily, posterior: Result, truth: xr.Dataset, rng: np.random.Generator
 ) -> dict[str, int] | str:
     if (
         posterior.draws is None
@@ -209,7 +211,7 @@ def _ranks(
     if not np.isfinite(pooled).all():
         return "The posterior has draws that are not finite."
     free = ~np.isclose(pooled, pooled[0], rtol=1e-12, atol=0).all(axis=0)  # not fixed by a prior
-    ranked = set(posterior.estimate) - set(model._label_dependent)
+    ranked = set(posterior.estimate) - set(model.story.label_dependent)
     free &= np.repeat([name in ranked for name in like], [each.size for each in like.values()])
     order = np.lexsort((rng.random(pooled[:, free].shape), pooled[:, free]), axis=0).argsort(axis=0)
     # The truth's distance from the centre of the draws sees a wrong spread or correlation far
@@ -225,8 +227,9 @@ def _ranks(
     ranks = dict(zip(names, order[0].tolist(), strict=True))
     # A sampler that ignored the data, and returned the prior, would pass on parameters alone
     # (Modrák and others 2023). How well each draw fits the data gives it away.
-    with suppress(IdentificationError):  # a family without a likelihood by unit
+    if isinstance(model.story, PredictsUnits):
         every = replace(posterior, draws=unflatten(pooled[None], like, DRAWS))
-        fit = model._log_likelihood(every)(slice(None)).sum(axis=0)
-        ranks[LIKELIHOOD] = int(np.sum(fit < fit[0]))
+        with suppress(IdentificationError):  # its latent variables cannot be integrated out
+            fit = model.story.log_likelihood(every)(slice(None)).sum(axis=0)
+            ranks[LIKELIHOOD] = int(np.sum(fit < fit[0]))
     return ranks | {JOINT: int(np.sum(distance < distance[0]))}

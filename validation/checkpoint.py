@@ -7,10 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..data.errors import StorageError, counted, listed, warn
-from ..inference import netcdf
-from ..inference.parallel import Executor, parallel_map
-from .performance import Done, Study, outcomes
+from ..data.errors import StorageError, counted, listed
+from ..data.notes import ChangedFunctions
+from ..data.warning import warn
+from ..inference.results import netcdf
+from ..inference.running.parallel import Executor, parallel_map
+from .performance import Done, outcomes, restored_study, study_of
 from .replication import Outcome, Plan
 
 LEAST_SECONDS_APART = 1.0
@@ -26,7 +28,7 @@ class Checkpoint:
             content, header, groups = netcdf.read(self.path)
             if content != "study":
                 raise StorageError(f"{self.path} holds a {content}, not the checkpoint of a study.")
-            self.earlier = Study._restore(header, groups)
+            self.earlier = restored_study(header, groups)
         self._due = 0.0
 
     def resume(self, plan: Plan, executor: Executor) -> Done:
@@ -37,7 +39,7 @@ class Checkpoint:
         the functions look the same, and many if they do not.
         """
         if self.earlier is None:
-            Study._of(plan, {}).save(self.path)  # a bad path should fail before the work
+            study_of(plan, {}).save(self.path)  # a bad path should fail before the work
             return {}
         before, done = self.earlier.replications, outcomes(self.earlier.replications)
         same = {
@@ -69,9 +71,12 @@ class Checkpoint:
                     )
         if edited and done:
             warn(
-                f"The study's functions have changed since {self.path.name} was written. They gave "
-                f"the same numbers in {counted(len(tasks), 'replication')}, so it goes on, and "
-                "runs any failed ones again. If they can differ in others, delete the file."
+                ChangedFunctions(
+                    f"The study's functions have changed since {self.path.name} was written. They "
+                    f"gave the same numbers in {counted(len(tasks), 'replication')}, so it goes "
+                    "on, and runs any failed ones again. If they can differ in others, delete "
+                    "the file."
+                )
             )
             return {
                 t: each for t, each in done.items() if not any(o.failure for o in each.values())
@@ -90,7 +95,7 @@ class Checkpoint:
 
     def write(self, plan: Plan, done: Done) -> None:
         start = time.monotonic()
-        Study._of(plan, done).save(self.path)
+        study_of(plan, done).save(self.path)
         now = time.monotonic()
         self._due = now + max(LEAST_SECONDS_APART, 30 * (now - start))
 

@@ -8,9 +8,11 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ..data.errors import OptionError, listed, require_choice
-from ..inference import tables
-from ..inference.record import Effect
-from ..inference.result import Result
+from ..inference.labelled.flat import labels
+from ..inference.results import tables
+from ..inference.results.estimates import draws_table
+from ..inference.results.record import Effect
+from ..inference.results.result import Result
 from .showing import Shown, by_name
 
 if TYPE_CHECKING:
@@ -69,7 +71,7 @@ class Comparison(Shown):
 
     def plot(self, level: float | None = None) -> "Figure":
         """Overlaid densities for up to four quantities, and intervals for more."""
-        from ..inference import plots
+        from ..inference.results import plots
 
         level = self.level if level is None else level
         return plots.overlay(self.results, self.quantities, level, self._description())
@@ -89,7 +91,7 @@ class Comparison(Shown):
         for name, result in self.results.items():
             if not self._description():
                 above.append(f"{name}: {result.record.description}")
-            if alone := [q for q in tables.labels(result.estimate) if q not in self.quantities]:
+            if alone := [q for q in labels(result.estimate) if q not in self.quantities]:
                 below.append(f"Only in {name}: {listed(alone)}.")
         for note in dict.fromkeys(
             note for result in self.results.values() for note in result.notes
@@ -103,7 +105,7 @@ class Comparison(Shown):
 
 def _quantiles(result: Result, summary: pd.DataFrame) -> np.ndarray:
     """(levels, the summary's rows); NaN for a row that the result lacks."""
-    draws = result._draws_table()
+    draws = draws_table(result)
     if draws is None:
         return summary["estimate"].to_numpy() + np.outer(ndtri(_LEVELS), summary["std_error"])
     return draws.quantile(_LEVELS).reindex(columns=summary.index).to_numpy()
@@ -132,7 +134,7 @@ def compare(
             name: result if result.record.effect == effect else result.effect(effect)
             for name, result in results.items()
         }
-    every = pd.Index([q for result in results.values() for q in tables.labels(result.estimate)])
+    every = pd.Index([q for result in results.values() for q in labels(result.estimate)])
     shared = list(every[every.duplicated(keep=False)].unique())
     if not shared:
         raise OptionError("These results have no quantity in common. Compare them on an effect=.")

@@ -9,22 +9,25 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from ..data.errors import (
-    ConvergenceWarning,
     DataWarning,
     HicksianError,
-    IdentificationWarning,
+    IdentificationError,
     OptionError,
-    collecting_warnings,
     counted,
     listed,
     require_choice,
     require_count,
-    warn,
 )
-from ..inference.parallel import Executor, parallel_map, slices
-from ..inference.result import Result
-from ..inference.sampling import pareto_smoothed
-from ..inference.seeds import Seed, resolve, stream
+from ..data.notes import LeakedOutcome, Note, UnreliableScore
+from ..data.warning import collecting_warnings, warn
+from ..inference.families.abilities import PredictsOutcomes, PredictsUnits
+from ..inference.families.family import AnyFamily, with_story
+from ..inference.families.own_results import repeat
+from ..inference.posteriors.sampling import pareto_smoothed
+from ..inference.results.estimates import draws_of
+from ..inference.results.result import Result
+from ..inference.running.parallel import Executor, parallel_map, slices
+from ..inference.running.seeds import Seed, resolve, stream
 from .predictive_checks import require_posterior
 from .showing import Shown, by_name
 
@@ -62,7 +65,7 @@ class PredictiveComparison(Shown):
         """Each result's difference from the best, with two standard errors either way."""
         from . import plots
 
-        return plots.predictive_comparison(self)
+        return plots.predictive_comparison(self.summary(), self.score, self._display()[0][0])
 
     def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         better = "lower" if self.score == "squared_error" else "higher"
@@ -74,15 +77,21 @@ class PredictiveComparison(Shown):
         )
 
 
+def _predicting(model: AnyFamily) -> PredictsUnits:
+    if not isinstance(model.story, PredictsUnits):
+        raise IdentificationError(f"{type(model).__name__} does not predict units.")
+    return model.story
+
+
 def _shared_units(who: str, results: dict[str, Result]) -> tuple[np.ndarray, tuple[str, ...]]:
     """The units that all results predict, and any notes. Scores must be of the same numbers."""
     if not results:
         raise OptionError(f"{who} needs one or more results.")
-    targets = {name: result.model._target() for name, result in results.items()}
+    targets = {name: _predicting(result.model).target() for name, result in results.items()}
     (first, target), *others = targets.items()
     if target.leak and not others:
         message = f"The score of {first} is not that of a prediction. {target.leak}"
-        return target.units, (warn(message, IdentificationWarning),)
+        return target.units, (warn(LeakedOutcome(message)),)
     for name, each in targets.items():
         if each.leak:
             raise OptionError(f"{who} cannot compare {name} with other results. {each.leak}")
@@ -122,7 +131,7 @@ def loo(*collected: dict[str, Result], **named: Result) -> PredictiveComparison:
                 f"In {name}, {counted(poor, 'unit')} with Pareto k above {limit:.2g} may be "
                 "scored too well. Check with hx.kfold(score='elpd')."
             )
-            notes.append(warn(message, ConvergenceWarning))
+            notes.append(warn(UnreliableScore(message, name)))
     variables = {
         name: (("result", "unit"), found[:, n])
         for n, name in enumerate(("score", "parameters", "pareto_k"))
@@ -132,13 +141,14 @@ def loo(*collected: dict[str, Result], **named: Result) -> PredictiveComparison:
 
 
 def _count(posterior: Result) -> int:
-    assert posterior.draws is not None
-    return posterior.draws.sizes["chain"] * posterior.draws.sizes["draw"]
+    sizes = draws_of(posterior).sizes
+    return sizes["chain"] * sizes["draw"]
 
 
 def _importance_sampled(posterior: Result, units: int) -> np.ndarray:
     """(3, units): elpd, its shortfall from the fit in sample, and Pareto k."""
-    log_likelihood, count = posterior.model._log_likelihood(posterior), _count(posterior)
+    log_likelihood = _predicting(posterior.model).log_likelihood(posterior)
+    count = _count(posterior)
     if count < 100:
         raise OptionError("loo needs a posterior with 100 or more draws.")
     efficiency = min(posterior.diagnostics.get("ess_bulk", count) / count, 1.0)
@@ -177,30 +187,38 @@ def kfold(
         elif result.record.effect is not None:
             raise OptionError(f"{name} is an effect. Pass the result that it came from.")
     units, remarks = _shared_units("kfold", results)
+    for result in results.values():
+        if score == "squared_error" and not isinstance(result.model.effects, PredictsOutcomes):
+            raise IdentificationError(
+                f"A fit of {result.record.family} does not predict every unit's outcome. Compare "
+                "posteriors with score='elpd'."
+            )
     if folds > len(units):
         raise OptionError(f"{counted(len(units), 'unit')} cannot fill {folds} folds.")
     fold_of = stream(seed, "folds").permutation(len(units)) % folds
     fitted = {name: (result.model, result.record) for name, result in results.items()}
 
-    def score_fold(task: tuple[str, int]) -> tuple[np.ndarray, list[str]]:
-        (model, record), left_out = fitted[task[0]], units[fold_of == task[1]]
+    def score_fold(task: tuple[str, int]) -> tuple[np.ndarray, list[Note]]:
+        name, fold = task
+        model, record = fitted[name]
+        left_out = units[fold_of == fold]
         out = pd.Index(model.data["unit"].values).isin(left_out)
         held_out = model.data.isel(obs=out)
         try:
             with collecting_warnings():  # about dropped rows, which the model has reported
-                rest = model._training_fold(~out)
-            with collecting_warnings(ignore=DataWarning) as messages:
-                result = rest._repeat(record, resolve(stream(seed, "fold", task[1])))
+                rest = with_story(model, model.story.on_part(~out))
+            with collecting_warnings(ignore=DataWarning) as warned:
+                result = repeat(rest, record, resolve(stream(seed, "fold", fold)))
             with collecting_warnings():
                 if score == "squared_error":
-                    return rest._squared_error(result, held_out), messages
-                log_likelihood, count = rest._log_likelihood(result, held_out), _count(result)
+                    return rest.effects.squared_error(rest.story, result, held_out), warned
+                log_likelihood = _predicting(rest).log_likelihood(result, held_out)
         except HicksianError as error:
-            raise type(error)(f"{task[0]}, without fold {task[1] + 1}: {error}") from error
+            raise type(error)(f"{name}, without fold {fold + 1}: {error}") from error
+        count = _count(result)
         parts = slices(len(left_out), CELLS_AT_ONCE // count)
-        return np.concatenate([logsumexp(log_likelihood(part), axis=1) for part in parts]) - np.log(
-            count
-        ), messages
+        totals = np.concatenate([logsumexp(log_likelihood(part), axis=1) for part in parts])
+        return totals - np.log(count), warned
 
     tasks = [(name, fold) for name in results for fold in range(folds)]
     scores = np.empty((len(results), len(units)))
@@ -215,9 +233,11 @@ def kfold(
             warned.setdefault(name, f"{name}, without fold {fold + 1}: {new[0]}")
     variables = {"score": (("result", "unit"), scores), "fold": ("unit", fold_of)}
     pointwise = xr.Dataset(variables, {"result": list(results), "unit": units})
-    notes = remarks + tuple(warn(message, ConvergenceWarning) for message in warned.values())
+    notes = remarks + tuple(
+        warn(UnreliableScore(message, name)) for name, message in warned.items()
+    )
     if weighted := [
-        name for name, result in results.items() if result.record.tuning.get("weights")
+        name for name, each in results.items() if getattr(each.record.estimator, "weights", None)
     ]:
         notes += (f"{listed(weighted)} used survey weights, but every unit's score counts once.",)
     return PredictiveComparison(

@@ -5,13 +5,15 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from typing import Any
 
-from ..data.errors import ConvergenceWarning, counted, require_count, warn
-from ..inference.intervals import tails
-from ..inference.parallel import Executor, as_finished
-from ..inference.seeds import Seed, resolve
+from ..data.errors import counted, require_count
+from ..data.notes import FailedRuns
+from ..data.warning import warn
+from ..inference.resampling.intervals import tails
+from ..inference.running.parallel import Executor, as_finished
+from ..inference.running.seeds import Seed, resolve
 from . import replication
 from .checkpoint import Checkpoint
-from .performance import Study
+from .performance import Study, study_of
 
 
 def study(
@@ -77,12 +79,14 @@ def study(
     finally:
         if file and tasks:
             file.write(plan, done)
-    found = Study._of(plan, {task: done[task] for task in wanted})
+    found = study_of(plan, {task: done[task] for task in wanted})
     if len(failures := found.failures):
         first = failures.iloc[0]
         warn(
-            f"{counted(len(failures), 'run')} failed, and the measures are over the others. "
-            f"The first was {first['estimator']} on {first['design']}: {first['failure']}",
-            ConvergenceWarning,
+            FailedRuns(
+                f"{counted(len(failures), 'run')} failed, and the measures are over the others. "
+                f"The first was {first['estimator']} on {first['design']}: {first['failure']}",
+                len(failures),
+            )
         )
     return found

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..data.errors import counted
-from ..inference import netcdf, tables
-from ..inference.storage import READERS
+from ..data.errors import counted, require_choice
+from ..inference.families.loading import READERS
+from ..inference.results import netcdf, tables
 from .replication import COLUMNS, Outcome, Plan
 from .showing import Shown
 
@@ -130,65 +130,66 @@ class Study(Shown):
         """A row of panels for each quantity, with two Monte Carlo errors either way."""
         from . import plots
 
-        return plots.study(self, measures)
+        measures = (measures,) if isinstance(measures, str) else measures
+        for measure in measures:
+            require_choice("measure", measure, MEASURES)
+        return plots.study(self.performance, self.level, measures)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file for ``hx.load``."""
         header = {"seed": self.seed, "level": self.level, "fingerprint": self.fingerprint}
         netcdf.write(path, "study", header, {"replications": self.replications})
 
-    @classmethod
-    def _restore(cls, header: dict[str, Any], groups: dict[str, xr.Dataset]) -> "Study":
-        return cls(groups["replications"], header["seed"], header["level"], header["fingerprint"])
 
-    @classmethod
-    def _of(cls, plan: Plan, done: Done) -> "Study":
-        designs, count = list(plan.designs), 1 + max((number for _, number in done), default=-1)
-        order = sorted(done, key=lambda task: (designs.index(task[0]), task[1]))
-        names = (
-            name for task in order for each in plan.estimators for name in done[task][each].rows
-        )
-        quantities = {name: place for place, name in enumerate(dict.fromkeys(names))}
-        shape = (len(designs), len(plan.estimators), count)
-        values = np.full((*shape, len(quantities), len(COLUMNS)), np.nan)
-        seconds, finished = np.full(shape, np.nan), np.zeros((len(designs), count), dtype=bool)
-        failure, warning = np.full((2, *shape), "", dtype=object)
-        for (design, number), each in done.items():
-            finished[designs.index(design), number] = True
-            for position, name in enumerate(plan.estimators):
-                at, outcome = (designs.index(design), position, number), each[name]
-                seconds[at], failure[at], warning[at] = (
-                    outcome.seconds,
-                    outcome.failure,
-                    outcome.warning,
-                )
-                for quantity, row in outcome.rows.items():
-                    values[(*at, quantities[quantity])] = row
-        variables: dict[str, Any] = {
-            name: ((*RUN, "quantity"), values[..., n]) for n, name in enumerate(COLUMNS)
-        }
-        variables |= {
-            "seconds": (RUN, seconds),
-            "failure": (RUN, failure),
-            "warning": (RUN, warning),
-        }
-        variables["finished"] = (("design", "replication"), finished)
-        coords: dict[str, Any] = {"design": designs, "estimator": list(plan.estimators)}
-        coords |= {
-            "replication": np.arange(count),
-            "quantity": np.array(list(quantities), dtype=str),
-        }
-        for name, column in plan.settings.items():
-            if name not in {*coords, *variables, *MEASURES} and all(map(np.isscalar, column)):
-                coords[name] = ("design", column)
-        return cls(xr.Dataset(variables, coords), plan.seed, plan.level, plan.fingerprint)
+def restored_study(header: dict[str, Any], groups: dict[str, xr.Dataset]) -> Study:
+    return Study(groups["replications"], header["seed"], header["level"], header["fingerprint"])
 
 
-READERS["study"] = Study._restore
+def study_of(plan: Plan, done: Done) -> Study:
+    designs, count = list(plan.designs), 1 + max((number for _, number in done), default=-1)
+    order = sorted(done, key=lambda task: (designs.index(task[0]), task[1]))
+    names = (name for task in order for each in plan.estimators for name in done[task][each].rows)
+    quantities = {name: place for place, name in enumerate(dict.fromkeys(names))}
+    shape = (len(designs), len(plan.estimators), count)
+    values = np.full((*shape, len(quantities), len(COLUMNS)), np.nan)
+    seconds, finished = np.full(shape, np.nan), np.zeros((len(designs), count), dtype=bool)
+    failure, warning = np.full((2, *shape), "", dtype=object)
+    for (design, number), each in done.items():
+        finished[designs.index(design), number] = True
+        for position, name in enumerate(plan.estimators):
+            at, outcome = (designs.index(design), position, number), each[name]
+            seconds[at], failure[at], warning[at] = (
+                outcome.seconds,
+                outcome.failure,
+                outcome.warning,
+            )
+            for quantity, row in outcome.rows.items():
+                values[(*at, quantities[quantity])] = row
+    variables: dict[str, Any] = {
+        name: ((*RUN, "quantity"), values[..., n]) for n, name in enumerate(COLUMNS)
+    }
+    variables |= {
+        "seconds": (RUN, seconds),
+        "failure": (RUN, failure),
+        "warning": (RUN, warning),
+    }
+    variables["finished"] = (("design", "replication"), finished)
+    coords: dict[str, Any] = {"design": designs, "estimator": list(plan.estimators)}
+    coords |= {
+        "replication": np.arange(count),
+        "quantity": np.array(list(quantities), dtype=str),
+    }
+    for name, column in plan.settings.items():
+        if name not in {*coords, *variables, *MEASURES} and all(map(np.isscalar, column)):
+            coords[name] = ("design", column)
+    return Study(xr.Dataset(variables, coords), plan.seed, plan.level, plan.fingerprint)
+
+
+READERS["study"] = restored_study
 
 
 def outcomes(replications: xr.Dataset) -> Done:
-    """Undo ``Study._of``."""
+    """Undo ``study_of``."""
     values = np.stack([replications[name].values for name in COLUMNS], axis=-1)
     seconds, failure, warning = (
         replications[name].values for name in ("seconds", "failure", "warning")

@@ -1,24 +1,18 @@
 """Plots of studies, calibrations, predictive checks and predictive comparisons."""
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 from matplotlib.figure import Figure
 
-from ..data.errors import OptionError, require_choice
-from ..inference.style import GREY, colour, legend, panels, plain
+from ..data.errors import OptionError
+from ..inference.results.style import GREY, colour, legend, panels, plain
 from . import uniformity
-from .calibration import BINS, Calibration
-from .cross_validation import PredictiveComparison
-from .performance import MEASURES, Study
-from .predictive_checks import PredictiveCheck
 
 MOST_PANELS = 12
 
 
-def study(found: Study, measures: tuple[str, ...]) -> Figure:
-    measures = (measures,) if isinstance(measures, str) else measures
-    for measure in measures:
-        require_choice("measure", measure, MEASURES)
-    performance = found.performance
+def study(performance: xr.Dataset, level: float, measures: tuple[str, ...]) -> Figure:
     designs, estimators, quantities = (
         performance[d].values for d in ("design", "estimator", "quantity")
     )
@@ -50,9 +44,7 @@ def study(found: Study, measures: tuple[str, ...]) -> Figure:
                 color=colour(position),
             )
         if measure in ("bias", "coverage"):
-            axes.axvline(
-                found.level if measure == "coverage" else 0, color=GREY, linewidth=0.8, zorder=0
-            )
+            axes.axvline(level if measure == "coverage" else 0, color=GREY, linewidth=0.8, zorder=0)
         axes.set_title(plain(f"{measure} of {quantity}", 38), fontsize=9)
         axes.set_yticks(rows, [plain(design, 26) for design in designs])
         axes.set_ylim(len(rows) - 0.5, -0.5)
@@ -66,18 +58,20 @@ def study(found: Study, measures: tuple[str, ...]) -> Figure:
     return figure
 
 
-def calibration(found: Calibration) -> Figure:
-    table, size = found.summary(), len(found.ranks)
+def calibration(
+    ranks: xr.DataArray, table: pd.DataFrame, bins: int, risk: float, verdict: str
+) -> Figure:
+    size = len(ranks)
     shown = table[table.index.isin(table["p_value"].nsmallest(MOST_PANELS).index)]
-    at = np.arange(BINS + 1) / BINS
+    at = np.arange(bins + 1) / bins
 
     def excess(counts: np.ndarray) -> np.ndarray:
         return np.concatenate([[0], counts / size, [1]]) - at
 
-    lower, upper = map(excess, uniformity.band(size, BINS, found.risk))
-    figure, grid = panels(len(shown), found.verdict, height=2.3, sharey=True)
+    lower, upper = map(excess, uniformity.band(size, bins, risk))
+    figure, grid = panels(len(shown), verdict, height=2.3, sharey=True)
     for axes, (name, row) in zip(grid, shown.iterrows(), strict=True):
-        counts = uniformity.counts_below(found.ranks.sel(quantity=name).values, BINS)
+        counts = uniformity.counts_below(ranks.sel(quantity=name).values, bins)
         axes.fill_between(at, lower, upper, color=GREY, alpha=0.2, linewidth=0)
         axes.plot(at, excess(counts), color=colour(0 if row["passed"] else 1))
         axes.set_title(plain(name, 40), fontsize=9)
@@ -88,24 +82,21 @@ def calibration(found: Calibration) -> Figure:
     return figure
 
 
-def predictive_check(found: PredictiveCheck) -> Figure:
-    names = found.observed["statistic"].values
+def predictive_check(observed: xr.Dataset, simulated: xr.Dataset, kind: str) -> Figure:
+    names = observed["statistic"].values
     figure, (first, *grid) = panels(
-        1 + len(names), f"{found.kind.capitalize()} predictive check", 2.1, across=4
+        1 + len(names), f"{kind.capitalize()} predictive check", 2.1, across=4
     )
-    probability = found.observed["probability"]
+    probability = observed["probability"]
     first.plot(
-        found.simulated["quantile"][:40].T, probability, color=colour(0), alpha=0.25, linewidth=0.8
+        simulated["quantile"][:40].T, probability, color=colour(0), alpha=0.25, linewidth=0.8
     )
-    first.plot(found.observed["quantile"], probability, color=colour(1))
+    first.plot(observed["quantile"], probability, color=colour(1))
     first.locator_params(axis="x", nbins=4)
     first.set_title("distribution function of the outcome", fontsize=9)
     for axes, name in zip(grid, names, strict=True):
-        simulated, observed = (
-            each["value"].sel(statistic=name) for each in (found.simulated, found.observed)
-        )
-        axes.hist(simulated, bins=20, color=colour(0), alpha=0.7)
-        axes.axvline(float(observed), color=colour(1))
+        axes.hist(simulated["value"].sel(statistic=name), bins=20, color=colour(0), alpha=0.7)
+        axes.axvline(float(observed["value"].sel(statistic=name)), color=colour(1))
         axes.set_title(plain(name, 40), fontsize=9)
         axes.set_yticks([])
         axes.spines["left"].set_visible(False)
@@ -114,9 +105,8 @@ def predictive_check(found: PredictiveCheck) -> Figure:
     return figure
 
 
-def predictive_comparison(found: PredictiveComparison) -> Figure:
-    table = found.summary()
-    figure, (axes,) = panels(1, found._display()[0][0], height=0.6 + 0.35 * len(table))
+def predictive_comparison(table: pd.DataFrame, score: str, title: str) -> Figure:
+    figure, (axes,) = panels(1, title, height=0.6 + 0.35 * len(table))
     rows = np.arange(len(table))
     axes.errorbar(
         table["difference"], rows, xerr=2 * table["difference_error"], fmt="o", color=colour(0)
@@ -125,6 +115,6 @@ def predictive_comparison(found: PredictiveComparison) -> Figure:
     axes.set_yticks(rows, [plain(name) for name in table.index])
     axes.set_ylim(len(rows) - 0.5, -0.5)
     axes.set_xlabel(
-        f"{found.score.replace('_', ' ')} less the best, with two standard errors", fontsize=9
+        f"{score.replace('_', ' ')} less the best, with two standard errors", fontsize=9
     )
     return figure

@@ -1,34 +1,40 @@
 """Does the story produce data like ours, and does the answer hang on the prior?"""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, SupportsFloat
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ..data.errors import (
+    IdentificationError,
     OptionError,
-    collecting_warnings,
     counted,
     is_number,
     listed,
     require_count,
 )
-from ..inference.model import Model
-from ..inference.parallel import Executor, parallel_map
-from ..inference.priors import Priors
-from ..inference.record import Effect
-from ..inference.result import Result
-from ..inference.seeds import Seed, resolve, stream
+from ..data.warning import collecting_warnings
+from ..inference.families.abilities import DescribesData
+from ..inference.families.family import AnyFamily, Family
+from ..inference.families.own_results import repeat
+from ..inference.labelled.parameters import Given
+from ..inference.posteriors.priors import Priors
+from ..inference.posteriors.settings import Sampling
+from ..inference.results.estimates import draws_of, without_additions
+from ..inference.results.record import Effect, estimator_of
+from ..inference.results.result import Result
+from ..inference.running.parallel import Executor, parallel_map
+from ..inference.running.seeds import Seed, resolve, stream
 from .comparison import Comparison, compare
 from .showing import Shown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Statistics = Mapping[str, Callable[[xr.Dataset], Any]]
+Statistics = Mapping[str, Callable[[xr.Dataset], SupportsFloat]]
 PROBABILITIES = np.linspace(0.005, 0.995, 100)
 
 
@@ -54,7 +60,7 @@ class PredictiveCheck(Shown):
     def plot(self) -> "Figure":
         from . import plots
 
-        return plots.predictive_check(self)
+        return plots.predictive_check(self.observed, self.simulated, self.kind)
 
     def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         table, size = self.summary(), counted(self.simulated.sizes["draw"], "simulated data set")
@@ -72,7 +78,7 @@ class PredictiveCheck(Shown):
 
 
 def prior_predictive(
-    model: Model,
+    model: AnyFamily,
     statistics: Statistics | None = None,
     draws: int = 200,
     seed: Seed = None,
@@ -85,13 +91,13 @@ def prior_predictive(
 
     ``statistics`` are functions of a panel, by name; by default the family chooses some.
     """
-    if not isinstance(model, Model):
+    if not isinstance(model, Family):
         raise OptionError(f"prior_predictive needs a model, not a {type(model).__name__}.")
     require_count("draws", draws, least=2)
     return _check(
         model,
         [None] * draws,
-        model._priors(priors),
+        model.story.priors(priors),
         statistics,
         "prior",
         resolve(seed),
@@ -112,26 +118,23 @@ def posterior_predictive(
     """Set the data beside data simulated from posterior draws. See ``prior_predictive``."""
     require_posterior("posterior_predictive", posterior)
     require_count("draws", draws, least=2)
-    posterior = posterior._without_additions()
-    assert posterior.draws is not None
-    sizes = (posterior.draws.sizes["chain"], posterior.draws.sizes["draw"])
+    every = without_additions(draws_of(posterior), posterior.record)
+    sizes = (every.sizes["chain"], every.sizes["draw"])
     spread = np.unravel_index(np.linspace(0, sizes[0] * sizes[1] - 1, draws).astype(int), sizes)
-    chosen = [
-        posterior.draws.isel(chain=c, draw=d, drop=True) for c, d in zip(*spread, strict=True)
-    ]
+    chosen = [every.isel(chain=c, draw=d, drop=True) for c, d in zip(*spread, strict=True)]
     return _check(
         posterior.model, chosen, None, statistics, "posterior", resolve(seed), workers, executor
     )
 
 
-def require_posterior(who: str, result: Any) -> None:
+def require_posterior(who: str, result: object) -> None:
     if not isinstance(result, Result) or result.kind != "posterior" or result.record.effect:
         raise OptionError(f"{who} needs the result of model.sample().")
 
 
 def _check(
-    model: Model,
-    parameters: list[Any],
+    model: AnyFamily,
+    parameters: Sequence[Given],
     priors: Priors,
     statistics: Statistics | None,
     kind: str,
@@ -141,18 +144,21 @@ def _check(
 ) -> PredictiveCheck:
     if statistics is not None and not (isinstance(statistics, Mapping) and statistics):
         raise OptionError("statistics must be a dictionary of functions of a panel.")
+    story = model.story
+    if not isinstance(story, DescribesData):
+        raise IdentificationError(f"{type(model).__name__} has no predictive checks.")
 
     def describe(data: xr.Dataset) -> tuple[np.ndarray, dict[str, float]]:
         """A few numbers, so that the simulated rows can go at once."""
         with collecting_warnings():  # the model has reported its dropped rows
-            outcome, values = model._features(data)
+            outcome, values = story.predictive_statistics(data)
         if statistics is not None:
             values = {name: float(statistic(data)) for name, statistic in statistics.items()}
         if undefined := [name for name, value in values.items() if np.isnan(value)]:
             raise OptionError(f"The statistic {listed(undefined)} is NaN for some of the data.")
         return np.quantile(outcome, PROBABILITIES), values
 
-    def simulate(numbered: tuple[int, Any]) -> tuple[np.ndarray, dict[str, float]]:
+    def simulate(numbered: tuple[int, Given]) -> tuple[np.ndarray, dict[str, float]]:
         own = resolve(stream(seed, "predictive", numbered[0]))
         return describe(model.simulate(numbered[1], own, priors).data)
 
@@ -193,7 +199,7 @@ def prior_sensitivity(
     """
     require_posterior("prior_sensitivity", posterior)
     model, record = posterior.model, posterior.record
-    priors = record.tuning["priors"]
+    priors = estimator_of(record, Sampling).priors
     if not is_number(factor) or factor <= 1:
         raise OptionError(f"factor must be a number above 1, not {factor!r}.")
     if alternatives is None:
@@ -208,7 +214,7 @@ def prior_sensitivity(
 
     def again(replaced: Any) -> Result:
         # The same seed, so that differences come from the prior and not from the draws.
-        return model._repeat(record, record.seed, priors=priors | dict(replaced))
+        return repeat(model, record, record.seed, priors | dict(replaced))
 
     results = parallel_map(
         again,

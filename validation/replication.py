@@ -14,13 +14,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..data.errors import OptionError, collecting_warnings, listed
-from ..inference.model import Model
-from ..inference.netcdf import UNWRITABLE
-from ..inference.result import Result
-from ..inference.seeds import inheriting, resolve, stream
-from ..inference.statistic import flatten
-from ..inference.tables import labels
+from ..data.errors import OptionError, listed
+from ..data.notes import Note
+from ..data.warning import collecting_warnings
+from ..inference.families.family import Family
+from ..inference.labelled.flat import flatten, labels
+from ..inference.results.netcdf import UNWRITABLE
+from ..inference.results.result import Result
+from ..inference.running.seeds import inheriting, resolve, stream
 
 COLUMNS = ("estimate", "std_error", "lower", "upper", "truth")
 LONGEST_MESSAGE = 2000
@@ -122,7 +123,12 @@ def _printable(text: str) -> str:
 
 
 def _attempt(
-    estimator: Callable[..., Any], data: Any, truth: Any, seed: int, level: float, warned: list[str]
+    estimator: Callable[..., Any],
+    data: Any,
+    truth: Any,
+    seed: int,
+    level: float,
+    warned: list[Note],
 ) -> Outcome:
     options = {"seed": seed} if "seed" in inspect.signature(estimator).parameters else {}
     start = time.perf_counter()
@@ -136,11 +142,11 @@ def _attempt(
         if lacking := [name for name, row in rows.items() if not np.isfinite(row[column])]:
             return Outcome(seconds=seconds, failure=f"No finite {what} {listed(lacking)}.")
     if lacking := [name for name, row in rows.items() if np.isnan(row[2:4]).any()]:
-        messages.append(f"No interval for {listed(lacking)}, which counts as not covering.")
+        messages.append(Note(f"No interval for {listed(lacking)}, which counts as not covering."))
     return Outcome(rows, seconds, warning=_printable(" ".join(dict.fromkeys([*warned, *messages]))))
 
 
-def _rows(found: Any, truth: Any, level: float, remarks: list[str]) -> dict[str, list[float]]:
+def _rows(found: Any, truth: Any, level: float, remarks: list[Note]) -> dict[str, list[float]]:
     """The quantities that have a truth. A mismatch is the caller's mistake, and stops the study."""
     results = found if isinstance(found, Mapping) else {"effect": found}
     if not isinstance(truth, Mapping):
@@ -209,7 +215,7 @@ def plan(
     designs: dict[str, Callable[..., Any]] = {}
     settings = []
     for name, make in (design if isinstance(design, Mapping) else {"": design}).items():
-        make = make.simulate if isinstance(make, Model) else make
+        make = make.simulate if isinstance(make, Family) else make
         for cell in cells:
             _require_call("A design", make, "seed=, and the arguments of the grid", seed=0, **cell)
             words = [

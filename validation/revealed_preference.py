@@ -3,12 +3,12 @@
 import numpy as np
 import xarray as xr
 
+from ..data.columns.precision import SAMPLE_ROWS, storage_errors
 from ..data.errors import DataError
-from ..data.formulas import Use
-from ..data.panel import goods, require_panel
-from ..data.precision import SAMPLE_ROWS, storage_errors
-from ..data.rows import Rows
-from ..inference.parallel import slices
+from ..data.formulas.parsing import Use
+from ..data.formulas.rows import Rows
+from ..data.panels.panel import goods, require_panel
+from ..inference.running.parallel import slices
 
 ROUNDING = 1e-9
 SINGLE_ROUNDING = 1e-6

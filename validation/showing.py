@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 import pandas as pd
 
 from ..data.errors import OptionError
-from ..inference import tables
-from ..inference.result import Result
+from ..inference.results import tables
+from ..inference.results.result import Result
 
 
 class Shown(ABC):

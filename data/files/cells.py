@@ -8,9 +8,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..errors import DataError, warn
-from ..names import respellings
-from ..numerals import MARKS, Numerals
+from ..columns.names import respellings
+from ..columns.numerals import MARKS, Numerals
+from ..errors import DataError
+from ..notes import AssumedReading
+from ..warning import warn
 from .options import Reading
 
 _ERRORS = ("#N/A", "#NV", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!")
@@ -160,7 +162,9 @@ def _labels(text: Any, name: str, reading: Reading) -> tuple[np.ndarray, pd.Seri
         if len(codes):  # Namibia, or North America
             gaps.remove("NA")
             message = f"In {name}, NA is read as a label, like {codes.iloc[0]}."
-            reading.notes.append(warn(f"{message} If it means missing, give missing='NA'."))
+            reading.notes.append(
+                warn(AssumedReading(f"{message} If it means missing, give missing='NA'.", name))
+            )
     return np.asarray(encoded.indices), levels.mask(levels.isin(gaps))
 
 

@@ -10,8 +10,10 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from ..errors import DataError, listed, warn
+from ..errors import DataError, listed
 from ..limits import require_memory
+from ..notes import AssumedReading
+from ..warning import warn
 from .options import Reading
 
 SUFFIXES = {
@@ -138,7 +140,7 @@ def _from_code_page(raw: bytes, name: str, line: int, reading: Reading) -> str:
             "encoding=, such as 'gbk', 'cp932', 'cp949' or 'cp950'."
         )
     note = f"{name} is read as {encoding}, which gives {word!r}. If that is wrong, give encoding=."
-    reading.notes.append(note if western else warn(note))
+    reading.notes.append(note if western else warn(AssumedReading(note, name)))
     return text
 
 

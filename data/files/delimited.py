@@ -13,8 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from ..columns.names import SPACES
 from ..errors import DataError
-from ..names import SPACES
 from . import layout
 from .cells import Cells, typed
 from .contents import as_utf8

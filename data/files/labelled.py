@@ -5,9 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import listed, warn
-from ..missing import without_codes
-from ..names import loose, tidy
+from ..columns.missing import without_codes
+from ..columns.names import loose, tidy
+from ..errors import listed
+from ..notes import AssumedReading
+from ..warning import warn
 from .options import Reading
 
 
@@ -47,7 +49,7 @@ def _naming_all(
             f"{name} is read as numbers, since only some values have labels: {shown}. "
             "If those are not amounts, name them in missing=."
         )
-        reading.notes.append(warn(message))
+        reading.notes.append(warn(AssumedReading(message, name)))
         return {}
     if len(set(named.values())) < len(named):
         reading.notes.append(f"{name} keeps its numbers, since two of them share a label.")

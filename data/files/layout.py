@@ -8,8 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..errors import DataError, counted, listed, warn
-from ..names import loose, tidy
+from ..columns.names import loose, tidy
+from ..errors import DataError, counted, listed
+from ..notes import SetAside
+from ..warning import warn
 from .cells import GAPS, Cells
 from .options import Reading
 
@@ -83,12 +85,14 @@ def table(names: list[str], columns: list[Cells], name: str, reading: Reading) -
         if count[row] == 1 and is_remark([word]):
             reading.notes.append(f"Skipped a remark below {name}'s table: {word[:40]!r}.")
         elif _TOTAL.fullmatch(word):
-            reading.notes.append(warn(f"Set aside the last row of {name}, {word!r}."))
+            reading.notes.append(warn(SetAside(f"Set aside the last row of {name}, {word!r}.")))
         else:
             break
         keep[row] = False
     if units := _units(columns, rows[:50]):
-        reading.notes.append(warn(f"Set aside the row of units in {name}: {listed(units, 4)}."))
+        reading.notes.append(
+            warn(SetAside(f"Set aside the row of units in {name}: {listed(units, 4)}."))
+        )
         keep[rows[0]] = False
     if not keep.any():
         raise DataError(f"{name} has a header, but no rows.")

@@ -7,10 +7,10 @@ from typing import Any, TypedDict
 
 import pandas as pd
 
-from ..dates import ORDERS
+from ..columns.dates import ORDERS
+from ..columns.missing import as_codes
+from ..columns.names import loose
 from ..errors import OptionError, listed, require_choice, require_count
-from ..missing import as_codes
-from ..names import loose
 
 Codes = str | float | Iterable[str | float]
 

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 
-from ..errors import DataError, warn
+from ..errors import DataError
 from ..limits import require_memory
+from ..notes import AssumedReading
+from ..warning import warn
 from .labelled import with_labels
 from .options import Reading
 
@@ -88,7 +90,7 @@ def _catalogue(path: Path, reading: Reading) -> dict[str, dict[Any, str]]:
         labels = pyreadstat.read_sas7bcat(found, reading.encoding)[1].value_labels
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
         message = f"Cannot read the labels in {found.name}, so categories stay numbers: {error}."
-        reading.notes.append(warn(message))
+        reading.notes.append(warn(AssumedReading(message, found.name)))
         return {}
     return {_format_name(name): each for name, each in labels.items()}
 

@@ -8,8 +8,8 @@ import pandas as pd
 import pyarrow as pa
 from python_calamine import CalamineWorkbook
 
+from ..columns.names import tidy
 from ..errors import DataError, listed, require_choice
-from ..names import tidy
 from . import layout
 from .cells import Cells, typed
 from .merged_cells import Span, merged_in_ods

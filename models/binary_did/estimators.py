@@ -1,200 +1,164 @@
-"""Each method as two curves for the treated, given the few coefficients that are fitted first."""
+"""Estimators of a treatment's effect on a yes-or-no outcome."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import dataclass
 
-import numpy as np
-from scipy.special import ndtr
-
-from ...data.errors import IdentificationError
-from .curves import Plan, Sample, Smoothed, trend_of
-from .probits import least_squares, probit, probit_influence, pseudo_inverse
-
-ARMS, PERIODS = ("control", "treated"), ("first", "second")
-SMOOTHED, BASELINES = ("semiparametric", "nonparametric"), ("linear", "probit")
+from ...data.errors import OptionError, is_number
+from ...inference.estimation.statistic import Statistic
+from ...inference.families.estimator import Estimator
+from ...inference.running.run import Run
+from .fitting import Fit
+from .questions import Question
+from .story import TreatmentStory
 
 
-class Cell(NamedTuple):
-    """Units that are analysed together. ``special`` raises the chance of the outcome."""
+class TreatmentEstimator(Estimator[TreatmentStory]):
+    bandwidth: float = 1.0
+    """A field only of the estimators that smooth."""
 
-    special: np.ndarray
-    terms: np.ndarray
-    outcome: np.ndarray
-    treated: np.ndarray
+    def __post_init__(self) -> None:
+        if not is_number(self.bandwidth) or self.bandwidth <= 0:
+            raise OptionError(f"bandwidth must be a positive number, not {self.bandwidth!r}.")
+
+    def fitted(self, story: TreatmentStory, question: Question) -> Fit:
+        """A subgroup has thresholds of its own, so it is conditioned on too."""
+        groups = question.like.coords.get("group")
+        subgroups = [""] if groups is None else [f" {x}" for x in groups.values]
+        cells = story.cells * len(subgroups) + question.subgroup
+        names = [f"{a}{b}".removeprefix("all ") for a in story.cell_names for b in subgroups]
+        return Fit.of(story.units, story.direction, cells, names, self.name, self.bandwidth)
+
+    def answer(self, story: TreatmentStory, question: Question) -> Statistic:
+        return self.fitted(story, question).statistic(question, story.special)
+
+    def estimate(self, story: TreatmentStory, run: Run) -> Statistic:
+        return self.answer(story, story.question())
 
 
-class Curves(NamedTuple):
-    """A treated unit's chance is a curve at its special regressor less its shift. Each pair has the
-    actual first, and then the counterfactual."""
-
-    functions: tuple[Callable[[np.ndarray], np.ndarray], ...]
-    shifts: tuple[np.ndarray, np.ndarray]
-    on_terms: tuple[np.ndarray, np.ndarray]
-    """What each of the second period's terms adds to the shift."""
-    smoothed: Smoothed | None = None
+@dataclass(frozen=True)
+class _Smoothed(TreatmentEstimator):
+    bandwidth: float = 1.0
 
 
-@dataclass(frozen=True, eq=False)
-class Estimator:
-    """``coef`` is (arms, periods, regressors) from four probits, or one pooled row for a
-    baseline."""
+@dataclass(frozen=True)
+class Semiparametric(_Smoothed):
+    """Kernel regressions for the thresholds, with normal tails beyond the data.
 
-    cell: Cell
-    method: str
-    weights: np.ndarray
-    coef: np.ndarray
-    plan: Plan | None = None
+    Parameters
+    ----------
+    bandwidth : float
+        A multiple of the automatic bandwidths.
 
-    @classmethod
-    def of(cls, cell: Cell, method: str, bandwidth: float) -> "Estimator":
-        found = cls(cell, method, np.ones(len(cell.treated)), np.empty(0)).refitted(
-            cell, np.ones(len(cell.treated))
-        )
-        return (
-            replace(found, plan=Plan.of(found.sample, bandwidth)) if method in SMOOTHED else found
-        )
+    Notes
+    -----
+    The treated's counterfactual is ``F(z) = integral of F_B(z - v) dF_V(v)``. F_B is a probit
+    of their first outcome on z, plus a kernel regression of its residuals. The trend's distribution
+    F_V is fitted to the controls. ``att`` is the treated's mean outcome less their mean of F.
 
-    def _regressions(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray, str]]:
-        """Each one's units, regressors and outcome, and its name."""
-        special, terms, outcome, treated = self.cell
-        own = np.concatenate([np.ones((*special.shape, 1)), special[..., None], terms], axis=-1)
-        if self.method in BASELINES:
-            arm, later = np.broadcast_arrays(treated[:, None], np.arange(2))
-            stacked = np.concatenate([own, np.stack([arm, later, arm * later], axis=-1)], axis=-1)
-            return [
-                (
-                    np.repeat(np.arange(len(arm)), 2),
-                    stacked.reshape(arm.size, -1),
-                    outcome.ravel(),
-                    "the two arms",
-                )
-            ]
-        arms = [np.flatnonzero(treated == arm) for arm in (0, 1)]
-        return [
-            (x, own[x, t], outcome[x, t], f"the {ARMS[arm]} arm's {PERIODS[t]} period")
-            for arm, x in enumerate(arms)
-            for t in (0, 1)
-        ]
+    References
+    ----------
+    Cooprider, Hoderlein and Wewel (2020), in Cooprider (2020), Essays in econometrics, chapter 3.
 
-    def refitted(self, cell: Cell, weights: np.ndarray) -> "Estimator":
-        new, coef = replace(self, cell=cell, weights=weights), []
-        for n, (units, regressors, outcome, name) in enumerate(new._regressions()):
-            start = self.coef.reshape(-1, regressors.shape[1])[n] if self.coef.size else None
-            try:
-                linear = self.method == "linear"
-                coef.append(
-                    least_squares(regressors, outcome, weights[units])
-                    if linear
-                    else probit(regressors, outcome, weights[units], start)
-                )
-            except IdentificationError as error:
-                raise IdentificationError(
-                    f"{error} in {name}, so its distribution is unknown."
-                ) from error
-        return replace(
-            new, coef=np.array(coef) if self.method in BASELINES else np.reshape(coef, (2, 2, -1))
-        )
+    Examples
+    --------
+    >>> model = hx.BinaryDiD(taxed_panel, "bought", "taxed", "price")
+    >>> round(model.fit("semiparametric").estimate["att"].item(), 2)
+    @@
+    """
 
-    @cached_property
-    def influence(self) -> np.ndarray:
-        """(units, coefficients), whose sum is about their error."""
-        regressions = self._regressions()
-        total = np.zeros((len(self.weights), len(regressions), self.coef.shape[-1]))
-        for n, ((units, x, y, _), coef) in enumerate(
-            zip(regressions, self.coef.reshape(len(regressions), -1), strict=True)
-        ):
-            by_row = (
-                pseudo_inverse(x).T * (y - x @ coef)[:, None]
-                if self.method == "linear"
-                else probit_influence(x, y, coef)
-            )
-            np.add.at(total[:, n], units, by_row)
-        return total.reshape(len(total), -1)
+    name = "semiparametric"
 
-    @property
-    def slope_scores(self) -> np.ndarray:
-        """The special regressor's z statistics."""
-        return (
-            self.coef[..., 1]
-            / np.linalg.norm(self.influence, axis=0).reshape(self.coef.shape)[..., 1]
-        )
 
-    @cached_property
-    def _index_coef(self) -> np.ndarray:
-        """(arms, periods, terms): what each covariate adds to the threshold."""
-        if self.coef[..., 1].min() <= 0:
-            arm, period = np.unravel_index(self.coef[..., 1].argmin(), (2, 2))
-            raise IdentificationError(
-                "The special regressor does not raise the chance of the outcome in the "
-                f"{ARMS[arm]} arm's "
-                f"{PERIODS[period]} period. It has too little support there, or sign= is wrong."
-            )
-        return -self.coef[..., 2:] / self.coef[..., 1:2]
+@dataclass(frozen=True)
+class Nonparametric(_Smoothed):
+    """Local linear regressions for the thresholds, which the special regressor must span.
 
-    @cached_property
-    def sample(self) -> Sample:
-        cell, slope = self.cell, self.coef[..., 1]
-        index = cell.special - np.vecdot(cell.terms, self._index_coef[cell.treated.astype(int)])
-        return Sample(
-            index,
-            cell.outcome,
-            cell.treated,
-            self.weights,
-            np.stack([-self.coef[..., 0] / slope, 1 / slope], axis=-1),
-        )
+    Parameters
+    ----------
+    bandwidth : float
+        A multiple of the automatic bandwidths.
 
-    def curves(self) -> Curves:
-        terms = self.cell.terms[self.cell.treated]
-        if self.method in BASELINES:
-            (level, slope, *others, arm, later, both), link = (
-                self.coef[0],
-                ndtr if self.method == "probit" else np.asarray,
-            )
-            on_terms = -np.array(others) / slope
-            shift = terms[:, 1] @ on_terms
-            return Curves(
-                tuple(
-                    lambda x, extra=extra: link(level + arm + later + extra + slope * x)
-                    for extra in (both, 0)
-                ),
-                (shift, shift),
-                (on_terms, on_terms),
-            )
-        (controls, treated), normals = self._index_coef, self.sample.normals
-        shifts = (
-            terms[:, 1] @ treated[1],
-            terms[:, 0] @ (treated[0] - controls[0]) + terms[:, 1] @ controls[1],
-        )
-        if self.plan is None:
-            (drift, variance), (before, (mean, sd)) = trend_of(normals), normals[1]
-            spread = np.sqrt(max(before[1] ** 2 + variance, before[1] ** 2 / 100))
-            return Curves(
-                (lambda x: ndtr((x - mean) / sd), lambda x: ndtr((x - before[0] - drift) / spread)),
-                shifts,
-                (treated[1], controls[1]),
-            )
-        grid, found = (
-            self.plan.grid,
-            Smoothed(self.plan, self.sample, self.method == "semiparametric"),
-        )
-        return Curves(
-            (
-                lambda x: np.interp(x, grid, found.actual),
-                lambda x: np.interp(x, grid, found.counterfactual),
-            ),
-            shifts,
-            (treated[1], controls[1]),
-            found,
-        )
+    Notes
+    -----
+    As in ``Semiparametric``, ``F(z) = integral of F_B(z - v) dF_V(v)``, but F_B is a local linear
+    regression of the treated's first outcome on z.
 
-    @property
-    def coverage(self) -> float:
-        """The least part of a first-period distribution of thresholds that the special
-        regressor spans."""
-        sample, found = self.sample, []
-        for arm in (0, 1):
-            index, (mean, sd) = sample.net[sample.treated == arm, 0], sample.normals[arm, 0]
-            found.append(np.ptp(ndtr((np.array([index.min(), index.max()]) - mean) / sd)))
-        return float(min(found))
+    References
+    ----------
+    Cooprider, Hoderlein and Wewel (2020), in Cooprider (2020), Essays in econometrics, chapter 3.
+
+    Examples
+    --------
+    >>> model = hx.BinaryDiD(taxed_panel, "bought", "taxed", "price")
+    >>> round(model.fit("nonparametric").estimate["att"].item(), 2)
+    @@
+    """
+
+    name = "nonparametric"
+
+
+@dataclass(frozen=True)
+class Parametric(TreatmentEstimator):
+    """Normal thresholds and a normal trend, by a probit for each arm and period.
+
+    Notes
+    -----
+    The counterfactual chance is ``Phi((z - m_B - m_V) / sqrt(s_B^2 + s_V^2))``. The treated's first
+    probit gives m_B and s_B, and the change between the controls' probits gives m_V and s_V.
+
+    References
+    ----------
+    Cooprider, Hoderlein and Wewel (2020), in Cooprider (2020), Essays in econometrics, chapter 3.
+
+    Examples
+    --------
+    >>> model = hx.BinaryDiD(taxed_panel, "bought", "taxed", "price")
+    >>> round(model.fit("parametric").estimate["att"].item(), 2)
+    @@
+    """
+
+    name = "parametric"
+
+
+@dataclass(frozen=True)
+class LinearBaseline(TreatmentEstimator):
+    """The usual linear difference in differences, as a baseline.
+
+    Notes
+    -----
+    ``att`` is d in the regression ``y = a + b treated + c after + d treated after + e z``.
+
+    References
+    ----------
+    Cooprider, Hoderlein and Wewel (2020) argue against it.
+
+    Examples
+    --------
+    >>> model = hx.BinaryDiD(taxed_panel, "bought", "taxed", "price")
+    >>> round(model.fit("linear").estimate["att"].item(), 2)
+    @@
+    """
+
+    name = "linear"
+
+
+@dataclass(frozen=True)
+class ProbitBaseline(TreatmentEstimator):
+    """The usual probit difference in differences, as a baseline.
+
+    Notes
+    -----
+    ``att`` is the treated's mean of ``Phi(x + d) - Phi(x)``, where ``x = a + b + c + e z`` is the
+    index of a probit on arm, period and z, and d the coefficient on arm times period.
+
+    References
+    ----------
+    Puhani (2012), as discussed by Cooprider, Hoderlein and Wewel (2020).
+
+    Examples
+    --------
+    >>> model = hx.BinaryDiD(taxed_panel, "bought", "taxed", "price")
+    >>> round(model.fit("probit").estimate["att"].item(), 2)
+    @@
+    """
+
+    name = "probit"

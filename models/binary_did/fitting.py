@@ -1,19 +1,20 @@
 """An answer from all the cells, under any weights, and each unit's influence on it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from ...data.errors import IdentificationError, IdentificationWarning, counted
-from ...inference.equations import WEAK_INSTRUMENT
-from ...inference.statistic import Note, Statistic, sandwich_error, unflatten
+from ...data.errors import IdentificationError, counted
+from ...data.notes import Extrapolation, Note, WeakInstrument
+from ...inference.estimation.delta import delta_method
+from ...inference.estimation.first_stage import WEAK_INSTRUMENT
+from ...inference.estimation.statistic import Diagnostics, Statistic
+from ...inference.labelled.flat import unflatten
 from ..welfare.effects import Distribution
+from .cells import BASELINES, SMOOTHED, Cell, CellFit, Curves
 from .curves import POINTS, trend_of
-from .estimators import BASELINES, SMOOTHED, Cell, Curves, Estimator
 from .probits import both_below, both_below_gradient
 from .questions import Chances, LatentLaw, Question
 from .units import Units
@@ -27,22 +28,6 @@ ENOUGH_SUPPORT = {
 """The parts of the thresholds that the special regressor must span to be used, and not to warn."""
 
 
-def along_errors(
-    function: Callable[[np.ndarray], np.ndarray], at: np.ndarray, influence: np.ndarray
-) -> np.ndarray:
-    """The delta method, by steps of a quarter of a standard error, over which binning averages
-    out."""
-    scale = np.linalg.norm(influence, axis=0).clip(1e-300)
-    variances, axes = np.linalg.eigh((influence / scale).T @ (influence / scale))
-    roots, axes = np.sqrt(variances[variances > 1e-12]), axes[:, variances > 1e-12]
-    steps = ((axes * roots).T * scale / 4).reshape(-1, *at.shape)
-    return (
-        (influence / scale)
-        @ (axes / roots)
-        @ np.array([2 * (function(at + x) - function(at - x)) for x in steps])
-    )
-
-
 @dataclass(frozen=True, eq=False)
 class Fit:
     """``members`` lists each cell's units. The special regressor is times ``sign``, less
@@ -54,7 +39,7 @@ class Fit:
     members: list[np.ndarray]
     first_stage: np.ndarray
     weights: np.ndarray
-    estimators: list[Estimator]
+    estimators: list[CellFit]
 
     @classmethod
     def of(
@@ -85,7 +70,7 @@ class Fit:
                     raise IdentificationError(
                         f"An arm has {counted(fewest, 'unit')}, and needs {LEAST_IN_AN_ARM}."
                     )
-                fit.estimators.append(Estimator.of(cell, method, bandwidth))
+                fit.estimators.append(CellFit.of(cell, method, bandwidth))
                 fit.estimators[-1].curves()
             except IdentificationError as error:
                 raise IdentificationError(
@@ -224,7 +209,7 @@ class Fit:
         total, first = np.zeros((len(self.units), len(self.value(question)))), self.estimators[0]
         if isinstance(question.effect, LatentLaw):
             correlation, errors = self._correlation()
-            total += along_errors(
+            total += delta_method(
                 lambda x: self._latent(x[0]), np.array([correlation]), errors[:, None]
             )
         else:
@@ -242,68 +227,59 @@ class Fit:
                 return replace(self, estimators=moved).value(question)
 
             if first.method != "nonparametric" or first.cell.terms.size:
-                total[inside] += along_errors(with_coef, estimator.coef, estimator.influence)
+                total[inside] += delta_method(with_coef, estimator.coef, estimator.influence)
         if self.first_stage.size:
             influence = self.units.first_stage_influence().reshape(len(total), -1) / len(total)
-            total += along_errors(
+            total += delta_method(
                 lambda x: self.under(self.weights, x).value(question), self.first_stage, influence
             )
         return total
 
-    def doubts(self, special: str) -> tuple[tuple[Note, ...], dict[str, Any]]:
-        """Raises if the special regressor cannot bear the method. Also gives diagnostics."""
-        method, messages, diagnostics = (
-            self.estimators[0].method,
-            [],
-            dict[str, Any](sign=self.sign),
-        )
+    def checks(self, special: str) -> tuple[tuple[Note, ...], Diagnostics]:
+        """Warnings and diagnostics. It raises if the special regressor cannot bear the method."""
+        method = self.estimators[0].method
+        notes: list[Note] = []
+        diagnostics: Diagnostics = {"sign": self.sign}
         if method not in BASELINES:
-            support = diagnostics["support"] = min(each.coverage for each in self.estimators)
-            weakest, (least, enough) = (
-                min(each.slope_scores.min() for each in self.estimators),
-                ENOUGH_SUPPORT[method],
-            )
+            support = min(each.coverage for each in self.estimators)
+            diagnostics["support"] = support
+            weakest = min(each.slope_scores.min() for each in self.estimators)
+            least, enough = ENOUGH_SUPPORT[method]
             spans = (
                 f"{special} has too little support: it spans about {support:.0%} of the thresholds"
             )
             if weakest < 2:
                 raise IdentificationError(
-                    f"{special} has too little support: in some arm and period it barely "
-                    "moves the outcome "
-                    f"(z = {weakest:.1f}). Use a variable that moves it more, or method='linear'."
+                    f"{special} has too little support: in some arm and period it barely moves the "
+                    f"outcome (z = {weakest:.1f}). Use a variable that moves it more, or "
+                    "method='linear'."
                 )
             if support < least:
                 raise IdentificationError(
                     f"{spans}. Use method='semiparametric', which supplies the tails."
                 )
-            messages += [f"{spans}, so the estimate rests on what is assumed of the rest."] * (
-                support < enough
-            )
+            if support < enough:
+                message = f"{spans}, so the estimate rests on what is assumed of the rest."
+                notes.append(Extrapolation(message, special))
         if self.first_stage.size:
-            strength = diagnostics["first_stage_f"] = self.units.strength()
-            messages += [f"The instrument is weak (first-stage F {strength:.3g})."] * (
-                strength < WEAK_INSTRUMENT
-            )
-        return tuple(Note(message, IdentificationWarning) for message in messages), diagnostics
+            first_stage_f = self.units.first_stage_f()
+            diagnostics["first_stage_f"] = first_stage_f
+            if first_stage_f < WEAK_INSTRUMENT:
+                message = f"The instrument is weak (first-stage F {first_stage_f:.3g})."
+                notes.append(WeakInstrument(message, first_stage_f))
+        return tuple(notes), diagnostics
 
     def statistic(self, question: Question, special: str) -> Statistic:
-        (notes, diagnostics), estimate = self.doubts(special), self.value(question)
+        (notes, diagnostics), estimate = self.checks(special), self.value(question)
         influence = len(self.units) * self.errors(question)
 
-        def draw(weights: np.ndarray) -> np.ndarray:
-            try:
-                return self.under(weights).value(question)
-            except IdentificationError:
-                return np.full(len(estimate), np.nan)
+        def refit(weights: np.ndarray) -> np.ndarray:
+            return self.under(weights).value(question)
 
-        return Statistic(
-            unflatten(estimate, question.like),
-            sandwich_error(influence),
-            len(influence),
-            lambda: influence,
-            lambda draws: np.array([draw(weights) for weights in draws]),
-            question.description,
-            notes,
-            diagnostics,
+        return replace(
+            Statistic.from_influence(unflatten(estimate, question.like), influence, refit),
+            description=question.description,
+            notes=notes,
+            diagnostics=diagnostics,
             fixed=np.zeros(len(estimate), dtype=bool),
         )

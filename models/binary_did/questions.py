@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ...data.columns.periods import label
 from ...data.errors import DataError, IdentificationError, counted
-from ...data.periods import label
-from ...inference.parameters import labelled
-from ...inference.record import Effect
+from ...inference.labelled.parameters import labelled
+from ...inference.results.record import Effect
 from ..welfare.distribution import describe, row_influence, statistic_labels
 from ..welfare.effects import By, Contrast, Distribution, Quantiles
 from ..welfare.subgroups import grouping
-from .units import Units
+from .units import Names, Units
 
 TERMS = ["threshold", "trend", "treatment"]
 
@@ -65,36 +65,34 @@ class Question:
     """(points, treated, covariates): what covariates that read the special regressor gain."""
 
     @classmethod
-    def of(
-        cls, effect: Effect | None, units: Units, at: np.ndarray, names: dict[str, Any]
-    ) -> "Question":
+    def of(cls, effect: Effect | None, units: Units, at: np.ndarray, names: Names) -> "Question":
         subgroup, subject = (
             np.zeros(len(units), dtype=int),
-            f"the chance of {names['outcome']}, among the treated",
+            f"the chance of {names.outcome}, among the treated",
         )
         layout: dict[str, Any] = {"att": {}, "catt": {"at": at}}
         words = (
-            f"The treatment's effect on {subject}: on average, and at values of {names['special']}."
+            f"The treatment's effect on {subject}: on average, and at values of {names.special}."
         )
         if isinstance(effect, Chances):
             layout, words = (
                 {name: {"at": at} for name in ("actual", "counterfactual")},
-                f"At values of {names['special']}: {subject}.",
+                f"At values of {names.special}: {subject}.",
             )
         elif isinstance(effect, LatentLaw):
             layout = {"mean": {"term": TERMS}, "sd": {"term": TERMS}, "correlation": {}}
             words = (
-                f"The latent terms of the treated, in units of {names['special']}, at the "
+                f"The latent terms of the treated, in units of {names.special}, at the "
                 "mean covariates. "
                 "The correlation is of the threshold with the treatment's shift."
             )
         elif isinstance(effect, Distribution) and effect.of is None:
             layout = {"effect": {"statistic": statistic_labels(effect.quantiles)}}
             words = (
-                f"How the effect on {subject}, varies with their {names['special']} and covariates."
+                f"How the effect on {subject}, varies with their {names.special} and covariates."
             )
         elif isinstance(effect, Contrast) and effect == Contrast(
-            names["treated"], base=0, to=1, by=effect.by
+            names.treated, base=0, to=1, by=effect.by
         ):
             subgroup, labels = cells_of(units, effect.by)
             if np.bincount(subgroup[units.treated], minlength=len(labels)).min() == 0:
@@ -105,7 +103,7 @@ class Question:
             )
         elif effect is not None:
             raise IdentificationError(
-                f"BinaryDiD gives hx.Contrast({names['treated']!r}, base=0, to=1, by=...) "
+                f"BinaryDiD gives hx.Contrast({names.treated!r}, base=0, to=1, by=...) "
                 f"and hx.Distribution(), not {effect!r}."
             )
         like = labelled(

@@ -5,28 +5,29 @@ from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...data.dates import as_periods
-from ...data.design import Design, Functions
+from ...data.columns.dates import as_periods
+from ...data.columns.periods import label
 from ...data.errors import (
     DataError,
     IdentificationError,
     OptionError,
-    collecting_warnings,
     counted,
     listed,
     require_columns,
-    warn,
 )
-from ...data.formulas import Use, quoted
+from ...data.formulas.design import Design
+from ...data.formulas.parsing import Functions, Use, quoted
 from ...data.limits import require_memory
-from ...data.panel import columns, describe_row, describe_rows, role_name
-from ...data.periods import label
+from ...data.notes import DroppedRows
+from ...data.panels.panel import columns, describe_row, describe_rows, role_name
+from ...data.warning import collecting_warnings, warn
+from ...inference.estimation.first_stage import first_stage_f
 from ..welfare.following import Movement, follow
 from .probits import least_squares, pseudo_inverse
 
@@ -34,6 +35,17 @@ DEGREE = 3
 """Of the first stage's polynomial in each instrument."""
 LEAST_VALUES = 5
 WORDS = {"no": 0, "false": 0, "0": 0, "0.0": 0, "yes": 1, "true": 1, "1": 1, "1.0": 1}
+
+
+class Names(NamedTuple):
+    """The columns and periods that the user named. The last two are a formula's right side."""
+
+    outcome: str
+    treated: str
+    special: str
+    periods: np.ndarray
+    covariates: str | None
+    instrument: str | None
 
 
 def two_periods(panel: xr.Dataset, given: Sequence[Any] | None) -> np.ndarray:
@@ -100,38 +112,38 @@ class Units:
     def of(
         cls,
         panel: xr.Dataset,
-        names: Mapping[str, Any],
+        names: Names,
         functions: Functions,
         like: "Units | None" = None,
     ) -> "Units":
         """``like`` lends its columns, as to held-out units, which are not checked."""
-        require_columns([names[role] for role in ("outcome", "treated", "special")], columns(panel))
-        formula = f"{quoted(names['special'])} ~ {names['index'] or 1}"
+        require_columns([names.outcome, names.treated, names.special], columns(panel))
+        formula = f"{quoted(names.special)} ~ {names.covariates or 1}"
         with collecting_warnings():  # other periods' gaps are no loss; ours are counted below
             design = (
                 like.design.on(panel)
                 if like
-                else Design(formula, panel, functions, extra=names["instrument"])
+                else Design(formula, panel, functions, extra=names.instrument)
             )
         time, rows = panel["time"].values, np.full((len(design.rows.units), 2), -1)
-        for side, period in enumerate(names["periods"]):
+        for side, period in enumerate(names.periods):
             there = np.flatnonzero(time[design.rows.positions] == period)
             rows[design.rows.unit[there], side] = there
         rows = rows[rows.min(axis=1) >= 0]
         positions = design.rows.positions[rows]
         outcome, treated = (
-            _binary(panel, names[role], positions, role) for role in ("outcome", "treated")
+            _binary(panel, getattr(names, role), positions, role) for role in ("outcome", "treated")
         )
         whole = ~np.isnan(outcome + treated).any(axis=1)
         if np.any(varies := whole & (treated[:, 0] != treated[:, 1])):
             raise DataError(
-                f"{names['treated']} changes within "
+                f"{names.treated} changes within "
                 f"{counted(int(varies.sum()), role_name(panel, 'unit'))} "
                 f"(first: {describe_row(panel, positions[varies][0, 1])}). It must mark "
                 "the treated "
                 "arm in both periods, not only once the treatment has begun."
             )
-        lost = int(np.isin(time, names["periods"]).sum() - 2 * whole.sum())
+        lost = int(np.isin(time, names.periods).sum() - 2 * whole.sum())
         dropped = {
             "in other periods": len(time) - lost - 2 * int(whole.sum()),
             "the unit lacks a period or a value": lost,
@@ -148,11 +160,11 @@ class Units:
             units._require_exogenous(names)
         return units
 
-    def _require_arms(self, names: Mapping[str, Any]) -> None:
+    def _require_arms(self, names: Names) -> None:
         for arm, inside in {"treated": self.treated, "control": ~self.treated}.items():
             if not inside.any():
                 raise DataError(
-                    f"The {arm} arm is empty: no unit with {names['treated']} = "
+                    f"The {arm} arm is empty: no unit with {names.treated} = "
                     f"{int(arm == 'treated')} "
                     "has all its values in both periods."
                 )
@@ -160,12 +172,12 @@ class Units:
                 values := min(len(np.unique(each)) for each in self.special[inside].T)
             ) < LEAST_VALUES:
                 raise IdentificationError(
-                    f"{names['special']} has too little support: "
+                    f"{names.special} has too little support: "
                     f"{counted(values, 'value')} in a period of "
                     f"the {arm} arm. A special regressor must vary widely between units."
                 )
 
-    def _require_exogenous(self, names: Mapping[str, Any]) -> None:
+    def _require_exogenous(self, names: Names) -> None:
         """The first stage takes every covariate and instrument as exogenous."""
         if self.design.extra is None:
             return
@@ -176,7 +188,7 @@ class Units:
         }.items():
             if terms := [part.text for part in side.expressions if moving & set(part.uses)]:
                 raise IdentificationError(
-                    f"{names['special']} is instrumented, so {listed(dict.fromkeys(terms))} in "
+                    f"{names.special} is instrumented, so {listed(dict.fromkeys(terms))} in "
                     f"{role}= is endogenous too. Leave it out."
                 )
 
@@ -220,7 +232,11 @@ class Units:
         )
         return (
             *filter(None, [self.design.rows.data.attrs.get("notes")]),
-            *([warn(message)] if lost else []),
+            *(
+                [warn(DroppedRows(message, lost, "the unit lacks a period or a value"))]
+                if lost
+                else []
+            ),
         )
 
     @property
@@ -274,19 +290,12 @@ class Units:
             axis=1,
         )
 
-    def strength(self) -> float:
+    def first_stage_f(self) -> float:
         """The smaller of the two periods' robust F statistics for the instruments."""
-        start, found = 2 + self.covariates.shape[-1], []
-        for coef, influence in zip(
-            self.first_stage(np.ones(len(self))),
-            self.first_stage_influence().swapaxes(0, 1),
-            strict=True,
-        ):
-            covariance = influence[:, start:].T @ influence[:, start:] / len(self) ** 2
-            found.append(
-                coef[start:] @ np.linalg.pinv(covariance) @ coef[start:] / len(coef[start:])
-            )
-        return float(min(found))
+        outside = slice(2 + self.covariates.shape[-1], None)
+        coef = self.first_stage(np.ones(len(self)))
+        influence = self.first_stage_influence()
+        return min(first_stage_f(coef[t, outside], influence[:, t, outside]) for t in (0, 1))
 
     def index_terms(self, first_stage: np.ndarray) -> np.ndarray:
         """(units, periods, terms): each period's covariates, and both periods' control

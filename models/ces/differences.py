@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...data.changes import without_rounding_error
+from ...data.columns.labels import tidy_label
+from ...data.columns.periods import label
 from ...data.errors import OptionError, listed
-from ...data.labels import tidy_label
-from ...data.periods import label
-from ...data.sales import Sales, distinct
+from ...data.markets.changes import without_rounding_error
+from ...data.markets.sales import Sales, distinct
 
 
 def categories_of(sales: Sales, by: str | None) -> tuple[np.ndarray, np.ndarray]:

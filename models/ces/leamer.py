@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from ...inference.intervals import tails
+from ...inference.resampling.intervals import tails
 from .differences import Differences
 
 

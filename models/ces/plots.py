@@ -5,8 +5,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
-from ...data.periods import label
-from ...inference.style import GREY, colour, legend, panels, plain
+from ...data.columns.periods import label
+from ...inference.results.style import GREY, colour, legend, panels, plain
 
 MOST_VARIETIES = 40
 

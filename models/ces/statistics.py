@@ -3,16 +3,24 @@ reason."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ...data.changes import FEWEST_PRODUCTS, Changes, informative
-from ...data.errors import IdentificationError, IdentificationWarning, counted, listed
-from ...data.periods import label
-from ...inference.equations import WEAK_INSTRUMENT
-from ...inference.statistic import FEW_UNITS, Note, Statistic
+from ...data.columns.periods import label
+from ...data.errors import IdentificationError, counted, listed
+from ...data.markets.changes import FEWEST_PRODUCTS, Changes, informative
+from ...data.notes import (
+    AgainstTheory,
+    FewUnits,
+    NoEstimate,
+    NoStandardError,
+    Note,
+    OnBoundary,
+    WeakInstrument,
+)
+from ...inference.estimation.first_stage import WEAK_INSTRUMENT, single_instrument_f
+from ...inference.estimation.statistic import FEW_UNITS, Statistic
 from .differences import Differences
 from .feenstra import SIGMAS, Moments, Regression
 
@@ -29,10 +37,15 @@ class Categories:
             return xr.Dataset({name: values[0] for name, values in arrays.items()})
         return xr.Dataset({n: (self.by, x) for n, x in arrays.items()}, {self.by: self.labels})
 
-    def warning(self, flags: np.ndarray, message: str) -> list[Note]:
+    def warning(self, flags: np.ndarray, note: Note) -> list[Note]:
+        """The note, if it concerns any category, with their names."""
+        if not flags.any():
+            return []
+        if not self.by:
+            return [note]
         names = listed(map(label, self.labels[flags]), 8)
-        where = f" This concerns {flags.sum():,} of {len(flags):,} in {self.by}: {names}."
-        return [Note(message + where * bool(self.by), IdentificationWarning)] if flags.any() else []
+        where = f"This concerns {flags.sum():,} of {len(flags):,} in {self.by}: {names}."
+        return [replace(note, message=f"{note} {where}")]
 
     def statistic(
         self,
@@ -55,10 +68,10 @@ class Categories:
         if failed.all():
             raise IdentificationError(reason[0])
         for why in failures:
-            notes = self.warning(reason == why, f"There is no estimate. {why}") + notes
+            notes = self.warning(reason == why, NoEstimate(f"There is no estimate. {why}")) + notes
         notes += self.warning(
             ~failed & (sizes < FEW_UNITS),
-            f"With fewer than {FEW_UNITS} varieties, intervals are rough.",
+            FewUnits(f"With fewer than {FEW_UNITS} varieties, intervals are rough."),
         )
         blank = np.where(failed, np.nan, 0)
 
@@ -87,15 +100,14 @@ def by_heteroskedasticity(
     products: np.ndarray,
     categories: Categories,
     method: str,
-    tuning: Mapping[str, Any],
+    used: np.ndarray,
+    error_term: str | None,
+    weighted: bool,
 ) -> Statistic:
-    used = np.flatnonzero(rows.counts) if tuning["keep_reference"] else rows.informative
-    error_term = (
-        "quantity" if method == "broda_weinstein" else "constant" if tuning["constant"] else None
-    )
+    """``error_term`` is the regressor that allows for error in prices: "constant" or "quantity"."""
     moments = Moments.of(rows, used, error_term)
     fit, size = (
-        Regression(moments, method, tuning["weighted"], np.ones(len(used))),
+        Regression(moments, method, weighted, np.ones(len(used))),
         len(rows.categories),
     )
     needed = moments.means.shape[1]
@@ -111,14 +123,19 @@ def by_heteroskedasticity(
     constrained = fit.invalid & ~few & moves
     notes = categories.warning(
         constrained,
-        "The estimate fits no falling demand and rising supply, so it is the best point on their "
-        f"boundary, with sigma from {SIGMAS[0]} to {SIGMAS[1]}, and has no standard error.",
+        OnBoundary(
+            "The estimate fits no falling demand and rising supply, so it is the best point on "
+            f"their boundary, with sigma from {SIGMAS[0]} to {SIGMAS[1]}, and has no standard "
+            "error."
+        ),
     )
     unknown = np.isnan(_root_of_squares(fit.errors[:, 0], moments.category, size))
     notes += categories.warning(
         unknown & ~np.any([constrained, *failures.values()], axis=0),
-        "There is no standard error: without one of the varieties there would be no estimate. "
-        "Merge the category with another.",
+        NoStandardError(
+            "There is no standard error: without one of the varieties there would be no estimate. "
+            "Merge the category with another."
+        ),
     )
     details = {"constrained": constrained, "reference": products[rows.product[rows.is_reference]]}
     for n, name in enumerate(("theta1", "theta2")):
@@ -159,23 +176,28 @@ def across_regions(changes: Changes, group: np.ndarray, categories: Categories) 
     own, total = sums(np.ones(len(category)))
     estimate, first_stage = sigma(total)[0], own[1] - (total[1] / total[0])[category] * own[0]
     errors = -(own[2] + (estimate[category] - 1) * own[1]) / total[1, category]
-    strength = total[1] ** 2 / np.maximum(
-        np.bincount(category, first_stage**2, size), 1e-12 * total[1] ** 2
-    )
+    first_stage_f = single_instrument_f(total[1], np.bincount(category, first_stage**2, size))
     products = np.bincount(category, informative(own[0], total[0, category]), size)
     lacking = np.isfinite(estimate) & (products < FEWEST_PRODUCTS)
     errors[lacking[category]] = np.nan
-    strength[lacking] = np.nan
+    first_stage_f[lacking] = np.nan
     notes = categories.warning(
         lacking,
-        "There is no standard error: the estimate rests on two varieties, and errors clustered "
-        "by variety need three or more. Merge the category with another.",
+        NoStandardError(
+            "There is no standard error: the estimate rests on two varieties, and errors clustered "
+            "by variety need three or more. Merge the category with another."
+        ),
     )
     notes += categories.warning(
-        strength < WEAK_INSTRUMENT, f"The instrument is weak: its F is below {WEAK_INSTRUMENT:g}."
+        first_stage_f < WEAK_INSTRUMENT,
+        WeakInstrument(
+            f"The instrument is weak: its F is below {WEAK_INSTRUMENT:g}.",
+            float(np.fmin.reduce(first_stage_f)),
+        ),
     )
     notes += categories.warning(
-        estimate <= 1, "sigma is 1 or less, which an index with entry and exit cannot use."
+        estimate <= 1,
+        AgainstTheory("sigma is 1 or less, which an index with entry and exit cannot use."),
     )
     failures = {
         f"It takes {counted(2, 'product')} whose prices change, in two or more regions.": np.isnan(
@@ -189,5 +211,5 @@ def across_regions(changes: Changes, group: np.ndarray, categories: Categories) 
         lambda weights: np.where(lacking, np.nan, sigma(sums(weights)[1])),
         failures,
         notes,
-        {"first_stage_f": strength},
+        {"first_stage_f": first_stage_f},
     )

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ...data.design import Design
 from ...data.errors import OptionError
-from ...inference.record import Effect
-from ...inference.statistic import Note
+from ...data.formulas.design import Design
+from ...data.notes import Note
+from ...inference.results.record import Effect
 from ..welfare import subgroups
 from ..welfare.alike import unlike_groups
 from ..welfare.functional import Question

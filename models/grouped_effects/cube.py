@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...data.design import Design
+from ...data.columns.periods import label
 from ...data.errors import DataError, FormulaError, IdentificationError, listed
+from ...data.formulas.design import Design
 from ...data.limits import require_memory
-from ...data.periods import label
-from ...inference.equations import require_full_rank
+from ...inference.estimation.equations import require_full_rank
 
 
 class Sums(NamedTuple):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...inference.lasso import compiled
+from ...inference.estimation.lasso import compiled
 from .regressions import EMPTY, Data, State, refit, regroup
 
 MOST_STEPS = 200

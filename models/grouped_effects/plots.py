@@ -3,10 +3,11 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from ...inference.intervals import percentile
-from ...inference.result import Result
-from ...inference.style import colour, label_time, legend, panels, plain
-from ...inference.tables import number
+from ...inference.resampling.intervals import percentile
+from ...inference.results.estimates import pooled_draws
+from ...inference.results.result import Result
+from ...inference.results.style import colour, label_time, legend, panels, plain
+from ...inference.results.tables import number
 
 
 def time_effects(result: Result, centre: np.ndarray, level: float) -> Figure:
@@ -16,7 +17,7 @@ def time_effects(result: Result, centre: np.ndarray, level: float) -> Figure:
     )
     shift, time = result.estimate["coef"].values @ centre, result.estimate["time"].values
     effect = result.estimate["time_effect"].values + shift[:, None]
-    value = result._pooled_draws()
+    value = pooled_draws(result)
     lower, upper = percentile(value["time_effect"] + (value["coef"] @ centre)[..., None], level)
     time = time.astype(str) if time.dtype.kind == "O" else time
     for group, line in enumerate(effect):

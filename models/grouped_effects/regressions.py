@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...inference.lasso import compiled, descend, solve_positive
+from ...inference.estimation.lasso import compiled, descend, solve_positive
 
 EMPTY = 1e-9
 

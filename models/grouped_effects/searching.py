@@ -9,10 +9,12 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.special import ndtri
 
-from ...data.errors import IdentificationError, OptionError, collecting_warnings, listed
-from ...inference.parallel import one_blas_thread
-from ...inference.search import multi_start
-from ...inference.seeds import own_order
+from ...data.errors import IdentificationError, OptionError, listed
+from ...data.warning import collecting_warnings
+from ...inference.running.parallel import one_blas_thread
+from ...inference.running.run import Run
+from ...inference.running.search import multi_start
+from ...inference.running.seeds import own_order
 from .cube import Cube
 
 
@@ -84,10 +86,10 @@ class Problem:
         return squares, Grouping(member, state.coef != 0)
 
     def search(
-        self, groups: int, tuning: Mapping[str, Any], seed: int, **where: Any
+        self, groups: int, starts: int, effort: tuple[int, int], run: Run
     ) -> tuple[Grouping, dict[str, Any]]:
         """The best grouping from many starts, numbered by mean outcome, and how the search went."""
-        data, effort = self._data, (tuning["neighbourhoods"], tuning["rounds"])
+        data = self._data
         outcome, units = data.values[..., -1], len(data.seen)
         squares = outcome**2
 
@@ -101,11 +103,18 @@ class Problem:
                 start[centres] = np.arange(groups)
             return self._from(data, start, groups, effort, rng)
 
-        starts = tuning["starts"] if groups > 1 else 1
+        starts = starts if groups > 1 else 1
         # The result warns, for the number of groups that is chosen. Setting BLAS's threads once
         # spares each start that cost.
         with collecting_warnings(), one_blas_thread():
-            found = multi_start(from_start, starts, seed, processes=False, **where)
+            found = multi_start(
+                from_start,
+                starts,
+                run.seed,
+                processes=False,
+                workers=run.workers,
+                executor=run.executor,
+            )
         rows, (member, selected) = self.cube.design.rows, found.best
         means = rows.unit_mean(self.cube.design.outcome.evaluate()[:, 0])
         order = np.argsort(np.bincount(member, means) / np.bincount(member), kind="stable")

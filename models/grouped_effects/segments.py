@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ...data.design import Design
-from ...data.errors import OptionError, collecting_warnings, require_columns
-from ...data.formulas import Use
-from ...data.periods import label
-from ...inference.result import Result
+from ...data.columns.periods import label
+from ...data.errors import OptionError, require_columns
+from ...data.formulas.design import Design
+from ...data.formulas.parsing import Use
+from ...data.warning import collecting_warnings
+from ...inference.results.result import Result
 from ..welfare import meaning
 from ..welfare.effects import Elasticity
 from ..welfare.subgroups import MISSING, grouping, survey
@@ -59,7 +60,7 @@ def competition(
             table = result.effect(
                 Elasticity(price, "group", role="other", outcome=outcome)
             ).summary(level)
-        selects = result.record.tuning.get("lasso")
+        selects = getattr(result.record.estimator, "lasso", False)
         kept = table["estimate"] != 0 if selects else table["lower"] * table["upper"] > 0
         tables.append(table.assign(group=np.arange(len(table)) + 1, price=price)[kept])
     found = (

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...data.errors import IdentificationError, IdentificationWarning, listed
-from ...inference.statistic import FEW_UNITS, Note, Statistic, sandwich_error, unflatten
+from ...data.errors import IdentificationError, listed
+from ...data.notes import FewUnits, NoEstimate, Note
+from ...inference.estimation.statistic import FEW_UNITS, Statistic, sandwich_error
+from ...inference.labelled.flat import unflatten
 from .averages import Average
 from .least_squares import Fit
 from .searching import Problem
@@ -75,7 +77,7 @@ def coefficients(problem: Problem, fit: Fit) -> Statistic:
             f"There are fewer than {FEW_UNITS} units in {_groups(few)}, so intervals there "
             "are too narrow."
         )
-        notes.append(Note(message, IdentificationWarning))
+        notes.append(FewUnits(message))
     if np.any(empty := np.isnan(fit.time_effect).any(axis=1)):
         notes.append(Note(f"In some periods {_groups(empty)} has no unit, and so no time effect."))
     if np.any(lost := ~selected & ~(problem.lasso & problem.penalised)):
@@ -83,7 +85,7 @@ def coefficients(problem: Problem, fit: Fit) -> Statistic:
             f"{listed(np.array(cube.terms)[lost.any(axis=0)])} does not vary enough within "
             f"{_groups(lost.any(axis=1))}, and is left out there."
         )
-        notes.append(Note(message, IdentificationWarning))
+        notes.append(NoEstimate(message))
     if not selected.all():
         notes.append(Note("A term that is left out has coefficient 0 and no standard error."))
     details = xr.Dataset({"selected": (("group", "term"), selected), "units": ("group", sizes)})
@@ -119,7 +121,7 @@ def effect(problem: Problem, fit: Fit, average: Average) -> Statistic:
             f"No term that this effect moves was selected in {_groups(flat)}, so the outcome is "
             "taken not to respond there, and no error is measured for that. Pass force= to fit."
         )
-        notes += (Note(message, IdentificationWarning),)
+        notes += (NoEstimate(message),)
 
     def value(fit: Fit) -> np.ndarray:
         return average.under(fit.coef, fit.inside, fit.weights, edges)

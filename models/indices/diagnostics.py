@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ...data.errors import IdentificationError, IdentificationWarning, listed, warn
-from ...data.periods import label
-from ...data.sales import Sales, named_products
-from ...data.turnover import replacements
+from ...data.columns.periods import label
+from ...data.errors import IdentificationError, listed
+from ...data.markets.sales import Sales, named_products
+from ...data.notes import ChainDrift, Relaunches, UncertainElasticity
+from ...data.panels.turnover import replacements
+from ...data.warning import warn
 from . import multilateral
 from .elasticities import Elasticities
 from .terms import Terms
@@ -54,7 +56,7 @@ def chain_drift(
         f"(GEKS) index gives {np.exp(transitive[worst]):.3g}. {remedy} chain=False, or a longer "
         "period= in hx.market."
     )
-    return [warn(message, IdentificationWarning) if gap[worst] > DRIFT_TO_WARN else message]
+    return [warn(ChainDrift(message, float(gap[worst]))) if gap[worst] > DRIFT_TO_WARN else message]
 
 
 def relaunches(sales: Sales, log_index: np.ndarray) -> list[str]:
@@ -72,7 +74,7 @@ def relaunches(sales: Sales, log_index: np.ndarray) -> list[str]:
                 "turnover. Give a relaunched product its predecessor's code in product=, or use "
                 "an index with entry and exit, such as method='feenstra'."
             )
-            return [warn(message, IdentificationWarning)]
+            return [warn(Relaunches(message, float(each.share)))]
     return []
 
 
@@ -110,4 +112,4 @@ def uncertain_elasticities(name: str, sales: Sales, terms: Terms, found: Elastic
         f"{listed(findings, 5)}. Set floor= to the least value that you believe, use an estimate "
         "pooled over more products, or report the band from bootstrap() or sample()."
     )
-    return [warn(message, IdentificationWarning)]
+    return [warn(UncertainElasticity(message))]

@@ -7,19 +7,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ...data.columns.labels import tidy_label
+from ...data.columns.periods import label
 from ...data.errors import (
     IdentificationError,
-    IdentificationWarning,
     OptionError,
     StorageError,
     counted,
     is_number,
-    warn,
 )
-from ...data.labels import tidy_label
-from ...data.periods import label
-from ...data.sales import Sales, named_products
-from ...inference.result import DRAWS, Result
+from ...data.markets.sales import Sales, named_products
+from ...data.notes import UncertainElasticity
+from ...data.warning import warn
+from ...inference.labelled.flat import DRAWS
+from ...inference.results.result import Result
 
 LIMITS = {"sigma": 1.0, "semi_elasticity": 0.0}
 """What each must exceed, or a good's share would not fall to zero as its price rose."""
@@ -112,7 +113,7 @@ def matched(name: str, given: Any, floor: Any, sales: Sales, common: bool) -> El
         1 / (values - LIMITS[name]),
         None if drawn is None else 1 / (drawn - LIMITS[name]),
         nested,
-        [warn(note, IdentificationWarning) for note in notes],
+        [warn(UncertainElasticity(note)) for note in notes],
         None if by_row else _uncertainty(name, values, errors, least, sales),
     )
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...data.columns.periods import label
 from ...data.errors import IdentificationError, listed
-from ...data.periods import label
-from ...data.sales import named_products
+from ...data.markets.sales import named_products
 from .links import Links
 
 

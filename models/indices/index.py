@@ -5,16 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...data.cuts import current_sales
-from ...data.errors import (
-    OptionError,
-    require_choice,
-    require_count,
-    require_flag,
-)
-from ...data.sales import Sales
-from ...inference.intervals import tails
-from ...inference.result import DRAWS
+from ...data.errors import OptionError, require_choice, require_count, require_flag
+from ...data.markets.cuts import current_sales
+from ...data.markets.sales import Sales
+from ...inference.labelled.flat import DRAWS
+from ...inference.resampling.intervals import tails
 from . import diagnostics, elasticities, formulas, multilateral, regional
 from .elasticities import Elasticities
 from .links import Links

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ...data.columns.periods import label
 from ...data.errors import IdentificationError, listed
-from ...data.periods import label
-from ...data.sales import National, Sales
+from ...data.markets.sales import National, Sales
 
 
 @dataclass(frozen=True, eq=False)

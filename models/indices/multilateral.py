@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ...data.columns.periods import label
 from ...data.errors import IdentificationError, counted
-from ...data.periods import label
-from ...data.sales import National, Sales
-from ...inference.parallel import slices
+from ...data.markets.sales import National, Sales
+from ...inference.running.parallel import slices
 
 CELLS_AT_ONCE = 2**20
 """Products times periods."""

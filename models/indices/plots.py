@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 def plot_indices(*indices: xr.Dataset | Mapping[str, xr.Dataset], **named: xr.Dataset) -> "Figure":
     """Results of ``price_index`` on one plot, with their bands. Name them, or their methods do."""
-    from ...inference.style import GREY, colour, legend
+    from ...inference.results.style import GREY, colour, legend
 
     lines: list[tuple[str, Any]] = []
     for each in (*indices, named):
@@ -36,7 +36,7 @@ def plot_indices(*indices: xr.Dataset | Mapping[str, xr.Dataset], **named: xr.Da
 
 def plot_entry_and_exit(index: xr.Dataset, sigma: float | None = None) -> "Figure":
     """The average elasticity of entering and of exiting goods, against a CES ``sigma`` if given."""
-    from ...inference.style import colour, legend
+    from ...inference.results.style import colour, legend
 
     if not isinstance(index, xr.Dataset) or "entering_elasticity" not in index:
         raise OptionError("This needs an index with entry and exit, such as 'gsa_translog'.")
@@ -52,7 +52,7 @@ def plot_entry_and_exit(index: xr.Dataset, sigma: float | None = None) -> "Figur
 
 
 def _over_time(title: str, measure: str, index: xr.Dataset) -> tuple["Figure", Any]:
-    from ...inference.style import label_time, panels
+    from ...inference.results.style import label_time, panels
 
     figure, (axes,) = panels(1, title, 3.6)
     axes.set_ylabel(measure, fontsize=9)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...data.errors import IdentificationError
-from ...data.sales import Sales, distinct
+from ...data.markets.sales import Sales, distinct
 from .links import Links
 from .terms import Terms
 

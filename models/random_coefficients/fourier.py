@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...inference.parallel import slices
+from ...inference.running.parallel import slices
 
 ACCURACY = 1e-9
 LARGEST_GRID = 2e6

@@ -8,17 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares, linear_sum_assignment, minimize
 
-from ...data.errors import (
-    ConvergenceWarning,
-    IdentificationError,
-    IdentificationWarning,
-    collecting_warnings,
-    counted,
-)
+from ...data.errors import IdentificationError, counted
 from ...data.limits import require_memory
-from ...inference.search import multi_start
-from ...inference.seeds import stream
-from ...inference.statistic import Note, sandwich_error
+from ...data.notes import Note, OnBoundary, PoorFit, UnfinishedSearch
+from ...data.warning import collecting_warnings
+from ...inference.estimation.statistic import sandwich_error
+from ...inference.running.search import multi_start
+from ...inference.running.seeds import stream
 from ..welfare.demand import Demand
 from .distance import Distance
 from .sample import Estimate, Population, Sample
@@ -104,7 +100,7 @@ class Problem:
             max_nfev=100 if tolerance > 1e-8 else 300,
         )
         value = 2 * found.cost / self.frequencies
-        if self.slutsky is None or self._slack(found.x).min() >= 0:
+        if self.slutsky is None or self.slack(found.x).min() >= 0:
             return value, found.x
         size = max(value, 1 / len(self.sample.rows))
         bounded = minimize(
@@ -113,12 +109,12 @@ class Problem:
             method="SLSQP",
             jac=True,
             bounds=list(zip(-limits, limits, strict=True)),
-            constraints={"type": "ineq", "fun": lambda x: self._slack(x) - 1e-6},
+            constraints={"type": "ineq", "fun": lambda x: self.slack(x) - 1e-6},
             options={"maxiter": 200, "ftol": max(tolerance, 1e-8)},
         )
-        return (bounded.fun * size if self._slack(bounded.x).min() >= 0 else np.nan), bounded.x
+        return (bounded.fun * size if self.slack(bounded.x).min() >= 0 else np.nan), bounded.x
 
-    def _slack(self, parameters: np.ndarray) -> np.ndarray:
+    def slack(self, parameters: np.ndarray) -> np.ndarray:
         """For each type, by how much it meets each constraint in the row where it is closest."""
         assert self.slutsky is not None
         population = self.population(parameters)
@@ -232,25 +228,26 @@ def polish(problem: Problem, start: Population) -> Population:
 def _remarks(
     problem: Problem, parameters: np.ndarray, diagnostics: dict[str, Any]
 ) -> tuple[Note, ...]:
-    notes, (support, mass) = [], problem.distance.unpack(parameters)
+    notes: list[Note] = []
+    support, mass = problem.distance.unpack(parameters)
     apart = np.linalg.norm(support[:, None] - support, axis=-1) + np.eye(len(support))
     if np.abs(support).max() > 0.999 * problem.box:
         message = (
             f"A type lies on the edge of the box ({problem.box:g} residual standard "
             "deviations). Widen box=, or use fewer types."
         )
-        notes.append(Note(message, IdentificationWarning))
+        notes.append(OnBoundary(message))
     if apart.min() < 0.05 or mass.min() < 0.005:
         message = (
             "Two types nearly coincide, or one has nearly no mass, so their standard errors "
             "are unreliable. Use fewer types, or masses='free'."
         )
-        notes.append(Note(message, IdentificationWarning))
+        notes.append(OnBoundary(message))
     if diagnostics["starts_at_best"] == 1 < diagnostics["starts"]:
         message = (
             f"Only one of {diagnostics['starts']} starts reached the least distance. Raise starts=."
         )
-        notes.append(Note(message, ConvergenceWarning))
+        notes.append(UnfinishedSearch(message, diagnostics["starts"]))
     if diagnostics["misfit"] > acceptable_misfit(len(problem.sample.rows)):
         message = (
             f"With {counted(problem.types, 'type')} the distance is "
@@ -258,7 +255,7 @@ def _remarks(
             "sampling explains. Use more types or free masses; or coefficients depend on "
             "the regressors."
         )
-        notes.append(Note(message, IdentificationWarning))
+        notes.append(PoorFit(message))
     sample = problem.sample
     errors = sandwich_error(sample.first_stage_influence()[:, : len(sample.basis)] @ sample.basis.T)
     gaps = np.abs(sample.basis @ (sample.scale * mass @ support)) / errors
@@ -267,8 +264,8 @@ def _remarks(
             f"The types' mean {sample.design.terms[gaps.argmax()]} is {gaps.max():.0f} standard "
             "errors from least squares, which estimates the same mean. Do not rely on these types."
         )
-        notes.append(Note(message, IdentificationWarning))
-    if problem.slutsky is not None and problem._slack(parameters).min() < 1e-4:
+        notes.append(PoorFit(message))
+    if problem.slutsky is not None and problem.slack(parameters).min() < 1e-4:
         message = "A constraint binds, which the standard errors ignore. Use the bootstrap."
-        notes.append(Note(message, IdentificationWarning))
+        notes.append(OnBoundary(message))
     return tuple(notes)

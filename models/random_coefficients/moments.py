@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import least_squares
 
-from ...data.errors import IdentificationError, IdentificationWarning
+from ...data.errors import IdentificationError
 from ...data.limits import require_memory
-from ...inference.equations import collinear_terms
-from ...inference.statistic import Note
+from ...data.notes import NoEstimate, Note, OnBoundary, PoorFit
+from ...inference.estimation.equations import collinear_terms
 from .sample import Estimate, Population, Sample, least_squares_influence
 
 HIGHEST_ORDER = 20
@@ -88,7 +88,7 @@ def estimate(sample: Sample) -> Estimate:
         "The unrestricted covariance of the coefficients is not positive semidefinite, so the "
         "estimate lies on that boundary, and its standard errors are rough."
     )
-    notes = (Note(message, IdentificationWarning),) if binds else ()
+    notes = (OnBoundary(message),) if binds else ()
     return Estimate(population, influence, lambda weights: fit(weights)[0], notes)
 
 
@@ -96,15 +96,13 @@ def higher_moments(sample: Sample, order: int) -> tuple[xr.Dataset, tuple[Note, 
     """The unrestricted central moments up to ``order``, and whether any distribution has them."""
     residual, terms = sample.first_stage()[1] / sample.scale, sample.design.terms
     tensors: dict[int, np.ndarray] = {0: np.ones(()), 1: np.zeros(len(terms))}
-    moments, notes = {}, []
+    moments = {}
+    notes: list[Note] = []
     for degree in range(2, order + 1):
         columns, which = _monomials(sample.regressors, degree)
         if not _identified(columns):
             notes.append(
-                Note(
-                    f"The regressors take too few values for moments of order {degree}.",
-                    IdentificationWarning,
-                )
+                NoEstimate(f"The regressors take too few values for moments of order {degree}.")
             )
             break
         tensors[degree] = natural = np.linalg.lstsq(columns, residual**degree)[0][which]
@@ -121,10 +119,7 @@ def higher_moments(sample: Sample, order: int) -> tuple[xr.Dataset, tuple[Note, 
     matrix = np.array([[tensors[len(a + b)][a + b] for b in half] for a in half])
     if max(tensors) >= 4 and np.linalg.eigvalsh(matrix)[0] < 0:
         notes.append(
-            Note(
-                f"No distribution has the estimated moments up to order {max(tensors)}.",
-                IdentificationWarning,
-            )
+            PoorFit(f"No distribution has the estimated moments up to order {max(tensors)}.")
         )
     return xr.Dataset(
         {"moment": ("product", list(moments.values()))}, {"product": list(moments)}

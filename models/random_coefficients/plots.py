@@ -3,7 +3,7 @@
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ...inference.style import colour, legend, panels, plain
+from ...inference.results.style import colour, legend, panels, plain
 
 
 def density(found: xr.DataArray) -> Figure:

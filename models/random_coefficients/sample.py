@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...data.design import Design
 from ...data.errors import FormulaError, IdentificationError, counted
-from ...inference.equations import require_full_rank
-from ...inference.parameters import Coords
-from ...inference.statistic import Note
+from ...data.formulas.design import Design
+from ...data.notes import Note
+from ...inference.estimation.equations import require_full_rank
+from ...inference.labelled.parameters import Coords
 
 
 class Population(NamedTuple):

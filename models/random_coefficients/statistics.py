@@ -1,23 +1,20 @@
 """From an estimated population to any function of it, with its errors and its bootstrap."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from ...data.errors import IdentificationError
-from ...data.panel import role_name
-from ...inference.clustering import period_shocks
-from ...inference.parallel import parallel_map
-from ...inference.parameters import labelled
-from ...inference.statistic import (
-    Note,
-    Statistic,
-    flatten,
-    on_few,
-    sandwich_error,
-    unflatten,
-)
+from ...data.notes import Note
+from ...data.panels.panel import role_name
+from ...inference.estimation.clustering import period_shocks
+from ...inference.estimation.delta import derivative
+from ...inference.estimation.statistic import Statistic, few_units_warning
+from ...inference.labelled.flat import flatten, unflatten
+from ...inference.labelled.parameters import labelled
+from ...inference.running.parallel import parallel_map
 from .sample import Estimate, Population, Sample
 from .surplus import Surplus
 
@@ -30,7 +27,6 @@ def _statistic(
     function: Function,
     own: np.ndarray,
     template: xr.Dataset,
-    **rest: object,
 ) -> Statistic:
     """The delta method, along the directions in which the estimated population varies."""
     rows, population = sample.rows, estimate.population
@@ -49,11 +45,9 @@ def _statistic(
     def slope(number: int) -> np.ndarray:
         # Half a standard error is wide enough for quantiles, which move in small jumps.
         step = min(0.5 * lengths[number] / len(ones), 0.02)
-        up, down = (
-            function(population.like(centre + h * sizes * directions[number]), ones)
-            for h in (step, -step)
+        return derivative(
+            lambda x: function(population.like(x), ones), centre, sizes * directions[number], step
         )
-        return (up - down) / (2 * step)
 
     influence = own + (scores * lengths)[:, varying] @ np.array(parallel_map(slope, varying))
     values = function(population, ones)
@@ -62,24 +56,11 @@ def _statistic(
             "For some consumers this effect is infinite: their demand outgrows any budget."
         )
 
-    def once(weights: np.ndarray) -> np.ndarray:
-        try:
-            return function(estimate.refit(weights[rows.unit]), weights)
-        except (np.linalg.LinAlgError, IdentificationError):
-            return np.full(len(values), np.nan)
+    def refit(weights: np.ndarray) -> np.ndarray:
+        return function(estimate.refit(weights[rows.unit]), weights)
 
-    errors = sandwich_error(influence)
-    if len(ones) == 1:  # its scores add up to zero, and no other unit can disagree
-        errors = np.full(len(values), np.nan)
-    return Statistic(
-        unflatten(values, template),
-        errors,
-        len(ones),
-        lambda: influence,
-        lambda draws: np.array([once(weights) for weights in draws]),
-        draws_at_once=8,
-        **rest,  # type: ignore[arg-type]
-    )
+    found = Statistic.from_influence(unflatten(values, template), influence, refit)
+    return replace(found, draws_at_once=8)
 
 
 def _shared_shocks(sample: Sample) -> tuple[Note, ...]:
@@ -125,13 +106,9 @@ def coefficients(
         (count, len(flatten(template))),
     )
     own = np.add.reduceat(sample.shifters, rows.starts) * len(rows.units) / len(rows) @ moves
-    return _statistic(
-        sample,
-        estimate,
-        function,
-        own,
-        template,
-        notes=estimate.notes + notes + on_few(len(rows.units)) + _shared_shocks(sample),
+    return replace(
+        _statistic(sample, estimate, function, own, template),
+        notes=estimate.notes + notes + few_units_warning(len(rows.units)) + _shared_shocks(sample),
         diagnostics=estimate.diagnostics,
         details=details,
     )
@@ -140,15 +117,11 @@ def coefficients(
 def effect(
     sample: Sample, estimate: Estimate, surplus: Surplus, notes: tuple[Note, ...]
 ) -> Statistic:
-    diagnostics, doubts = surplus.doubts(estimate.population)
+    diagnostics, warnings = surplus.warnings(estimate.population)
     own = surplus.own_influence(estimate.population)
-    words = {"description": surplus.description, "notes": estimate.notes + notes + doubts}
-    return _statistic(
-        sample,
-        estimate,
-        surplus,
-        own,
-        surplus.template,
+    return replace(
+        _statistic(sample, estimate, surplus, own, surplus.template),
+        description=surplus.description,
+        notes=estimate.notes + notes + warnings,
         diagnostics=estimate.diagnostics | diagnostics,
-        **words,
     )

@@ -7,15 +7,15 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from ...data.errors import IdentificationError, IdentificationWarning, OptionError, listed
-from ...inference.record import Effect
-from ...inference.statistic import Note
+from ...data.errors import IdentificationError, OptionError, listed
+from ...data.notes import AgainstTheory, Note
+from ...inference.results.record import Effect
 from ..welfare import distribution
 from ..welfare.alike import unlike_groups
 from ..welfare.demand import Demand
 from ..welfare.effects import Distribution, PriceChange
 from ..welfare.following import follow
-from ..welfare.measures import Measure, describe_change, doubts_about, measure
+from ..welfare.measures import Measure, describe_change, measure, warnings_about
 from ..welfare.subgroups import grouping, survey
 from .sample import Population, Sample
 
@@ -32,7 +32,7 @@ class Surplus:
         inner = effect.of if isinstance(effect, Distribution) else effect
         design = sample.design
         self._value: Callable[[np.ndarray], np.ndarray]
-        self._scale, self._offset = np.ones(len(sample.rows)), 0.0
+        self._scale, self.offset = np.ones(len(sample.rows)), 0.0
         self._through_shifters: np.ndarray | None = None
         if inner is None:
             raise OptionError(
@@ -59,7 +59,7 @@ class Surplus:
                 f"{f'{income} as income' if demand.has_income_effect else 'no income effect'}."
                 f"{demand.words}"
             )
-            self.notes = demand.notes + doubts_about(
+            self.notes = demand.notes + warnings_about(
                 inner, design, price, demand.price[:, 0], self._new_price[:, 0]
             )
             by_row = _rough_measure(demand)
@@ -68,7 +68,7 @@ class Surplus:
             loading = np.zeros_like(design.matrix)
             loading[:, by_row.positions] = by_row.shift[0]
             self._value = lambda coef: np.einsum("ij,ikj->ik", loading, coef)
-            self._scale, self._offset = self._scale * by_row.scale, by_row.offset
+            self._scale, self.offset = self._scale * by_row.scale, by_row.offset
             self.description, self.notes = by_row.description, by_row.notes
             if design.extra:
                 self._follow_shifters(by_row)
@@ -171,14 +171,12 @@ class Surplus:
         groups = self.row_weights(weights)
         if self.quantiles is None:
             means = np.matmul(*self.values(population))
-            return (
-                np.array([w @ means / (w @ self._scale or np.nan) for w in groups]) + self._offset
-            )
+            return np.array([w @ means / (w @ self._scale or np.nan) for w in groups]) + self.offset
         found = [self.values(population, each) for each in HETEROGENEITY]
         lacking = np.full(len(self.quantiles) + 2, np.nan)
         return np.concatenate(
             [
-                distribution.describe(v + self._offset, np.outer(w, mass), self.quantiles)
+                distribution.describe(v + self.offset, np.outer(w, mass), self.quantiles)
                 if w.any()
                 else lacking
                 for w in groups
@@ -208,20 +206,21 @@ class Surplus:
         by_unit = np.add.reduceat(by_row, rows.starts) * len(rows.units)
         return by_unit + self.groups.moving_edges(by_unit)
 
-    def doubts(self, population: Population) -> tuple[dict[str, float], tuple[Note, ...]]:
+    def warnings(self, population: Population) -> tuple[dict[str, float], tuple[Note, ...]]:
         """The mass of consumers for whom welfare has no meaning."""
         if self.demand is None:
             return {}, self.notes
         coef, mass = self.consumers(population, "unobserved")
         violating = float(np.mean((self.demand.slutsky(coef) > 1e-9) @ mass))
         message = (
-            f"{violating:.1%} of consumers violate Slutsky's condition, so their "
-            "deadweight loss may "
-            "be negative. fit(slutsky=...) imposes it on the types."
+            f"{violating:.1%} of consumers violate Slutsky's condition, so their deadweight loss "
+            "may be negative. fit(slutsky=...) imposes it on the types."
         )
-        notes = [Note(message, IdentificationWarning if violating >= 0.01 else None)] * (
-            violating > 0
-        )
+        notes: list[Note] = []
+        if violating >= 0.01:
+            notes.append(AgainstTheory(message))
+        elif violating > 0:
+            notes.append(Note(message))
         share = self.demand.budget_share(coef)
         choked = self.demand.quantity(coef, self._new_price, self.demand.income) < 0
         if (leaving := float(np.mean(choked @ mass))) > 0:
@@ -239,7 +238,7 @@ class Surplus:
                 "Trust the quantiles, not the "
                 "mean; or fit with affordable=True."
             )
-            notes.append(Note(message, IdentificationWarning))
+            notes.append(AgainstTheory(message))
         return {"violating_slutsky": violating, "outside_budget": infeasible}, (*self.notes, *notes)
 
 
@@ -273,7 +272,7 @@ def densities(surplus: Surplus, population: Population) -> xr.DataArray:
     ]
     curves = gaussian_filter1d(np.array(counts) / step, width / step, mode="constant")
     template = surplus.template["effect"].isel(statistic=0, drop=True)
-    coords = {**template.coords, "value": edges[:-1] + step / 2 + surplus._offset}
+    coords = {**template.coords, "value": edges[:-1] + step / 2 + surplus.offset}
     attrs = {"description": surplus.description}
     return xr.DataArray(
         curves.reshape(*template.shape, -1), coords, (*template.dims, "value"), "density", attrs

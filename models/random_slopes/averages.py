@@ -15,11 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...data.errors import IdentificationError
-from ...inference.equations import solve_each
-from ...inference.statistic import Note, Statistic, sandwich_error, unflatten
-from ...inference.tables import labels
+from ...data.notes import Note
+from ...inference.estimation.equations import solve_each
+from ...inference.estimation.statistic import Statistic, sandwich_error
+from ...inference.labelled.flat import labels, unflatten
 from ..welfare.functional import Functional, Question
-from .estimator import Estimator
+from .average import Average
 
 POOLED_GROUPS = Note(
     "The groups' slopes are pooled towards one mean, which mutes their differences."
@@ -47,20 +48,20 @@ class Sums(NamedTuple):
 class Contributions:
     """What some units bring to an effect."""
 
-    estimator: Estimator
+    average: Average
     functional: Functional
 
     @cached_property
     def own(self) -> np.ndarray:
-        return np.einsum("ivj,ij->iv", self.functional.loading, self.estimator.units.coef)
+        return np.einsum("ivj,ij->iv", self.functional.loading, self.average.units.coef)
 
     @cached_property
     def kept(self) -> np.ndarray:
-        return self.functional.loading @ self.estimator.units.shrinkage
+        return self.functional.loading @ self.average.units.shrinkage
 
     def sums(self, weights: np.ndarray) -> Sums:
         """``weights`` is (units,) or (draws, units)."""
-        functional, equations = self.functional, self.estimator.equations
+        functional, equations = self.functional, self.average.equations
 
         def total(array: np.ndarray, by: np.ndarray = weights) -> np.ndarray:
             return np.tensordot(by, array, 1)
@@ -69,7 +70,7 @@ class Contributions:
         own, kept = total(self.own), total(self.kept)
         scores, jacobians, among, last = [], [], overall, np.ones(len(self.own))
         for value, member in enumerate(functional.member.T):
-            if self.estimator.debiased and not np.array_equal(member, last):
+            if self.average.debiased and not np.array_equal(member, last):
                 by, last = weights * member, member
                 among = total(equations.score, by), total(equations.jacobian, by)
             scores.append(np.concatenate([among[0], own[..., [value]], overall[0]], axis=-1))
@@ -105,7 +106,7 @@ class Solution:
     def influence(self, units: Contributions) -> tuple[np.ndarray, np.ndarray]:
         """Each unit's effect on the total: as a member of its group, and as one of everyone."""
         equations, functional, terms = (
-            units.estimator.equations,
+            units.average.equations,
             units.functional,
             self.theta.shape[1],
         )
@@ -167,20 +168,20 @@ def as_statistic(
     question: Question,
     weights: np.ndarray,
     influences: tuple[np.ndarray, np.ndarray],
-    estimator: Estimator,
+    average: Average,
     units: Contributions | None = None,
 ) -> Statistic:
     """Without the ``units`` at hand, it cannot be reweighted."""
     in_group, in_everyone = influences
     edges = question.grouping.moving_edges(in_group)
     influence = weights[:, None] * (in_group + in_everyone + edges)
-    influence *= np.sqrt(estimator.inflation) * len(weights) / solution.sums.scale
-    notes = estimator.notes + question.notes
-    if "group" in question.template.dims and estimator.pools_groups:
-        has_constants = estimator.units is None or estimator.units.shrinkage.any()
+    influence *= np.sqrt(average.inflation) * len(weights) / solution.sums.scale
+    notes = average.notes + question.notes
+    if "group" in question.template.dims and average.pools_groups:
+        has_constants = average.units is None or average.units.shrinkage.any()
         unlike = question.if_pooled if has_constants else question.if_one_constant
         notes += (POOLED_GROUPS, *unlike)
-    if estimator.covariance is not None:
+    if average.covariance is not None:
         notes += (Note("Unlike the coefficients' model-based errors, this error is a sandwich."),)
 
     def reweighted(draws: np.ndarray) -> np.ndarray:
@@ -197,23 +198,23 @@ def as_statistic(
         reweighted if units else None,
         question.description,
         notes,
-        estimator.diagnostics,
+        average.diagnostics,
     )
 
 
-def effect(estimator: Estimator, question: Question, functional: Functional) -> Statistic:
-    units, weights = Contributions(estimator, functional), estimator.equations.weights
-    solution = solve(units.sums(weights), estimator.debiased, question)
-    return as_statistic(solution, question, weights, solution.influence(units), estimator, units)
+def effect(average: Average, question: Question, functional: Functional) -> Statistic:
+    units, weights = Contributions(average, functional), average.equations.weights
+    solution = solve(units.sums(weights), average.debiased, question)
+    return as_statistic(solution, question, weights, solution.influence(units), average, units)
 
 
-def identified_part(estimator: Estimator, question: Question, functional: Functional) -> np.ndarray:
+def identified_part(average: Average, question: Question, functional: Functional) -> np.ndarray:
     """``|a_i^lambda| / |a_i|`` by unit and value: the weight a unit gets over what it should."""
-    sums = Contributions(estimator, functional).sums(estimator.equations.weights)
-    pull, terms = solve(sums, estimator.debiased, question).pull, sums.loading.shape[1]
+    sums = Contributions(average, functional).sums(average.equations.weights)
+    pull, terms = solve(sums, average.debiased, question).pull, sums.loading.shape[1]
     weight = (1 + pull[:, [terms]]) * functional.loading + pull[:, terms + 1 :]
     weight += functional.member[..., None] * pull[:, :terms]
     size = np.linalg.norm(functional.loading, axis=-1)
-    return np.linalg.norm(weight @ estimator.units.shrinkage, axis=-1) / np.where(
+    return np.linalg.norm(weight @ average.units.shrinkage, axis=-1) / np.where(
         size > 0, size, np.nan
     )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...inference.compiling import compiler
+from ...inference.running.compiling import compiler
 
 compiled = compiler(fastmath={"reassoc", "contract"})
 

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc
 
-from ...data.errors import IdentificationError, IdentificationWarning, listed
-from ...inference.equations import LinearEquations, collinear_terms
-from ...inference.statistic import Note, sandwich
-from .estimator import Estimator, UnitFits
+from ...data.errors import IdentificationError, listed
+from ...data.notes import WeakInstrument
+from ...inference.estimation.equations import LinearEquations, collinear_terms
+from ...inference.estimation.first_stage import WEAK_INSTRUMENT, wald
+from ...inference.estimation.statistic import sandwich
+from .average import Average, UnitFits
 from .moments import UnitMoments
 from .ridge import unit_ridge
 
-WEAK_INSTRUMENTS = 10.0
-"""Staiger and Stock's (1997) rule of thumb for the first-stage F."""
 FEW_MOVERS = 10
 """Units. When fewer inform a common slope, its 95% interval covers less than 90%."""
 
@@ -85,7 +85,7 @@ def least_errors(moments: UnitMoments, between: bool) -> np.ndarray:
 
 def least_squares(
     moments: UnitMoments, weights: np.ndarray, between: bool, small_sample: bool
-) -> Estimator:
+) -> Average:
     """Pooled regression if ``between``, otherwise fixed effects. Errors are clustered by unit."""
     equations = _normal_equations(
         moments, weights, between, -1, moments.x, _select(moments, moments.x)
@@ -95,16 +95,16 @@ def least_squares(
     else:
         units = unit_ridge(moments, np.full(len(weights), np.inf))
     inflation = cluster_correction(moments.counts, moments.slopes + 1) if small_sample else 1.0
-    return Estimator(equations, units, inflation)
+    return Average(equations, units, inflation)
 
 
 def two_stage(
-    ordinary: Estimator,
+    ordinary: Average,
     moments: UnitMoments,
     between: bool,
     terms: list[str],
     instruments: list[str],
-) -> Estimator:
+) -> Average:
     """Two-stage least squares, its first-stage F, and Hausman's test against ``ordinary``."""
     weights, x, z = ordinary.equations.weights, moments.x, moments.z
     covariance = moments.pooled(weights, between)
@@ -120,8 +120,9 @@ def two_stage(
     stages = (
         _normal_equations(moments, weights, between, n, z, _select(moments, z)) for n in endogenous
     )
-    strength = min(_wald(stage.solution[outside], stage.influence[:, outside]) for stage in stages)
-    strength /= len(outside) * cluster_correction(moments.counts, len(instruments) + 1)
+    weakest = min(_wald(stage.solution[outside], stage.influence[:, outside]) for stage in stages)
+    correction = cluster_correction(moments.counts, len(instruments) + 1)
+    first_stage_f = weakest / (len(outside) * correction)
     # The influence values give the variance of the difference without assuming that least
     # squares is efficient, which it is not under clustering.
     tested = np.add(endogenous, 1)
@@ -131,13 +132,15 @@ def two_stage(
     )
     hausman /= ordinary.inflation
     diagnostics = {
-        "first_stage_f": strength,
+        "first_stage_f": first_stage_f,
         "hausman_statistic": hausman,
         "hausman_df": len(tested),
         "hausman_p_value": float(chdtrc(len(tested), hausman)),
     }
-    message = f"The instruments are weak (first-stage F {strength:.1f}), so intervals may mislead."
-    notes = () if strength >= WEAK_INSTRUMENTS else (Note(message, IdentificationWarning),)
+    message = (
+        f"The instruments are weak (first-stage F {first_stage_f:.1f}), so intervals may mislead."
+    )
+    notes = () if first_stage_f >= WEAK_INSTRUMENT else (WeakInstrument(message, first_stage_f),)
     return replace(ordinary, equations=equations, notes=notes, diagnostics=diagnostics)
 
 
@@ -152,7 +155,6 @@ def require_relevance(explained: np.ndarray, total: np.ndarray, terms: list[str]
 
 def _wald(estimate: np.ndarray, influence: np.ndarray) -> float:
     """NaN when there are too few clusters to estimate the covariance."""
-    covariance = sandwich(influence)
-    if collinear_terms(covariance, ["any"] * len(estimate)):
+    if collinear_terms(sandwich(influence), ["any"] * len(estimate)):
         return np.nan
-    return float(estimate @ np.linalg.solve(covariance, estimate))
+    return wald(estimate, influence)

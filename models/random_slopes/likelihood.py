@@ -15,7 +15,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ...data.errors import IdentificationError
-from ...inference.parallel import parallel_map, slices
+from ...inference.running.parallel import parallel_map, slices
 from .moments import UnitMoments, divide
 
 

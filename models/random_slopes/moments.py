@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ...data.design import Design
+from ...data.columns.precision import Rounding
 from ...data.errors import IdentificationError, listed
+from ...data.formulas.design import Design
 from ...data.limits import require_memory
-from ...data.precision import Rounding
-from ...inference.equations import COLLINEAR, require_full_rank
-from ...inference.parallel import parallel_map, slices
+from ...inference.estimation.equations import COLLINEAR, require_full_rank
+from ...inference.running.parallel import parallel_map, slices
 
 UNITS_A_TASK = 1024
 

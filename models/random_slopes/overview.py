@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ...data.design import Design
-from ...data.partitioned_design import PartitionedDesign
-from ...data.precision import Rounding
-from ...inference.clustering import ClusterSums
-from ...inference.statistic import Note
-from .fitting import require_constant_and_slope
+from ...data.columns.precision import Rounding
+from ...data.formulas.design import Design
+from ...data.notes import Note
+from ...data.out_of_core.partitioned_design import PartitionedDesign
+from ...inference.estimation.clustering import ClusterSums
 from .least_squares import FEW_MOVERS, informative_units
 from .moments import UnitMoments, unit_moments
 from .period_shocks import CommonSlopes, notes_of
+from .sample import require_constant_and_slope
 
 
 @dataclass(frozen=True)

@@ -4,222 +4,195 @@ A first pass adds up each block's equations, and a second gives each unit's infl
 their solution. Between passes nothing is held for a unit but those few numbers.
 """
 
-import re
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
+import xarray as xr
 
-from ...data.errors import OptionError, counted, listed
-from ...data.formulas import callers_functions
-from ...data.partitioned_design import PartitionedDesign
-from ...data.partitions import PartitionedPanel
-from ...inference.parallel import Executor, parallel_map
-from ...inference.record import Record
-from ...inference.statistic import Note, Statistic, sandwich
+from ...data.errors import OptionError, counted
+from ...data.formulas.design import Design
+from ...data.formulas.parsing import callers_functions
+from ...data.notes import Note
+from ...data.out_of_core.partitioned_design import PartitionedDesign
+from ...inference.estimation.statistic import RowsUsed, Statistic, sandwich
+from ...inference.families.story import Story
+from ...inference.posteriors.priors import Prior
+from ...inference.results.record import Effect
+from ...inference.running.parallel import Executor, parallel_map
 from ..welfare.alike import unlike_groups
 from ..welfare.functional import Functional, Question
 from ..welfare.measures import Measure, measure
 from ..welfare.pilot import LEAST_ROWS, MOST_CELLS
 from ..welfare.subgroups import grouping, survey
-from . import averages, fitting, remarks
-from .estimator import Estimator, coefficient_statistic
-from .least_squares import FEW_MOVERS, cluster_correction, least_squares
-from .model import RandomSlopes
+from . import averages, remarks
+from .average import Average, coefficient_statistic
 from .moments import UnitMoments, require_variation, unit_moments
 from .overview import Overview
-from .ridge import debiased_average, plain_average, unit_ridge
-from .unit_regressions import has_full_rank, require_own_regressions
-
-METHODS = ("ridge", "pooled", "fixed_effects", "mean_group")
-FIGURES = re.compile(r"(?<!\w)-?\d[\d.,e+-]*( rows?)?")
+from .sample import require_two_units
 
 
-def _needs_memory(what: str) -> NoReturn:
+def needs_memory(what: str) -> NoReturn:
     raise OptionError(
         f"{what} needs the panel in memory: use panel.load(), or a sample of the units. A "
-        f"partitioned panel has fit(method=) for {listed(METHODS)}, and their effects."
+        "partitioned panel has fit(method=) for ridge, pooled, fixed_effects, mean_group, and "
+        "their effects."
     )
 
 
-def _block_estimator(
-    block: Any, method: str, tuning: dict[str, Any], whole: UnitMoments
-) -> Estimator:
-    """A block's share of the equations, with what must be common to all blocks from ``whole``."""
-    moments = replace(unit_moments(block), whole=whole, rounding=whole.rounding)
-    weights = block.rows.weights * block.rows.mean_weight
-    if method in ("pooled", "fixed_effects"):
-        return least_squares(moments, weights, method == "pooled", small_sample=False)
-    if method == "mean_group":
-        coef = unit_ridge(moments, np.zeros(len(weights))).coef
-        return plain_average(coef, weights * has_full_rank(moments))
-    factors = fitting.penalty_factors(moments.counts, tuning["penalty_form"])
-    units = unit_ridge(moments, tuning["penalty"] * factors)
-    return (
-        debiased_average(units, weights) if tuning["debias"] else plain_average(units.coef, weights)
-    )
+@dataclass(eq=False, repr=False)
+class PartitionedStory(Story):
+    """It has the rows, but no twin."""
 
+    formula: str
+    data: Any
+    """A ``PartitionedPanel``, where other stories have a Dataset."""
+    executor: Executor = None
 
-class PartitionedSlopes(RandomSlopes):
-    """What ``RandomSlopes`` becomes for a partitioned panel."""
-
-    def __init__(
-        self, formula: str, panel: PartitionedPanel, *, executor: Executor = None, **story: Any
-    ) -> None:
-        if story:
-            _needs_memory(f"The generative story, and so {listed(story)},")
-        run = partial(parallel_map, executor=executor, label="Blocks")
-        self.formula, self.data, self._noise = formula, panel, "equal"  # type: ignore[assignment]
-        self._make_design = partial(
-            PartitionedDesign, formula, panel.blocks(run, executor), run, callers_functions(formula)
-        )
+    def __post_init__(self) -> None:
+        run = partial(parallel_map, executor=self.executor, label="Blocks")
+        blocks = self.data.blocks(run, self.executor)
+        functions = callers_functions(self.formula)
+        self._design = partial(PartitionedDesign, self.formula, blocks, run, functions)
         self._overviews: dict[str | None, Overview] = {}
-        self._notes = remarks.on_dynamics(self._whole(None).design.specimen)
+        specimen = self.whole().design.specimen
+        self.terms = list(specimen.terms)
+        self.notes = remarks.on_dynamics(specimen)
 
-    @property
-    def terms(self) -> list[str]:
-        return list(self._whole(None).design.specimen.terms)
-
-    def __getattr__(self, name: str) -> Any:
-        if name in ("_story", "_samples", "_functions", "_mundlak"):
-            _needs_memory("This")
-        raise AttributeError(name)
-
-    def __repr__(self) -> str:
-        whole = self._whole(None)
-        size = f"{counted(whole.counts.sum(), 'row')} of {counted(len(whole.counts), 'unit')}"
-        blocks = counted(len(whole.within.counts), "block")
-        return f"RandomSlopes: {self.formula}\n{size}, read in {blocks}"
-
-    def _whole(self, weights: str | None) -> Overview:
+    def whole(self, weights: str | None = None) -> Overview:
         if weights not in self._overviews:
-            whole = Overview.of(self._make_design(weights))
-            fitting.require_two_units(len(whole.counts))
-            ones, slopes = np.ones(len(whole.overall.counts)), whole.design.specimen.terms[1:]
+            whole = Overview.of(self._design(weights))
+            require_two_units(len(whole.counts))
+            ones = np.ones(len(whole.overall.counts))
+            slopes = whole.design.specimen.terms[1:]
             require_variation(whole.overall, ones, whole.overall.x, slopes, between=True)
             self._overviews[weights] = whole
         return self._overviews[weights]
 
-    def _fit(self, method: str, tuning: dict[str, Any]) -> tuple[Statistic, Record]:
-        if method not in METHODS:
-            _needs_memory(f"method={method!r}")
-        if tuning.get("instruments") or tuning.get("penalty") == "empirical_bayes":
-            _needs_memory("Estimation with instruments or empirical Bayes")
-        whole = self._whole(tuning["weights"])
-        if method != "pooled":
-            ones = np.ones(len(whole.within.counts))
-            require_variation(whole.within, ones, whole.within.x, self.terms[1:], between=False)
-        estimate = partial(_block_estimator, method=method, tuning=tuning, whole=whole.within)
+    @property
+    def description(self) -> str:
+        return self.formula
 
-        def add_up(block: Any) -> tuple[np.ndarray, ...]:
-            each = estimate(block).equations
-            return (
-                each.weights @ each.score,
-                np.tensordot(each.weights, each.jacobian, 1),
-                each.weights,
-            )
+    def rows_used(self) -> RowsUsed:
+        return self.rows_of(self.whole(), self.whole().counts > 0)
 
-        scores, jacobians, block_weights = zip(*whole.design.map(add_up), strict=True)
-        used = np.concatenate(block_weights) > 0
-        about = self._about(method, tuning, used)
-        undo = np.linalg.inv(np.sum(jacobians, axis=0))
-        solution = undo @ np.sum(scores, axis=0)
-        undo *= len(used) * np.sqrt(about["inflation"])
+    def rows_of(self, whole: Overview, used: np.ndarray) -> RowsUsed:
+        notes = (*self.notes, *whole.design.notes)
+        return remarks.rows_of_units(whole.counts, used, whole.design.dropped, notes)
 
-        def influence(block: Any) -> np.ndarray:
-            each = estimate(block).equations
-            return each.weights[:, None] * (each.score - each.jacobian @ solution) @ undo.T
+    def outline(self) -> list[str]:
+        heading, size = super().outline()
+        return [heading, f"{size}, read in {counted(len(self.whole().within.counts), 'block')}"]
 
-        def covariance(block: Any) -> np.ndarray:
-            values = influence(block)
-            return sandwich(values) * (len(values) / len(used)) ** 2
+    def default_priors(self) -> NoReturn:
+        needs_memory("The twin")
 
-        total = np.sum(whole.design.map(covariance), axis=0)
-        least = whole.least_errors(between=method == "pooled")
-        unknown = np.append(False, np.sqrt(np.diag(total))[1:] <= least)
-        statistic = coefficient_statistic(
-            solution,
-            np.where(unknown | unknown[:, None], np.nan, total),
-            self.terms,
-            len(used),
-            lambda: np.concatenate(whole.design.map(influence)),
-            notes=about["notes"] + remarks.unmeasured(np.array(self.terms)[unknown].tolist()),
-        )
-        design = whole.design
-        record = remarks.record(
-            self.formula,
-            method,
-            tuning,
-            whole.counts,
-            used,
-            design.dropped,
-            (*self._notes, *design.notes),
-        )
-        return statistic, record
+    def to_pymc(self, priors: Mapping[str, Prior]) -> NoReturn:
+        needs_memory("The twin")
 
-    def _about(self, method: str, tuning: dict[str, Any], used: np.ndarray) -> dict[str, Any]:
-        """The fields of an Estimator that describe the whole sample."""
-        whole, inflation = self._whole(tuning["weights"]), 1.0
-        if method == "mean_group":
-            require_own_regressions(used, 2, len(self.terms) - 1)
-            inflation = used.sum() / (used.sum() - 1)
-        elif tuning.get("small_sample"):
-            inflation = cluster_correction(whole.counts, len(self.terms))
-        between = method == "pooled"
-        slopes = self.terms[1:]
-        notes: tuple[Note, ...] = ()
-        if method == "ridge":
-            notes = remarks.rarely_moving(whole.moving, len(used), slopes)
-            if tuning["penalty"] > 0:
-                spread = whole.within.spread[whole.within.x]
-                notes += remarks.uneven_scales(spread, slopes, fitting.WITHOUT_A_PENALTY)
-        elif method != "mean_group" and len(used) >= 2 * FEW_MOVERS:
-            notes = remarks.rarely_moving(whole.movers(between), len(used), slopes, FEW_MOVERS)
-        notes += remarks.on_units(used) + whole.on_periods(between)
-        return {"inflation": inflation, "notes": notes}
+    def on(self, data: xr.Dataset) -> NoReturn:
+        needs_memory("This")
 
-    def _statistic(self, record: Record) -> Statistic:
-        method, tuning, effect = record.method, record.tuning, record.effect
-        if effect is None:
-            return self._fit(method, tuning)[0]
-        if getattr(effect, "income_effect", None) == "quantile":
-            _needs_memory("income_effect='quantile'")
-        whole, by = self._whole(tuning["weights"]), getattr(effect, "by", None)
-        estimate = partial(_block_estimator, method=method, tuning=tuning, whole=whole.within)
-        run: Callable[[Callable[[Any], Any]], list[Any]] = whole.design.map
-        weights = whole.weights
-        if method == "mean_group":
-            weights = np.concatenate(run(lambda block: estimate(block).equations.weights))
-        groups = grouping(by, run(lambda block: survey(block.rows, by)) if by else [], weights)
-        codes_only = replace(groups, edges=())
 
-        def contributions(block: Any) -> tuple[averages.Contributions, Any]:
-            by_row = measure(effect, block)
-            return averages.Contributions(
-                estimate(block), Functional.of(by_row, block, codes_only)
-            ), by_row
+@dataclass(frozen=True)
+class InBlocks:
+    """An estimator, as it works on a partitioned panel."""
 
-        def add_up(block: Any) -> tuple[Any, ...]:
-            units, by_row = contributions(block)
-            own = units.estimator.equations.weights
-            kind = replace(units.estimator, equations=None, units=None)  # type: ignore[arg-type]
-            return units.sums(own), units.functional.sizes(own), by_row.without_rows(), kind
+    whole: Overview
+    between: bool
+    """Whether it compares units with one another, as pooled regression does."""
+    solve: Callable[[UnitMoments, np.ndarray], Average]
+    """From a block's moments and weights to its share of the equations."""
+    describe: Callable[[np.ndarray], tuple[float, tuple[Note, ...]]]
+    """From the units that were used to the small-sample factor on variances, and any warnings."""
+    leaves_units_out: bool = False
 
-        sums, sizes, words, kinds = zip(*run(add_up), strict=True)
-        question = Question.of(_one_reading(words), groups, np.sum(sizes, axis=0))
-        if by:
-            question = _with_group_checks(question, effect, whole, method == "pooled")
-        estimator = replace(kinds[0], **self._about(method, tuning, weights > 0))
-        total = averages.Sums(*(np.sum(field, axis=0) for field in zip(*sums, strict=True)))
-        solution = averages.solve(total, estimator.debiased, question)
-        parts = run(lambda block: solution.influence(contributions(block)[0]))
-        in_group, in_everyone = (np.concatenate(each) for each in zip(*parts, strict=True))
-        del parts
-        return averages.as_statistic(
-            solution, question, weights, (in_group, in_everyone), estimator
-        )
+    def of(self, block: Design) -> Average:
+        within = self.whole.within
+        moments = replace(unit_moments(block), whole=within, rounding=within.rounding)
+        return self.solve(moments, block.rows.weights * block.rows.mean_weight)
+
+    def about(self, used: np.ndarray) -> tuple[float, tuple[Note, ...]]:
+        inflation, notes = self.describe(used)
+        return inflation, notes + remarks.on_units(used) + self.whole.on_periods(self.between)
+
+
+def coefficients(story: PartitionedStory, fit: InBlocks) -> Statistic:
+    whole = fit.whole
+    if not fit.between:
+        ones = np.ones(len(whole.within.counts))
+        require_variation(whole.within, ones, whole.within.x, story.terms[1:], between=False)
+
+    def add_up(block: Design) -> tuple[np.ndarray, ...]:
+        each = fit.of(block).equations
+        jacobian = np.tensordot(each.weights, each.jacobian, 1)
+        return each.weights @ each.score, jacobian, each.weights
+
+    scores, jacobians, block_weights = zip(*whole.design.map(add_up), strict=True)
+    used = np.concatenate(block_weights) > 0
+    inflation, notes = fit.about(used)
+    undo = np.linalg.inv(np.sum(jacobians, axis=0))
+    solution = undo @ np.sum(scores, axis=0)
+    undo *= len(used) * np.sqrt(inflation)
+
+    def influence(block: Design) -> np.ndarray:
+        each = fit.of(block).equations
+        return each.weights[:, None] * (each.score - each.jacobian @ solution) @ undo.T
+
+    def covariance(block: Design) -> np.ndarray:
+        values = influence(block)
+        return sandwich(values) * (len(values) / len(used)) ** 2
+
+    total = np.sum(whole.design.map(covariance), axis=0)
+    unknown = np.append(False, np.sqrt(np.diag(total))[1:] <= whole.least_errors(fit.between))
+    return coefficient_statistic(
+        solution,
+        np.where(unknown | unknown[:, None], np.nan, total),
+        story.terms,
+        len(used),
+        lambda: np.concatenate(whole.design.map(influence)),
+        notes=notes + remarks.unmeasured(np.array(story.terms)[unknown].tolist()),
+        rows_used=story.rows_of(whole, used),
+    )
+
+
+def effect_in_blocks(fit: InBlocks, effect: Effect) -> Statistic:
+    if getattr(effect, "income_effect", None) == "quantile":
+        needs_memory("income_effect='quantile'")
+    whole = fit.whole
+    by = getattr(effect, "by", None)
+    weights = whole.weights
+    if fit.leaves_units_out:
+        weights = np.concatenate(whole.design.map(lambda block: fit.of(block).equations.weights))
+    surveys = whole.design.map(lambda block: survey(block.rows, by)) if by else []
+    groups = grouping(by, surveys, weights)
+    codes_only = replace(groups, edges=())
+
+    def contributions(block: Design) -> tuple[averages.Contributions, Measure]:
+        by_row = measure(effect, block)
+        functional = Functional.of(by_row, block, codes_only)
+        return averages.Contributions(fit.of(block), functional), by_row
+
+    def add_up(block: Design) -> tuple[averages.Sums, np.ndarray, Measure, Average]:
+        units, by_row = contributions(block)
+        own = units.average.equations.weights
+        kind = replace(units.average, equations=None, units=None)  # type: ignore[arg-type]
+        return units.sums(own), units.functional.sizes(own), by_row.without_rows(), kind
+
+    sums, sizes, words, kinds = zip(*whole.design.map(add_up), strict=True)
+    question = Question.of(_one_reading(words), groups, np.sum(sizes, axis=0))
+    if by:
+        question = _with_group_checks(question, effect, whole, fit.between)
+    inflation, notes = fit.about(weights > 0)
+    average = replace(kinds[0], inflation=inflation, notes=notes)
+    total = averages.Sums(*(np.sum(field, axis=0) for field in zip(*sums, strict=True)))
+    solution = averages.solve(total, average.debiased, question)
+    parts = whole.design.map(lambda block: solution.influence(contributions(block)[0]))
+    in_group, in_everyone = (np.concatenate(each) for each in zip(*parts, strict=True))
+    del parts
+    return averages.as_statistic(solution, question, weights, (in_group, in_everyone), average)
 
 
 def _one_reading(measures: Sequence[Measure]) -> Measure:
@@ -231,10 +204,10 @@ def _one_reading(measures: Sequence[Measure]) -> Measure:
             "Pass logged= and outcome=, write derived columns as terms of the formula, or use "
             "panel.load()."
         )
-    # Notes that differ only in their figures are one note, about each block's counts and ranges.
-    sorts: dict[str, list[Note]] = {}
+    # Notes of one kind and with the same facts differ only in each block's counts and ranges.
+    sorts: dict[tuple[object, ...], list[Note]] = {}
     for note in (note for each in measures for note in dict.fromkeys(each.notes)):
-        sorts.setdefault(FIGURES.sub("", note.message), []).append(note)
+        sorts.setdefault((type(note), *note.facts.values()), []).append(note)
     notes = []
     for alike in sorts.values():
         note = alike[0]
@@ -245,7 +218,9 @@ def _one_reading(measures: Sequence[Measure]) -> Measure:
     return replace(measures[0], notes=tuple(notes))
 
 
-def _with_group_checks(question: Question, effect: Any, whole: Overview, pooled: bool) -> Question:
+def _with_group_checks(
+    question: Question, effect: Effect, whole: Overview, pooled: bool
+) -> Question:
     """On as many units as the checks would look at in memory."""
     enough = max(MOST_CELLS // len(whole.design.specimen.terms), LEAST_ROWS)
     design = whole.design.thinned(max(int(whole.counts.sum()) // enough, 1))

@@ -1,16 +1,18 @@
 """The ridge at many penalties at once, from one eigendecomposition a unit."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
 
-from ...inference.parallel import parallel_map, slices
-from ...inference.statistic import Statistic, flatten
+from ...inference.estimation.statistic import Statistic
+from ...inference.labelled.flat import flatten
+from ...inference.running.parallel import parallel_map, slices
 from ..welfare.functional import Functional, Question
-from . import averages, estimator, fitting, remarks
-from .fitting import Sample
+from . import averages, remarks
+from .average import Average, coefficients
 from .moments import UnitMoments
+from .sample import Sample, penalty_factors
 
 UNITS_A_TASK = 256
 
@@ -49,21 +51,27 @@ def coefficient_path(
 
 
 def statistic(
-    sample: Sample, tuning: dict[str, Any], asked: tuple[Question, Functional] | None
+    sample: Sample,
+    penalties: np.ndarray,
+    form: str,
+    ridge: Callable[[float, bool], Average],
+    asked: tuple[Question, Functional] | None,
 ) -> Statistic:
-    """The coefficients or an effect along the path, debiased and then undebiased."""
-    penalties = np.array(tuning["penalties"])
-    points = [{"penalty": each, "debias": debias} for debias in (True, False) for each in penalties]
+    """The coefficients or an effect along the path, debiased and then undebiased.
 
-    def at(point: dict[str, Any]) -> Statistic:
-        found = fitting.estimator(sample, "ridge", tuning | point, spectral=True)
+    ``ridge(penalty, debias)`` is the fit at one point.
+    """
+    points = [(penalty, debias) for debias in (True, False) for penalty in penalties]
+
+    def at(point: tuple[float, bool]) -> Statistic:
+        found = ridge(*point)
         if asked is None:
-            return estimator.coefficients(found, sample.design.terms)
+            return coefficients(found, sample.design.terms)
         return averages.effect(found, *asked)
 
     if asked is None:
         moments, notes = sample.for_ridge
-        per_unit = fitting.penalty_factors(moments.counts, tuning["penalty_form"])
+        per_unit = penalty_factors(moments.counts, form)
         values, errors = coefficient_path(moments, penalties, per_unit, sample.weights)
         terms = sample.design.terms
         template = xr.DataArray(values[0, 0], {"term": terms}, "term", name="coef")

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ...data.design import Design
-from ...data.panel import role_name
-from ...inference.clustering import ClusterSums
-from ...inference.statistic import Note
+from ...data.formulas.design import Design
+from ...data.notes import Note
+from ...data.panels.panel import role_name
+from ...inference.estimation.clustering import ClusterSums
 from .moments import UnitMoments
 
 

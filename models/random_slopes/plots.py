@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ...inference.style import GREY, colour, legend, panels, plain
-from ...inference.tables import labels
+from ...inference.labelled.flat import labels
+from ...inference.results.style import GREY, colour, legend, panels, plain
 
 
 def identification(ratios: xr.DataArray) -> Figure:

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from ...inference.grids import covering_grid, spacing
-from ...inference.priors import Fixed, Prior
+from ...inference.posteriors.grids import covering_grid, spacing
+from ...inference.posteriors.priors import Fixed, Prior
 from .likelihood import Collapsed
 
 RATIO_POINTS = 192

@@ -8,27 +8,27 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from ...data.design import Design
-from .generative import Story
+from ...data.formulas.design import Design
 from .moments import unit_moments
 from .posterior import Parameters
+from .twin import Twin
 
 
-def held_out(story: Story, data: xr.Dataset) -> Story:
+def held_out(twin: Twin, data: xr.Dataset) -> Twin:
     """The story on other units, with the columns, centres and scales of its own."""
-    design = story.design.on(data)
-    return replace(story, design=design, moments=replace(unit_moments(design), whole=story.moments))
+    design = twin.design.on(data)
+    return replace(twin, design=design, moments=replace(unit_moments(design), whole=twin.moments))
 
 
-def log_likelihood(story: Story, draws: Parameters, units: slice) -> np.ndarray:
+def log_likelihood(twin: Twin, draws: Parameters, units: slice) -> np.ndarray:
     """(units, draws): the log density of each unit's orthonormal contrasts of the outcome."""
-    collapsed = story.collapsed
+    collapsed = twin.collapsed
     directions, noise = collapsed.directions[units], draws.noise_sd**2
     centre = np.tensordot(collapsed.averages[units], draws.mean, (1, 1))
     gap = collapsed.projection[units, None] - centre @ directions.mT
     # Variances are relative to the noise, so that a direction without information adds nothing.
     ratio = draws.slope_sd.reshape(len(noise), -1) ** 2 / noise[:, None]
-    if story.scale == "common":
+    if twin.scale == "common":
         variance = 1 + collapsed.information[units, None] * ratio
         squares, volume = np.sum(gap**2 / variance, axis=-1), np.log(variance).sum(axis=-1)
     else:
@@ -38,22 +38,22 @@ def log_likelihood(story: Story, draws: Parameters, units: slice) -> np.ndarray:
             solved = np.linalg.solve(covariance, gap[unit, ..., None])[..., 0]
             squares[unit] = np.sum(gap[unit] * solved, axis=-1)
             volume[unit] = np.linalg.slogdet(covariance).logabsdet
-    contrasts = story.moments.counts[units, None] - 1
-    scale = contrasts * np.log(2 * np.pi * np.outer(story.noise_variance[units], noise))
+    contrasts = twin.moments.counts[units, None] - 1
+    scale = contrasts * np.log(2 * np.pi * np.outer(twin.noise_variance[units], noise))
     return -0.5 * ((squares + collapsed.residual_ss[units, None]) / noise + volume + scale)
 
 
-def squared_error(story: Story, estimate: xr.Dataset) -> np.ndarray:
+def squared_error(twin: Twin, estimate: xr.Dataset) -> np.ndarray:
     """Each unit's sum of squared errors in predicting its outcome's deviations from its mean."""
-    moments = story.moments
-    slopes = np.tile(estimate["coef"].sel(term=story.slopes).values, (len(moments.counts), 1))
+    moments = twin.moments
+    slopes = np.tile(estimate["coef"].sel(term=twin.slopes).values, (len(moments.counts), 1))
     if "mundlak" in estimate:
-        slopes += story.collapsed.averages[:, 1:] @ estimate["mundlak"].values
+        slopes += twin.collapsed.averages[:, 1:] @ estimate["mundlak"].values
     residual = np.column_stack([-slopes, np.ones(len(slopes))])
     return moments.counts * np.einsum("ij,ijk,ik->i", residual, moments.within, residual)
 
 
-def features(design: Design, observed: Design) -> tuple[np.ndarray, dict[str, float]]:
+def predictive_statistics(design: Design, observed: Design) -> tuple[np.ndarray, dict[str, float]]:
     """The outcome, and statistics that each test one assumption of the story."""
     rows, outcome = design.rows, design.outcome.evaluate()[:, 0]
     deviation = outcome - rows.unit_mean(outcome)[rows.unit]

@@ -2,14 +2,21 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from ...data.design import Design
-from ...data.errors import DataWarning, IdentificationWarning, counted, listed, warn
-from ...inference.record import Record
-from ...inference.statistic import FEW_UNITS, Note, on_few
+from ...data.errors import counted, listed
+from ...data.formulas.design import Design
+from ...data.notes import (
+    DependsOnUnits,
+    DoubtfulExogeneity,
+    FewUnits,
+    NoStandardError,
+    Note,
+    SetAside,
+)
+from ...data.warning import warn
+from ...inference.estimation.statistic import FEW_UNITS, RowsUsed, few_units_warning
 
 FAR_APART = 100
 """Of two standard deviations. A penalty that suits one regressor is then 10,000 times too large or
@@ -32,7 +39,7 @@ def uneven_scales(spread: np.ndarray, slopes: list[str], remedy: str) -> tuple[N
         "are shrunk alike, so the estimate depends on the units of measurement. Put the regressors "
         f"on a common scale, with logs or scale(x). {remedy}"
     )
-    return (Note(message, IdentificationWarning),)
+    return (DependsOnUnits(message),)
 
 
 def _is_power(term: str, slopes: list[str]) -> bool:
@@ -49,7 +56,7 @@ def rarely_moving(
         f"{listed(np.array(slopes)[rare])} moves in fewer than {few} units, so its slope "
         "describes those alone, and its interval is too narrow."
     )
-    return (Note(message, IdentificationWarning),) if rare.any() else ()
+    return (FewUnits(message),) if rare.any() else ()
 
 
 def unmeasured(terms: list[str]) -> tuple[Note, ...]:
@@ -57,7 +64,7 @@ def unmeasured(terms: list[str]) -> tuple[Note, ...]:
         f"There is no standard error for {listed(terms)}: too few units inform the slope for any "
         "two of them to disagree. It takes more units in which the term moves."
     )
-    return (Note(message, IdentificationWarning),) if terms else ()
+    return (NoStandardError(message),) if terms else ()
 
 
 def on_dynamics(design: Design) -> tuple[str, ...]:
@@ -65,7 +72,7 @@ def on_dynamics(design: Design) -> tuple[str, ...]:
     if not any(use.lag and use.column in outcomes for use in design.regressors.uses):
         return ()
     message = "A lagged outcome is not strictly exogenous: short panels give biased slopes."
-    return (warn(message, IdentificationWarning),)
+    return (warn(DoubtfulExogeneity(message)),)
 
 
 def on_units(used: np.ndarray) -> tuple[Note, ...]:
@@ -75,29 +82,16 @@ def on_units(used: np.ndarray) -> tuple[Note, ...]:
             f"Left out {np.sum(~used):,} of {counted(len(used), 'unit')} with too few rows or too "
             "little variation of their own. The estimate describes the others."
         )
-        notes.append(Note(message, DataWarning))
-    return (*notes, *on_few(int(used.sum())))
+        notes.append(SetAside(message))
+    return (*notes, *few_units_warning(int(used.sum())))
 
 
-def record(
-    formula: str,
-    method: str,
-    tuning: dict[str, Any],
-    counts: np.ndarray,
-    used: np.ndarray,
-    dropped: dict[str, int],
-    notes: Sequence[str],
-) -> Record:
+def rows_of_units(
+    counts: np.ndarray, used: np.ndarray, dropped: dict[str, int], notes: Sequence[str]
+) -> RowsUsed:
     """``counts`` has each unit's rows, and ``used`` says whether the method kept it."""
-    left_out = {"the unit has too little variation of its own": int(counts[~used].sum())}
-    return Record(
-        "frequentist",
-        "RandomSlopes",
-        method,
-        tuning,
-        rows_used=int(counts[used].sum()),
-        units_used=int(used.sum()),
-        rows_dropped=dropped | ({} if used.all() else left_out),
-        notes=tuple(notes),
-        description=formula,
-    )
+    if not used.all():
+        dropped = dropped | {
+            "the unit has too little variation of its own": int(counts[~used].sum())
+        }
+    return RowsUsed(int(counts[used].sum()), int(used.sum()), dropped, tuple(notes))

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ...inference.equations import LinearEquations
-from ...inference.parallel import parallel_map, slices
-from .estimator import Estimator, UnitFits
+from ...inference.estimation.equations import LinearEquations
+from ...inference.running.parallel import parallel_map, slices
+from .average import Average, UnitFits
 from .moments import UNITS_A_TASK, UnitMoments, divide
 
 WORTH_COMPILING = 10_000
@@ -55,17 +55,17 @@ def unit_ridge(moments: UnitMoments, penalty: np.ndarray, spectral: bool = False
     return fits
 
 
-def debiased_average(units: UnitFits, weights: np.ndarray) -> Estimator:
+def debiased_average(units: UnitFits, weights: np.ndarray) -> Average:
     """Average the unit estimates and undo their average shrinkage.
 
     Solves ``mean(W_i) theta = mean(beta_i)``; Chernozhukov, Hausman and Newey (2019), eq. 4.1.
     """
     equations = LinearEquations(units.coef, units.shrinkage, weights)
-    return Estimator(equations, units, debiased=True, pools_groups=False)
+    return Average(equations, units, debiased=True, pools_groups=False)
 
 
-def plain_average(coef: np.ndarray, weights: np.ndarray) -> Estimator:
+def plain_average(coef: np.ndarray, weights: np.ndarray) -> Average:
     """Average the unit estimates as they are."""
     identity = np.broadcast_to(np.eye(coef.shape[1]), (*coef.shape, coef.shape[1]))
     equations = LinearEquations(coef, identity, weights)
-    return Estimator(equations, UnitFits(coef, identity), pools_groups=False)
+    return Average(equations, UnitFits(coef, identity), pools_groups=False)

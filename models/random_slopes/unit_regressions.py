@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...data.errors import IdentificationError, IdentificationWarning, counted
-from ...inference.equations import LinearEquations, collinear_terms
-from ...inference.statistic import Note
-from .estimator import Estimator, UnitFits
+from ...data.errors import IdentificationError, counted
+from ...data.notes import OnBoundary
+from ...inference.estimation.equations import LinearEquations, collinear_terms
+from .average import Average, UnitFits
 from .moments import UnitMoments
 from .ridge import plain_average, unit_ridge
 
@@ -36,7 +36,7 @@ def has_full_rank(moments: UnitMoments) -> np.ndarray:
     return full & (np.linalg.eigvalsh(beyond_rounding / np.outer(spread, spread))[:, 0] > 0)
 
 
-def mean_group(moments: UnitMoments, weights: np.ndarray, trim: float = 0.0) -> Estimator:
+def mean_group(moments: UnitMoments, weights: np.ndarray, trim: float = 0.0) -> Average:
     """Pesaran and Smith (1995), over the units that have a regression of their own.
 
     ``trim`` leaves out that share of them with the smallest det(Q_i): Graham and Powell (2012).
@@ -51,7 +51,7 @@ def mean_group(moments: UnitMoments, weights: np.ndarray, trim: float = 0.0) -> 
     return replace(average, inflation=kept.sum() / (kept.sum() - 1))
 
 
-def swamy(moments: UnitMoments, weights: np.ndarray) -> Estimator:
+def swamy(moments: UnitMoments, weights: np.ndarray) -> Average:
     """Swamy (1970): weight each unit by the inverse of heterogeneity plus its sampling variance."""
     size = moments.slopes + 1
     kept = has_full_rank(moments) & (moments.counts > size)
@@ -69,11 +69,11 @@ def swamy(moments: UnitMoments, weights: np.ndarray) -> Estimator:
             "Swamy's covariance of the coefficients is not positive semidefinite after taking out "
             "sampling noise, so the noise is left in, as is usual."
         )
-        heterogeneity, notes = spread, [Note(message, IdentificationWarning)]
+        heterogeneity, notes = spread, [OnBoundary(message)]
     precision = np.zeros((len(kept), size, size))
     precision[kept] = np.linalg.inv(heterogeneity + sampling)
     score = np.einsum("ijk,ik->ij", precision, coef)
-    return Estimator(
+    return Average(
         LinearEquations(score, precision, weights),
         UnitFits(score @ heterogeneity, heterogeneity @ precision),
         inflation=kept.sum() / (kept.sum() - 1),

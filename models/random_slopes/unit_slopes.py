@@ -3,18 +3,18 @@
 import numpy as np
 import xarray as xr
 
-from ...inference.bootstrap import unit_weights
-from ...inference.model import EffectDraws
-from ...inference.parallel import parallel_map, slices
-from ...inference.record import Effect
-from ...inference.result import DRAWS, Result
-from ...inference.seeds import stream
-from ...inference.statistic import unflatten
+from ...inference.families.effects import for_whom
+from ...inference.labelled.flat import DRAWS, unflatten
+from ...inference.resampling.bootstrap import unit_weights
+from ...inference.results.estimates import EffectDraws, Estimates
+from ...inference.results.record import Effect
+from ...inference.running.parallel import parallel_map, slices
+from ...inference.running.seeds import stream
 from ..welfare.functional import Functional, Question, ask
 from .averages import POOLED_GROUPS
-from .generative import Story
 from .likelihood import Collapsed
 from .posterior import Parameters
+from .twin import Twin
 
 
 def conditional_slopes(
@@ -50,9 +50,9 @@ def _batches(collapsed: Collapsed, draws: Parameters) -> list[slice]:
     return slices(len(draws.noise_sd), 2**19 // collapsed.information.size)
 
 
-def posterior_slopes(story: Story, posterior: Result) -> xr.Dataset:
+def posterior_slopes(twin: Twin, posterior: Estimates) -> xr.Dataset:
     """The posterior mean and standard deviation of each unit's slopes."""
-    collapsed, draws, seed = story.collapsed, story.unlabel(posterior), posterior.record.seed or 0
+    collapsed, draws, seed = twin.collapsed, twin.unlabel(posterior), posterior.record.seed or 0
     count = len(draws.noise_sd)
     total, squares = np.zeros((2, *collapsed.information.shape))
     for part in _batches(collapsed, draws):
@@ -60,23 +60,23 @@ def posterior_slopes(story: Story, posterior: Result) -> xr.Dataset:
     for part in _batches(collapsed, draws):
         slopes = conditional_slopes(collapsed, draws, part, stream(seed, "unit slopes", part.start))
         squares += np.sum((slopes - total[:, None] / count) ** 2, axis=1)
-    dims, coords = ("unit", "term"), {"unit": story.design.rows.units, "term": story.slopes}
+    dims, coords = ("unit", "term"), {"unit": twin.design.rows.units, "term": twin.slopes}
     return xr.Dataset(
         {"coef": (dims, total / count), "coef_sd": (dims, np.sqrt(squares / count))}, coords
     )
 
 
 def posterior_effect(
-    story: Story, posterior: Result, effect: Effect, population: bool
+    twin: Twin, posterior: Estimates, effect: Effect, population: bool
 ) -> EffectDraws:
     assert posterior.draws is not None
-    question, functional = ask(effect, story.design, story.design.rows.weights)
-    draws, seed = story.unlabel(posterior), posterior.record.seed or 0
-    values = _effect_draws(question, functional, story, draws, seed, population)
+    question, functional = ask(effect, twin.design, twin.design.rows.weights)
+    draws, seed = twin.unlabel(posterior), posterior.record.seed or 0
+    values = _effect_draws(question, functional, twin, draws, seed, population)
     by_chain = values.reshape(*(posterior.draws.sizes[dim] for dim in DRAWS), -1)
     return EffectDraws(
         unflatten(by_chain, question.template, DRAWS),
-        question.description + ("" if population else " For these units alone."),
+        for_whom(question.description, population),
         question.notes + ((POOLED_GROUPS, *question.if_pooled) if question.grouping.labels else ()),
     )
 
@@ -84,7 +84,7 @@ def posterior_effect(
 def _effect_draws(
     question: Question,
     functional: Functional,
-    story: Story,
+    twin: Twin,
     draws: Parameters,
     seed: int,
     population: bool,
@@ -95,7 +95,7 @@ def _effect_draws(
     these units alone that noise is drawn. For the population it is not: Dirichlet weights on the
     mean outcomes carry it already, and drawing it too would count it three times over.
     """
-    moments, collapsed, units = story.moments, story.collapsed, len(story.moments.counts)
+    moments, collapsed, units = twin.moments, twin.collapsed, len(twin.moments.counts)
     question.require_support(functional.scale.sum(axis=0))
     on_constant = functional.loading[..., 0]
     on_slopes = (
@@ -117,7 +117,7 @@ def _effect_draws(
             weights = unit_weights("bayesian", count, units, rng)
         else:
             weights = np.ones((count, units))
-            sd = np.outer(np.sqrt(story.noise_variance / moments.counts), draws.noise_sd[part])
+            sd = np.outer(np.sqrt(twin.noise_variance / moments.counts), draws.noise_sd[part])
             values += rng.normal(0.0, sd)[..., None] * on_constant[:, None]
         return question.ratio(np.einsum("di,idv->dv", weights, values), weights @ functional.scale)
 

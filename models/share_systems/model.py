@@ -1,44 +1,26 @@
-"""The public class: checks and wiring."""
+"""The public class: signatures and documentation."""
 
-import copy
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import replace
-from functools import partial
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...data.errors import (
-    IdentificationError,
-    IdentificationWarning,
-    OptionError,
-    counted,
-    listed,
-    require_choice,
-    require_flag,
-)
-from ...data.formulas import callers_functions, right_side
-from ...data.panel import with_units
-from ...inference.chains import run_gibbs
-from ...inference.family import INDEPENDENT_ROWS, Family, Twin, over_draws, weights_seed
-from ...inference.model import EffectDraws, Simulation
-from ...inference.priors import Prior, Priors
-from ...inference.record import Effect, Record
-from ...inference.result import Result
-from ...inference.sampling import Posterior, summarised
-from ...inference.seeds import Seed, resolve, stream
-from ...inference.statistic import Note, Statistic, flatten
-from ...inference.targets import Form, Target
-from . import generative, questions, statistics, sur
-from .generative import Story
-from .sur import Sur
-from .system import RESTRICTIONS, System, chosen_goods, given_weights, within_goods
+from ...data.errors import require_choice
+from ...inference.families.estimator import AnyEstimator
+from ...inference.families.family import Family
+from ...inference.families.own_results import require_own_fit
+from ...inference.posteriors.priors import Priors
+from ...inference.results.result import Result
+from ...inference.running.seeds import Seed
+from . import questions, sur
+from .effects import SharesEffects, curvature
+from .estimators import IteratedSur, OneStepSur
+from .sampler import SystemGibbs
+from .story import SharesStory
+from .system import RESTRICTIONS
 
 
-class ShareSystem(Family):
+class ShareSystem(Family[SharesStory]):
     """Every good's budget share, linear in log prices, with the restrictions of demand theory.
 
     Parameters
@@ -64,6 +46,18 @@ class ShareSystem(Family):
     concave
         Keep the twin to demands that are concave at the mean of the regressors.
 
+    Notes
+    -----
+    With the term in beta for LA-AIDS only, and P the price index::
+
+        share_i = alpha_i + sum_j gamma_ij log price_j + beta_i log(expenditure / P) + shifters
+
+    ``simulate`` takes these coefficients and ``noise_covariance``, or any result.
+
+    References
+    ----------
+    Deaton and Muellbauer (1980), An almost ideal demand system; Foley (2022), section 1.5.1.
+
     Examples
     --------
     >>> model = hx.ShareSystem(groceries, "la_aids")
@@ -72,8 +66,10 @@ class ShareSystem(Family):
     effect      0.74       0.02    0.7   0.79
     """
 
-    _samplers = ("gibbs", "nuts")
-    _graph = generative.GRAPH
+    story_type = SharesStory
+    estimators = (IteratedSur, OneStepSur)
+    effects = SharesEffects()
+    samplers = (SystemGibbs(),)
 
     def __init__(
         self,
@@ -88,136 +84,135 @@ class ShareSystem(Family):
         renormalise: bool = True,
         concave: bool = False,
     ) -> None:
-        require_choice("form", form, ("translog", "la_aids"))
-        if isinstance(deflator, str):
-            require_choice("deflator", deflator, ("mean_shares", "stone"))
-        for name, flag in {
-            "conditional": conditional,
-            "renormalise": renormalise,
-            "concave": concave,
-        }.items():
-            require_flag(name, flag)
-        restrictions = (
-            (restrictions,) if isinstance(restrictions, str) else tuple(restrictions or ())
-        )
-        for name in restrictions:
-            require_choice("restriction", name, RESTRICTIONS)
-        if "symmetry" in restrictions:  # with adding up, it implies homogeneity
-            restrictions = RESTRICTIONS
-        panel = with_units(panel, "ShareSystem")
-        self.goods, self._conditional = chosen_goods(panel, goods), conditional
-        self._options: dict[str, Any] = {
-            "form": form,
-            "shifters": right_side(shifters),
-            "restrictions": restrictions,
-        }
-        if not isinstance(deflator, str):
-            deflator = given_weights(deflator, self.goods)
-        self._options |= {
-            "deflator": deflator,
-            "renormalise": renormalise,
-            "concave": concave,
-        }
-        self._functions = callers_functions(f"1 ~ {self._options['shifters'] or 1}")
-        self._prepare(panel)
-
-    def _prepare(self, panel: xr.Dataset) -> None:
-        panel = with_units(panel, "ShareSystem")
-        self.data = within_goods(panel, self.goods) if self._conditional else panel
-        system = self._system = System.of(self.data, self.goods, self._options, self._functions)
-        system.require_rank(self._options["restrictions"])
-        self._story = Story(
-            system, system.restricted(self._options["restrictions"]), self._options["concave"]
+        self.story = SharesStory(
+            panel, form, goods, shifters, restrictions, deflator, conditional, renormalise, concave
         )
 
-    def with_data(self, data: xr.Dataset) -> Self:
-        """With the same weights in the price index."""
-        other = copy.copy(self)
-        if not self._system.stone:
-            other._options = self._options | {"deflator": tuple(self._system.weights.tolist())}
-        other._prepare(data)
-        return other
+    @property
+    def goods(self) -> list[str]:
+        """In the order of the results."""
+        return self.story.goods
 
-    def fit(
+    def fit(  # type: ignore[override]
         self,
-        method: str = "iterated",
+        method: str | AnyEstimator = "iterated",
         seed: Seed = None,
         *,
         drop: str | None = None,
         errors: str = "robust",
         divisor: str = "rows",
     ) -> Result:
-        """``alpha``, ``gamma``, and if the model has them ``beta`` and ``shift``. Nothing here
-        is random.
+        """Estimate ``alpha``, ``gamma``, and if the model has them ``beta`` and ``shift``.
 
         Parameters
         ----------
-        method, drop
+        method, drop : str
             "iterated" SUR, which is maximum likelihood, or "one_step" from restricted least
             squares. Only the second depends on which good's equation is dropped (by default the
             last).
-        errors, divisor
+        seed : int, optional
+            It has no effect, since no method here is random.
+        errors, divisor : str
             "robust" and clustered by unit, or "classical". The classical covariance of errors
             is over the "rows", or over the degrees of "freedom" of one equation.
+
+        Returns
+        -------
+        Result
         """
-        require_choice("method", method, ("iterated", "one_step"))
-        require_choice("drop", drop := self.goods[-1] if drop is None else drop, self.goods)
-        require_choice("errors", errors, ("robust", "classical"))
-        require_choice("divisor", divisor, ("rows", "freedom"))
-        if divisor != "rows" and errors != "classical":
-            raise OptionError("divisor= is for errors='classical'.")
-        record = self._record(
-            "frequentist", method, {"drop": drop, "errors": errors, "divisor": divisor}
+        return super().fit(
+            method,
+            seed,
+            drop=drop,
+            # An estimator that is passed whole has its own, so the defaults are not passed on.
+            errors=None if errors == "robust" else errors,
+            divisor=None if divisor == "rows" else divisor,
         )
-        return Result._of_statistic(self._statistic(record), record, self)
 
     def test_restrictions(self) -> pd.DataFrame:
-        """Homogeneity, symmetry and, for LA-AIDS, homotheticity. The Wald test is clustered by
-        unit; the likelihood ratio takes rows as independent. With few rows both reject too
-        often."""
-        self._system.require_rank(())
-        return sur.tests(self._system)
+        """Test homogeneity, symmetry and, for LA-AIDS, homotheticity.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A Wald test that is clustered by unit, and a likelihood ratio that takes rows as
+            independent. With few rows both reject too often.
+        """
+        self.story.system.require_rank(())
+        return sur.tests(self.story.system)
 
     def elasticities(self, result: Result, kind: str = "marshallian") -> Result:
-        """At mean shares: "marshallian" or "hicksian" by ``good`` and the ``other_good`` whose
-        price moves, or "expenditure" by good."""
+        """All the elasticities of one kind, at mean shares.
+
+        Parameters
+        ----------
+        result : Result
+            A fit, a bootstrap or a posterior of this model.
+        kind : str
+            "marshallian", "hicksian" or "expenditure".
+
+        Returns
+        -------
+        Result
+            By ``good``, and for prices by the ``other_good`` whose price moves.
+        """
         require_choice("kind", kind, ("marshallian", "hicksian", "expenditure"))
-        self._require_whole(result)
+        require_own_fit(self, result)
         return result.effect(questions.ElasticityMatrix(kind))
 
     def reservation_prices(self, result: Result, goods: str | Sequence[str]) -> Result:
-        """The ``log_price`` at which none of these goods is bought, and its ``log_rise`` from the
-        mean, with the other prices at their means. For the translog."""
-        self._require_whole(result)
-        return result.effect(
-            questions.ReservationPrices((goods,) if isinstance(goods, str) else tuple(goods))
-        )
+        """The prices at which none of some goods is bought, in the translog.
+
+        Parameters
+        ----------
+        result : Result
+            A fit, a bootstrap or a posterior of this model.
+        goods : str or sequence of str
+            The goods that are to vanish. The other prices stay at their means.
+
+        Returns
+        -------
+        Result
+            Each good's ``log_price``, and its ``log_rise`` from the mean.
+        """
+        require_own_fit(self, result)
+        return result.effect(questions.ReservationPrices(_as_tuple(goods)))
 
     def purchased_goods(self, result: Result, without: str | Sequence[str]) -> Result:
-        """``alpha`` and ``gamma`` of the translog that the other goods follow when these are
-        gone."""
-        self._require_whole(result)
-        return result.effect(
-            questions.PurchasedGoods((without,) if isinstance(without, str) else tuple(without))
-        )
+        """The translog that the other goods follow when some are gone.
+
+        Parameters
+        ----------
+        result : Result
+            A fit, a bootstrap or a posterior of this model.
+        without : str or sequence of str
+            The goods that are gone.
+
+        Returns
+        -------
+        Result
+            ``alpha`` and ``gamma`` of the remaining goods.
+        """
+        require_own_fit(self, result)
+        return result.effect(questions.PurchasedGoods(_as_tuple(without)))
 
     def curvature(self, result: Result) -> xr.Dataset:
-        """The ``eigenvalues`` of the Slutsky matrix at the mean; whether it is ``concave``
-        there, with none positive; the ``part_of_rows`` where it is; and from draws, that
-        ``part_of_draws``, which for a posterior is the probability of concavity."""
-        self._require_whole(result)
-        system, story, table = self._system, self._story, self._story.centred(result.estimate)
-        at_rows = questions.eigenvalues(system, table, system.values[:, : table.shape[1]] @ table.T)
-        found: dict[str, Any] = {
-            "eigenvalues": ("order", questions.eigenvalues(system, table, table[:, 0]))
-        }
-        found |= {"concave": story.is_concave(table), "part_of_rows": np.mean(at_rows[:, -1] <= 0)}
-        if result.draws is not None:
-            tables = story.centred(result._pooled_draws())
-            found["part_of_draws"] = story.is_concave(
-                tables[np.isfinite(tables).all(axis=(1, 2))]
-            ).mean()
-        return xr.Dataset(found)
+        """Check whether the fitted demand is concave, as theory requires.
+
+        Parameters
+        ----------
+        result : Result
+            A fit, a bootstrap or a posterior of this model.
+
+        Returns
+        -------
+        xarray.Dataset
+            The ``eigenvalues`` of the Slutsky matrix at the mean; whether it is ``concave`` there,
+            with none positive; the ``part_of_rows`` where it is; and from draws, that
+            ``part_of_draws``, which for a posterior is the probability of concavity.
+        """
+        require_own_fit(self, result)
+        return curvature(self.story, result)
 
     def sample(
         self,
@@ -231,168 +226,32 @@ class ShareSystem(Family):
         target_accept: float = 0.9,
         workers: int | None = None,
     ) -> Result:
-        """The posterior, by "gibbs" (the default) or "nuts". ``draws`` has ``noise_covariance``
-        too, and ``diagnostics["concave"]`` is the probability of concavity at the mean."""
-        return self._posterior(draws, chains, seed, priors, method, tune, target_accept, workers)
+        """Draw from the posterior of the coefficients.
 
-    def to_pymc(self, priors: Priors = None) -> Any:
-        """The story as a ``pm.Model``, to read or to extend."""
-        return self._story.to_pymc(self._priors(priors))
+        Parameters
+        ----------
+        method : str
+            "gibbs" (the default) or "nuts".
+        draws, chains, seed, priors, tune, target_accept, workers
+            As in ``Family.sample``.
 
-    def simulate(
-        self, parameters: Any = None, seed: Seed = None, priors: Priors = None
-    ) -> Simulation:
-        """New shares at the same prices, from the coefficients and ``noise_covariance``, or
-        from a result."""
-        if isinstance(parameters, Result) and parameters.kind != "posterior":
-            parameters = self._fitted_parameters(parameters.record)
-        return self._story.simulate(
-            self._posterior_means(parameters),
-            self._priors(priors),
-            stream(resolve(seed), "simulate"),
+        Returns
+        -------
+        Result
+            ``draws`` has ``noise_covariance`` too, and ``diagnostics["concave"]`` is the
+            probability of concavity at the mean.
+        """
+        return super().sample(
+            draws,
+            chains,
+            seed,
+            priors,
+            method,
+            tune=tune,
+            target_accept=target_accept,
+            workers=workers,
         )
 
-    def __repr__(self) -> str:
-        rows = self._system.design.rows
-        lines = [
-            f"ShareSystem: {self._description}",
-            f"{counted(len(rows), 'row')} of {counted(len(rows.units), 'unit')}",
-        ]
-        lines += [f"Note: {note}" for note in rows.notes]
-        return "\n".join([*lines, "Story:", *(f"  {n} ~ {p}" for n, p in self.priors.items())])
 
-    @property
-    def _description(self) -> str:
-        form = {"translog": "Translog", "la_aids": "LA-AIDS"}[self._options["form"]]
-        return (
-            f"{form} shares of {listed(self.goods)}, with "
-            f"{listed(['adding up', *self._options['restrictions']])}."
-        )
-
-    def _twin(self, record: Record, workers: int | None) -> Twin:
-        story, reported = self._story, list(self._system.layout)
-
-        def by_gibbs() -> Posterior:
-            start = partial(story.chain, record.tuning["priors"])
-            return summarised(story.labelled(run_gibbs(start, record, workers)), reported)
-
-        notes = [INDEPENDENT_ROWS] * bool(self._system.design.rows.counts.max() > 1)
-        equations = np.arange(len(self.goods) - 1)
-        with suppress(IdentificationError):  # the prior lets a twin go where least squares cannot
-            notes += statistics.cautions(Sur(self._system, story.basis, equations, False))
-        return Twin(["free", "precision"], reported, story.labelled, by_gibbs, notes=notes)
-
-    def _concluded(self, posterior: Posterior, record: Record) -> Result:
-        concave = float(self._story.is_concave(self._story.centred(posterior.draws)).mean())
-        diagnostics = posterior.diagnostics | {"concave": concave}
-        return super()._concluded(replace(posterior, diagnostics=diagnostics), record)
-
-    def _priors(self, given: Priors) -> dict[str, Prior]:
-        return self._story.priors(given)
-
-    def _record(self, kind: Any, method: str, tuning: dict[str, Any]) -> Record:
-        return replace(
-            Record.of_rows(kind, "ShareSystem", method, tuning, self._system.design),
-            description=self._description,
-        )
-
-    def _sur(self, record: Record) -> Sur:
-        self._system.design.rows.require_unchanged()
-        kept = np.flatnonzero(np.array(self.goods) != record.tuning["drop"])
-        return Sur(self._system, self._story.basis, kept, record.method == "iterated")
-
-    def _statistic(self, record: Record) -> Statistic:
-        (rows, size), classical = self._system.regressors.shape, None
-        if record.tuning["errors"] == "classical":
-            used = (size - bool(self._options["restrictions"])) * (
-                record.tuning["divisor"] == "freedom"
-            )
-            classical = rows / (rows - used)
-        if record.effect is None:
-            return statistics.coefficients(self._sur(record), classical)
-        return statistics.effect(
-            self._sur(record), statistics.Asked(self._system, record.effect), classical
-        )
-
-    def _effect_draws(self, posterior: Result, effect: Effect, population: bool) -> EffectDraws:
-        asked, tables = (
-            statistics.Asked(self._system, effect),
-            self._story.centred(posterior._pooled_draws()),
-        )
-        units, edges = (
-            len(self._system.design.rows.units),
-            asked.through_rows(tables.mean(axis=0))[1],
-        )
-
-        def at(draw: int, weights: np.ndarray) -> np.ndarray:
-            return asked.value(tables[draw], weights) + population * weights @ edges / units
-
-        assert posterior.draws is not None
-        seed, notes = weights_seed(posterior, population), asked.question.notes
-        notes += asked.subgroup_notes(tables.mean(axis=0), self._story.basis)
-        draws = over_draws(posterior.draws.sizes, asked.like, units, seed, at)
-        values = np.concatenate(flatten(draws, asked.like))
-        if lost := np.isnan(statistics.require_defined(values)).all(axis=1).mean():
-            notes += (
-                Note(
-                    f"In {lost:.0%} of draws no such prices exist. The summary is of the rest.",
-                    IdentificationWarning,
-                ),
-            )
-        return EffectDraws(
-            draws, asked.description + " For these units alone." * (not population), notes
-        )
-
-    def _fitted_parameters(self, record: Record) -> dict[str, Any]:
-        fit = self._sur(record)
-        return self._system.parts(self._system.raw(fit.table)) | {
-            "noise_covariance": np.cov(fit.residuals.T)
-        }
-
-    def _on(self, data: xr.Dataset | None) -> System:
-        return (
-            self._system
-            if data is None
-            else System.of(data, self.goods, self._options, self._functions, self._system)
-        )
-
-    def _features(self, data: xr.Dataset) -> tuple[np.ndarray, dict[str, float]]:
-        system = self._on(data)
-        return system.shares.ravel(), generative.features(system)
-
-    def _target(self) -> Target:
-        system = self._system
-        by_unit = system.design.outcome_by_unit()
-        shares = by_unit.expand_dims(good=self.goods, axis=1).copy(data=system.shares)
-        outcomes = {f"share_{good}" for good in self.goods}
-        read = [
-            x.column for x in system.design.regressors.uses if x.column in outcomes and not x.lag
-        ]
-        leak = None
-        if system.aids and system.stone:
-            leak = (
-                "The Stone index is built from each row's own shares, so real expenditure holds "
-                "the outcome that is to be predicted. Compare models with another deflator=."
-            )
-        elif read:
-            leak = f"The shifters read {listed(read)}, which is to be predicted. Leave it out."
-        return Target(Form.LEVELS, shares, leak=leak)
-
-    def _log_likelihood(
-        self, posterior: Result, data: xr.Dataset | None = None
-    ) -> Callable[[slice], np.ndarray]:
-        return partial(self._story.log_likelihood, self._on(data), posterior._pooled_draws())
-
-    def _squared_error(self, result: Result, data: xr.Dataset) -> np.ndarray:
-        system = self._on(data)
-        errors = system.shares - system.regressors @ system.table(result.estimate).T
-        return np.add.reduceat(np.vecdot(errors, errors), system.design.rows.starts)
-
-    def _configuration(self) -> dict[str, Any]:
-        """The data are saved as they are used, so they are conditional no longer."""
-        self._system.design.rows.require_unchanged()
-        return {"goods": self.goods, **self._options}
-
-    @property
-    def _formulas(self) -> list[str | None]:
-        return [f"1 ~ {self._options['shifters'] or 1}"]
+def _as_tuple(goods: str | Sequence[str]) -> tuple[str, ...]:
+    return (goods,) if isinstance(goods, str) else tuple(goods)

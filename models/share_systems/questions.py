@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from ...data.errors import DataError, IdentificationError, OptionError, listed
-from ...inference.parameters import labelled
-from ...inference.record import Effect
-from ...inference.statistic import Note
+from ...data.notes import Note
+from ...inference.labelled.parameters import labelled
+from ...inference.results.record import Effect
 from ..welfare import meaning, subgroups
 from ..welfare.effects import (
     CompensatingVariation,
@@ -19,7 +19,7 @@ from ..welfare.effects import (
     PriceChange,
     TaxRevenue,
 )
-from ..welfare.measures import describe_change, doubts_about
+from ..welfare.measures import describe_change, warnings_about
 from .costs import integrated_log_cost, linear_log_cost
 from .shifters import MovingShifters
 from .system import System
@@ -240,7 +240,7 @@ def _welfare(effect: PriceChange, system: System) -> Question:
         f"{words}; exact.{remarks}",
         lambda table, mean: mean,
         by_row,
-        spending.notes + notes + doubts_about(effect, design, column, old, new),
+        spending.notes + notes + warnings_about(effect, design, column, old, new),
     )
 
 

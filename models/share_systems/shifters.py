@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...data.design import Design
-from ...data.formulas import quoted, split
-from ...data.terms import Terms
+from ...data.formulas.design import Design
+from ...data.formulas.parsing import quoted, split
+from ...data.formulas.terms import Terms
 from ..welfare.following import Movement, follow
 from ..welfare.meaning import Variable
 

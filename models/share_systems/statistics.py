@@ -1,37 +1,33 @@
 """Coefficients and effects as statistics, by the delta method."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
-from ...data.errors import IdentificationError, IdentificationWarning, listed
-from ...data.panel import role_name
-from ...inference.clustering import period_shocks
-from ...inference.parameters import labelled
-from ...inference.record import Effect
-from ...inference.statistic import FEW_UNITS, Note, Statistic, on_few, sandwich_error, unflatten
-from ...inference.subgroup_check import own_gaps, unlike_subgroups
-from ...inference.tables import labels
+from ...data.errors import IdentificationError, listed
+from ...data.notes import DependsOnUnits, FewUnits, NoStandardError, Note
+from ...data.panels.panel import role_name
+from ...inference.estimation.clustering import period_shocks
+from ...inference.estimation.delta import derivatives
+from ...inference.estimation.statistic import (
+    FEW_UNITS,
+    Statistic,
+    few_units_warning,
+    sandwich_error,
+)
+from ...inference.estimation.subgroup_check import own_gaps, unlike_subgroups
+from ...inference.labelled.flat import labels, unflatten
+from ...inference.labelled.parameters import labelled
+from ...inference.results.record import Effect
 from ..welfare.effects import PriceChange
 from . import questions
 from .sur import Sur
 from .system import System
 
-STEP = 1e-6
 UNLIKE_PRICES = 10
 """How many times larger one good's price may be than another's, before Stone's index warns."""
-
-
-def _derivatives(
-    function: Callable[[np.ndarray], np.ndarray], at: np.ndarray, directions: np.ndarray
-) -> np.ndarray:
-    """(directions, values)."""
-    return np.array([function(at + STEP * x) - function(at - STEP * x) for x in directions]) / (
-        2 * STEP
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +81,7 @@ class Asked:
         for own, mean in zip(member, self._means(table, None), strict=True):
             size = np.abs(mean).max() or 1.0
             slopes = (
-                _derivatives(lambda x: question.answer(table, x), mean, size * np.eye(len(mean)))
+                derivatives(lambda x: question.answer(table, x), mean, size * np.eye(len(mean)))
                 / size
             )
             found.append(rows.unit_sum(values - mean, own) @ slopes * len(rows.units) / own.sum())
@@ -103,7 +99,7 @@ class Asked:
             return ()
         member = weights > 0
         if slopes is None:
-            slopes = _derivatives(self.value, table, np.moveaxis(basis, -1, 0))
+            slopes = derivatives(self.value, table, np.moveaxis(basis, -1, 0))
         gradients = np.nan_to_num(basis @ slopes).T.reshape(len(member), -1, *table.T.shape)
         regressors = system.values[:, : len(system.centre)]
         gaps, p_values = own_gaps(regressors, system.shares, rows, member, gradients)
@@ -118,7 +114,7 @@ class Asked:
                 f"Group {listed(np.array(groups.labels)[few])} has fewer than {FEW_UNITS} units, "
                 "so intervals are too narrow."
             )
-            notes += (Note(message, IdentificationWarning),)
+            notes += (FewUnits(message),)
         return notes
 
 
@@ -144,7 +140,7 @@ def cautions(fit: Sur) -> tuple[Note, ...]:
             f"{spread:,.0f} times another's. Divide each price by its mean, or use "
             "deflator='mean_shares'."
         )
-        notes += (Note(message, IdentificationWarning),)
+        notes += (DependsOnUnits(message),)
     return notes
 
 
@@ -159,7 +155,7 @@ def _of_one_unit(statistic: Statistic, classical: float | None) -> Statistic:
     return replace(
         statistic,
         std_error=np.full(statistic.std_error.shape, np.nan),
-        notes=(*statistic.notes, Note(message, IdentificationWarning)),
+        notes=(*statistic.notes, NoStandardError(message)),
     )
 
 
@@ -192,7 +188,7 @@ def coefficients(fit: Sur, classical: float | None) -> Statistic:
             )
         )
     if classical is None and units > 1:
-        notes += on_few(units)
+        notes += few_units_warning(units)
     notes += cautions(fit)
     covariance = fit.residuals.T @ fit.residuals / len(fit.residuals)
     statistic = Statistic(
@@ -212,7 +208,7 @@ def coefficients(fit: Sur, classical: float | None) -> Statistic:
 
 def effect(fit: Sur, asked: Asked, classical: float | None) -> Statistic:
     estimate = require_defined(asked.value(fit.table))
-    slopes = _derivatives(asked.value, fit.table, np.moveaxis(fit.basis, -1, 0))
+    slopes = derivatives(asked.value, fit.table, np.moveaxis(fit.basis, -1, 0))
     rows, edges = asked.through_rows(fit.table)
     influence, std_error = _errors(fit, slopes, rows + edges, classical)
     statistic = Statistic(

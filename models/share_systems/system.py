@@ -8,14 +8,15 @@ which are centred, and in which each shifter has a standard deviation of one.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.linalg import null_space
 
-from ...data.design import Design, Functions
+from ...data.columns.periods import label
+from ...data.columns.precision import Rounding
 from ...data.errors import (
     DataError,
     IdentificationError,
@@ -24,14 +25,14 @@ from ...data.errors import (
     counted,
     listed,
     require_columns,
-    warn,
 )
-from ...data.formulas import quoted
+from ...data.formulas.design import Design
+from ...data.formulas.parsing import Functions, quoted
 from ...data.limits import MOST_TERMS, require_memory
-from ...data.panel import columns, describe_rows, goods, with_column
-from ...data.periods import label
-from ...data.precision import Rounding
-from ...inference.equations import require_full_rank
+from ...data.notes import SetAside
+from ...data.panels.panel import columns, describe_rows, goods, with_column
+from ...data.warning import warn
+from ...inference.estimation.equations import require_full_rank
 from ..welfare.following import Movement
 from ..welfare.meaning import Variable
 from .shifters import MovingShifters, past_shares
@@ -54,6 +55,15 @@ def chosen_goods(panel: xr.Dataset, given: Sequence[str] | None) -> list[str]:
         )
     require_columns((f"{stem}_{good}" for good in names for stem in ("share", "price")), available)
     return names
+
+
+class Specification(NamedTuple):
+    """The options of ``ShareSystem`` that decide its regressors."""
+
+    form: str
+    shifters: str | None
+    deflator: str | tuple[float, ...]
+    renormalise: bool
 
 
 def given_weights(deflator: Any, names: list[str]) -> tuple[float, ...]:
@@ -90,8 +100,10 @@ def within_goods(panel: xr.Dataset, names: list[str]) -> xr.Dataset:
     total = np.sum(list(shares.values()), axis=0, dtype=float)
     if len(none := np.flatnonzero(total == 0)):
         warn(
-            f"None of these goods was bought in {describe_rows(panel, none)}, so they "
-            "have no shares."
+            SetAside(
+                f"None of these goods was bought in {describe_rows(panel, none)}, so they "
+                "have no shares."
+            )
         )
     total[total == 0] = np.nan
     for name, values in shares.items():
@@ -119,14 +131,14 @@ class System:
         cls,
         panel: xr.Dataset,
         names: list[str],
-        options: Mapping[str, Any],
+        options: Specification,
         functions: Functions,
         like: "System | None" = None,
     ) -> "System":
         """``like`` lends its columns and the weights of its price index, as to held-out units."""
-        aids, shares = options["form"] == "la_aids", [quoted(f"share_{good}") for good in names]
+        aids, shares = options.form == "la_aids", [quoted(f"share_{good}") for good in names]
         terms = [f"log({quoted(f'price_{good}')})" for good in names] + ["log(expenditure)"] * aids
-        formula = f"{shares[0]} ~ {' + '.join([*terms, *filter(None, [options['shifters']])])}"
+        formula = f"{shares[0]} ~ {' + '.join([*terms, *filter(None, [options.shifters])])}"
         design = (
             like.design.on(panel)
             if like
@@ -142,14 +154,14 @@ class System:
                 f"{total[off][0]:.3g}. Divide percentages by 100; or, for a system of some goods "
                 "alone, pass conditional=True."
             )
-        values /= total[:, None] if options["renormalise"] else 1
+        values /= total[:, None] if options.renormalise else 1
         system = cls(
             design,
             names,
             aids,
-            options["deflator"] == "stone",
+            options.deflator == "stone",
             values,
-            like.weights if like else _index_weights(options["deflator"], values),
+            like.weights if like else _index_weights(options.deflator, values),
         )
         if like is None:
             system.require_identified()

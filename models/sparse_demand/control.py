@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ...data.design import Design
 from ...data.errors import FormulaError, IdentificationError, counted, listed
+from ...data.formulas.design import Design
+from ...inference.estimation.first_stage import first_stage_f
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,11 +93,10 @@ class FirstStage:
         return len(rows.units) * rows.unit_sum(self.regressors, residual) @ self._inverse
 
     @cached_property
-    def strength(self) -> float:
+    def first_stage_f(self) -> float:
         """The clustered F statistic of the instrument."""
-        coef, influence = self.coef()[-self.excluded :], self.influence[:, -self.excluded :]
-        covariance = influence.T @ influence / len(influence) ** 2
-        return float(coef @ np.linalg.pinv(covariance, hermitian=True) @ coef / self.excluded)
+        outside = slice(-self.excluded, None)
+        return first_stage_f(self.coef()[outside], self.influence[:, outside])
 
 
 def _columns(design: Design, exogenous: list[int]) -> np.ndarray:

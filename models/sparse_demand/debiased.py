@@ -1,68 +1,49 @@
 """Debiased coefficients and effects as statistics, averaged over repeated splits."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
 
 from ...data.errors import (
     IdentificationError,
-    IdentificationWarning,
-    OptionError,
-    TooLargeError,
-    counted,
-    is_number,
     listed,
-    require_choice,
-    require_count,
 )
-from ...data.limits import require_memory
-from ...data.panel import role_name
-from ...inference.clustering import period_shocks
-from ...inference.parallel import parallel_map
-from ...inference.seeds import stream
-from ...inference.statistic import Note, Statistic, sandwich_error, unflatten
-from ...inference.tables import labels
+from ...data.notes import NoEstimate, Note, PlugInValue
+from ...data.panels.panel import role_name
+from ...inference.estimation.clustering import period_shocks
+from ...inference.estimation.statistic import Statistic, sandwich_error
+from ...inference.labelled.flat import labels, unflatten
+from ...inference.running.parallel import parallel_map
+from ...inference.running.seeds import stream
 from .dictionary import Collinear, Dictionary
 from .folds import Split, deal
-from .learners import Learned, require_regressor
+from .learners import Learned
 from .pieces import Piece, pieces_of
 from .questions import Asked
 from .scores import CrossFit, Scores
 
-PLUG_IN = "Without debiasing, the plug-in value is"
-MOST_FITS = 10**6
-"""Of the Lasso at each penalty. Cross-validation leaves out every pair of folds, in each repeat."""
-MOST_REPEATS = 1000
-DEFAULTS = {
-    "debiased": {"folds": 5, "repeats": 1, "penalty": "cv", "riesz_penalty": "cv", "learner": None}
-}
 
+class Options(Protocol):
+    """Those of the estimator, which documents them."""
 
-def require_tuning(tuning: Mapping[str, Any], units: int, terms: int) -> None:
-    require_count("folds", tuning["folds"])
-    require_count("repeats", tuning["repeats"])
-    if units < 2 * max(tuning["folds"], 4):
-        raise IdentificationError(f"{counted(units, 'unit')} cannot fill the folds of a cross-fit.")
-    folds = int(tuning["folds"])
-    repeats = int(tuning["repeats"])
-    what = f"A cross-fit with folds={folds:,} and repeats={repeats:,}"
-    if repeats > MOST_REPEATS or repeats * folds**2 > MOST_FITS:
-        raise TooLargeError(f"{what} would not finish. Five of each are usually enough.")
-    numbers = repeats * terms * (terms * (folds**2 / 2 + 2 * folds) + units)
-    require_memory(numbers, what, "Use fewer folds, repeats or terms.")
-    for name in ("penalty", "riesz_penalty"):
-        if not is_number(tuning[name]):
-            require_choice(f"{name}, unless a number,", tuning[name], ("cv",))
-        elif tuning[name] < 0:
-            raise OptionError(f"{name} cannot be negative.")
-    if tuning["learner"] is not None:
-        require_regressor(tuning["learner"])
-        if tuning["folds"] == 1:
-            raise OptionError("A learner needs two or more folds, or it would fit its own noise.")
+    @property
+    def folds(self) -> int: ...
+
+    @property
+    def repeats(self) -> int: ...
+
+    @property
+    def penalty(self) -> float | str: ...
+
+    @property
+    def riesz_penalty(self) -> float | str: ...
+
+    @property
+    def learner(self) -> Any: ...
 
 
 class Solved(NamedTuple):
@@ -84,18 +65,16 @@ class Solved(NamedTuple):
 class Debiased:
     dictionary: Dictionary
     fits: list[CrossFit]
-    tuning: Mapping[str, Any]
+    options: Options
     seed: int
 
     @classmethod
-    def of(cls, dictionary: Dictionary, tuning: Mapping[str, Any], seed: int) -> "Debiased":
-        folds, ones = tuning["folds"], np.ones(len(dictionary.design.rows.units))
-        blocks = [
-            deal(dictionary, folds, stream(seed, "folds", n)) for n in range(tuning["repeats"])
-        ]
+    def of(cls, dictionary: Dictionary, options: Options, seed: int) -> "Debiased":
+        folds, ones = options.folds, np.ones(len(dictionary.design.rows.units))
+        blocks = [deal(dictionary, folds, stream(seed, "folds", n)) for n in range(options.repeats)]
         splits = [Split(dictionary, block, folds, ones) for block in blocks]
         return cls(
-            dictionary, [CrossFit.of(each, tuning["penalty"]) for each in splits], tuning, seed
+            dictionary, [CrossFit.of(each, options.penalty) for each in splits], options, seed
         )
 
     @cached_property
@@ -109,8 +88,7 @@ class Debiased:
 
     @cached_property
     def _learned(self) -> list[Learned]:
-        require_regressor(self.tuning["learner"])
-        return [Learned(fit, self.tuning["learner"], self.seed) for fit in self.fits]
+        return [Learned(fit, self.options.learner, self.seed) for fit in self.fits]
 
     def _bootstrap(self, once: Callable[[Dictionary, np.ndarray], np.ndarray], size: int) -> Any:
         """Each draw fits the first stage and both Lassos again, with folds and penalties as
@@ -150,7 +128,7 @@ class Debiased:
         size, names = len(dictionary.labels), np.array(dictionary.labels)
         unit = dictionary.standard(np.eye(size))
         known = ~self.unidentified.carry(unit)
-        penalty = min(np.sqrt(np.log(size) / len(rows)), 0.5) * (self.tuning["riesz_penalty"] != 0)
+        penalty = min(np.sqrt(np.log(size) / len(rows)), 0.5) * (self.options.riesz_penalty != 0)
         blank = np.where(known, 0, np.nan)
 
         def scores(fit: CrossFit) -> tuple[np.ndarray, np.ndarray]:
@@ -188,7 +166,7 @@ class Debiased:
             len(rows.units),
             lambda: influence,
             self._bootstrap(once, size),
-            notes=(Note(message, IdentificationWarning),) if lost.any() else (),
+            notes=(NoEstimate(message),) if lost.any() else (),
             diagnostics=diagnostics,
             details=xr.Dataset({"lasso": ("term", self.lasso)}, like.coords),
             draws_at_once=16,
@@ -198,10 +176,10 @@ class Debiased:
     def _scores(
         self, asked: Asked, piece: Piece, fit: CrossFit, representers: np.ndarray
     ) -> Scores:
-        if self.tuning["learner"] is None:
+        if self.options.learner is None:
             return fit.scores(piece.target, representers)
         learned = next((each for each in self._learned if each.fit is fit), None)
-        learned = learned or Learned(fit, self.tuning["learner"], self.seed)
+        learned = learned or Learned(fit, self.options.learner, self.seed)
         return learned.scores(
             asked.by_row,
             piece.member,
@@ -241,7 +219,7 @@ class Debiased:
     def effect(self, asked: Asked, riesz_penalty: float | str) -> Statistic:
         question = asked.question
         scale = asked.scale.mean(axis=0)
-        pieces, on_subgroups = pieces_of(asked, self.fits, self.tuning["penalty"])
+        pieces, on_subgroups = pieces_of(asked, self.fits, self.options.penalty)
         solved = [self._solve(asked, piece, riesz_penalty) for piece in pieces]
         parts = [Scores(*x) for x in np.concatenate([each.scores for each in solved], axis=-1)]
         fractions = np.hstack([each.fractions for each in solved])
@@ -279,7 +257,12 @@ class Debiased:
             lambda: influence,
             self._bootstrap(once, len(estimate)),
             question.description,
-            (*question.notes, *on_subgroups, *on_periods, Note(f"{PLUG_IN} {shown}.")),
+            (
+                *question.notes,
+                *on_subgroups,
+                *on_periods,
+                PlugInValue(f"Without debiasing, the plug-in value is {shown}."),
+            ),
             details=details.assign_coords(unit=self.dictionary.design.rows.units),
             draws_at_once=16,
             fixed=np.count_nonzero(asked.target.loading, axis=(0, 2)) == 0,

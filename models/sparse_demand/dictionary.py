@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 
-from ...data.design import Design
 from ...data.errors import FormulaError, IdentificationError
-from ...inference.equations import COLLINEAR
+from ...data.formulas.design import Design
+from ...inference.estimation.equations import COLLINEAR
 from .control import FirstStage, standardising
 
 

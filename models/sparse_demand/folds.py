@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ...data.errors import IdentificationError
-from ...inference.seeds import own_order
+from ...inference.running.seeds import own_order
 from .dictionary import Dictionary
 
 FRACTIONS = np.geomspace(1, 1e-5, 61)
@@ -32,7 +32,7 @@ def lasso(
     gram: np.ndarray, target: np.ndarray, penalty: float, start: np.ndarray | None = None
 ) -> np.ndarray:
     """The constant is not penalised."""
-    from ...inference.lasso import descend
+    from ...inference.estimation.lasso import descend
 
     if penalty == 0:
         return np.linalg.lstsq(gram, target, rcond=1e-9)[0]

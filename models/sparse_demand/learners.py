@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...data.errors import OptionError, StorageError
-from ...inference.seeds import stream
+from ...inference.running.seeds import stream
 from ..welfare.measures import Measure
 from .scores import CrossFit, Scores
 

@@ -10,13 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ...data.design import Design
-from ...data.errors import IdentificationWarning, listed
-from ...data.formulas import Use
-from ...data.precision import sample_of
-from ...inference.statistic import FEW_UNITS, Note
-from ...inference.subgroup_check import own_gaps, unlike_subgroups
-from ...inference.tables import labels
+from ...data.columns.precision import sample_of
+from ...data.errors import listed
+from ...data.formulas.design import Design
+from ...data.formulas.parsing import Use
+from ...data.notes import Note, UnlikeSubgroups
+from ...inference.estimation.statistic import FEW_UNITS
+from ...inference.estimation.subgroup_check import own_gaps, unlike_subgroups
+from ...inference.labelled.flat import labels
 from ..welfare.effects import By, Quantiles
 from .dictionary import Dictionary
 from .questions import Asked
@@ -89,7 +90,7 @@ def pieces_of(
         "own. It is given the demand of all the rows, at its own regressors. Merge small "
         "subgroups, or put the column in the formula."
     )
-    return pieces, (Note(message, IdentificationWarning),)
+    return pieces, (UnlikeSubgroups(message),)
 
 
 def _mean_loading(target: Target, dictionary: Dictionary) -> np.ndarray:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...inference.bootstrap import unit_weights
-from ...inference.parallel import parallel_map, slices
-from ...inference.seeds import stream
+from ...inference.resampling.bootstrap import unit_weights
+from ...inference.running.parallel import parallel_map, slices
+from ...inference.running.seeds import stream
 from .pieces import Piece
 from .questions import Asked
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...data.errors import IdentificationError
-from ...inference.record import Effect
-from ...inference.tables import labels
+from ...inference.labelled.flat import labels
+from ...inference.results.record import Effect
 from ..welfare.functional import Functional, Question
 from ..welfare.measures import STEP, Measure, measure
 from ..welfare.subgroups import grouping, survey

@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ...data.errors import IdentificationError, IdentificationWarning, counted, listed
-from ...inference.equations import require_full_rank
-from ...inference.statistic import Note
+from ...data.errors import IdentificationError, counted, listed
+from ...data.notes import FewUnits, Note, PoorFit
+from ...inference.estimation.equations import require_full_rank
 from . import shapes
 from .pairs import Bandwidths, Pairs, least_squares_weights
 
@@ -65,7 +65,7 @@ def _enough(
         )
         if faults and severe:
             raise IdentificationError(message)
-    return (Note(message, IdentificationWarning),) if faults else ()
+    return (FewUnits(message),) if faults else ()
 
 
 def equal_noise(at: np.ndarray, stayers: Pairs, beside: np.ndarray) -> tuple[Note, ...]:
@@ -82,7 +82,7 @@ def equal_noise(at: np.ndarray, stayers: Pairs, beside: np.ndarray) -> tuple[Not
         f"The stayers' variance differs along the regressor (times its average: {found}), which "
         "the sd mistakes for differences in the effect. Build the model with noise='local'."
     )
-    return (Note(message, IdentificationWarning),) if unequal.any() else ()
+    return (PoorFit(message),) if unequal.any() else ()
 
 
 @dataclass(frozen=True)

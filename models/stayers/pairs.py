@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...data.design import Design
+from ...data.columns.periods import label, period_numbers
 from ...data.errors import (
     DataError,
     FormulaError,
@@ -15,8 +15,8 @@ from ...data.errors import (
     is_number,
     listed,
 )
-from ...data.panel import role_name
-from ...data.periods import label, period_numbers
+from ...data.formulas.design import Design
+from ...data.panels.panel import role_name
 
 
 class Bandwidths(NamedTuple):

@@ -3,8 +3,8 @@
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ...inference.result import Result
-from ...inference.style import colour, legend, panels, plain
+from ...inference.results.result import Result
+from ...inference.results.style import colour, legend, panels, plain
 
 
 def quantiles(result: Result, regressor: str, level: float) -> Figure:

@@ -3,10 +3,10 @@
 import numpy as np
 import xarray as xr
 
-from ...data.design import Design
 from ...data.errors import IdentificationError
-from ...inference.record import Effect
-from ...inference.statistic import Note
+from ...data.formulas.design import Design
+from ...data.notes import Note
+from ...inference.results.record import Effect
 from ..welfare.distribution import statistic_labels
 from ..welfare.effects import Distribution, Elasticity
 from ..welfare.measures import measure

@@ -5,8 +5,16 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
-from ...data.errors import IdentificationWarning, listed
-from ...inference.statistic import Note, Statistic, on_few, sandwich_error, unflatten
+from ...data.errors import listed
+from ...data.notes import NoStandardError, Note, OnBoundary
+from ...inference.estimation.delta import derivative
+from ...inference.estimation.statistic import (
+    Diagnostics,
+    Statistic,
+    few_units_warning,
+    sandwich_error,
+)
+from ...inference.labelled.flat import unflatten
 from . import shapes
 from .deconvolution import Deconvolution
 from .questions import Question
@@ -23,7 +31,7 @@ def statistic(
     units: int,
     controls: list[str],
     question: Question | None,
-    **rest: object,
+    diagnostics: Diagnostics,
 ) -> Statistic:
     ones = np.ones(units)
     parameters = found.fit(ones)
@@ -32,11 +40,10 @@ def statistic(
         lambda mixtures, _: shapes.describe(*mixtures)
     )
     values = describe(found.mixtures(parameters), ones)
-    steps = 1e-6 * np.eye(parameters.shape[1])[:, None, :]
-    slopes = describe(found.mixtures(parameters + steps), ones) - describe(
-        found.mixtures(parameters - steps), ones
-    )
-    influence = np.einsum("iap,pas->ias", of_parameters, slopes / 2e-6)
+    # Each point's values depend on its own parameters alone, so one step moves those of all.
+    directions = np.eye(parameters.shape[1])[:, None, :]
+    slopes = derivative(lambda x: describe(found.mixtures(x), ones), parameters, directions)
+    influence = np.einsum("iap,pas->ias", of_parameters, slopes)
 
     def laid_out(by_point: np.ndarray, of_controls: np.ndarray) -> np.ndarray:
         row = (by_point if question else by_point.mT).reshape(*by_point.shape[:-2], -1)
@@ -66,19 +73,24 @@ def statistic(
         template = template.assign(
             control=xr.DataArray(np.zeros(len(controls)), {"term": controls})
         )
-    notes = (*found.notes, *(question.notes if question else ()), *on_few(units), SMOOTHING)
+    notes = (
+        *found.notes,
+        *(question.notes if question else ()),
+        *few_units_warning(units),
+        SMOOTHING,
+    )
     if flat.any():
         message = (
             f"At {listed(f'{x:.4g}' for x in at[flat])} noise explains all the variation, so "
             "the sd is on its boundary of zero. Use the bootstrap for its error."
         )
-        notes += (Note(message, IdentificationWarning),)
+        notes += (OnBoundary(message),)
     if any(alone):
         message = (
             f"At {listed(f'{x:.4g}' for x in at[alone])} all movers are one unit, so there is no "
             "standard error. Move at= to where more units are."
         )
-        notes += (Note(message, IdentificationWarning),)
+        notes += (NoStandardError(message),)
     counts = xr.Dataset({"movers": ("at", found.near.sum(axis=1))}, {"at": at})
     return Statistic(
         unflatten(
@@ -92,5 +104,5 @@ def statistic(
         notes,
         details=counts,
         draws_at_once=16,
-        **rest,  # type: ignore[arg-type]
+        diagnostics=diagnostics,
     )

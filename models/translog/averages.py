@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ...data.columns.periods import label
 from ...data.errors import IdentificationError, OptionError
-from ...data.periods import label
-from ...data.sales import Sales
-from ...inference.record import Effect
+from ...data.markets.sales import Sales
+from ...inference.results.record import Effect
 from ..welfare.effects import Elasticity, Quantiles
 from ..welfare.subgroups import MISSING, grouping
 

@@ -6,7 +6,7 @@ right one next to it. A leaf has column -1, and a range of the products that fil
 
 import numpy as np
 
-from ...inference.compiling import compiler
+from ...inference.running.compiling import compiler
 
 compiled = compiler()
 COLUMN, LEFT, FIRST, LAST, DEPTH = range(5)

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...data.errors import IdentificationError, IdentificationWarning
-from ...data.sales import named_products
-from ...inference.equations import WEAK_INSTRUMENT
-from ...inference.parallel import parallel_map, slices
-from ...inference.statistic import Note, Statistic, on_few, sandwich_error, unflatten
+from ...data.errors import IdentificationError
+from ...data.markets.sales import named_products
+from ...data.notes import AgainstTheory, NoEstimate, NoStandardError, Note, WeakInstrument
+from ...inference.estimation.first_stage import WEAK_INSTRUMENT
+from ...inference.estimation.statistic import Statistic, few_units_warning, sandwich_error
+from ...inference.labelled.flat import unflatten
+from ...inference.running.parallel import parallel_map, slices
 from .forest import Forest, little_bags_error
 from .instrumental import Instrumented
 
@@ -25,7 +27,7 @@ class Slopes:
     """Minus the slope of an outcome on the log price, at some target products."""
 
     estimate: np.ndarray
-    strength: np.ndarray
+    first_stage_f: np.ndarray
     errors: np.ndarray
     """(trees or products, targets): what ``std_error`` turns into standard errors."""
     std_error: Callable[[np.ndarray], np.ndarray]
@@ -36,7 +38,7 @@ class Slopes:
         """Under a linear map of the last axis. The strengths stay those of the targets."""
         return Slopes(
             linear(self.estimate),
-            self.strength,
+            self.first_stage_f,
             linear(self.errors),
             self.std_error,
             lambda: linear(self.influence()),
@@ -53,7 +55,7 @@ class Slopes:
 
         return Slopes(
             merged(self.estimate, other.estimate),
-            merged(self.strength, other.strength),
+            merged(self.first_stage_f, other.first_stage_f),
             merged(self.errors, other.errors),
             self.std_error,
             lambda: merged(self.influence(), other.influence()),
@@ -92,7 +94,7 @@ def pooled(equations: Instrumented, targets: int) -> Slopes:
 
     return Slopes(
         for_all(found.estimate).copy(),
-        for_all(found.strength).copy(),
+        for_all(found.first_stage_f).copy(),
         for_all(error[None]),
         lambda errors: np.abs(errors[0]),  # every target has the same error, so they add
         lambda: for_all(products * found.scores.T),
@@ -107,7 +109,11 @@ def by_forest(
 
     def solve(part: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         found = equations.local(forest.weights(targets[part]))
-        return found.estimate, found.strength, forest.errors_by_tree(targets[part], found.scores)
+        return (
+            found.estimate,
+            found.first_stage_f,
+            forest.errors_by_tree(targets[part], found.scores),
+        )
 
     @cache
     def weights() -> list[np.ndarray]:
@@ -122,13 +128,13 @@ def by_forest(
             [np.hstack([equations.estimate(draw * each) for each in weights()]) for draw in draws]
         )
 
-    estimate, strength, errors = map(
+    estimate, first_stage_f, errors = map(
         np.hstack, zip(*parallel_map(solve, parts, workers), strict=True)
     )
-    return Slopes(estimate, strength, errors, little_bags_error, influence, reweighted)
+    return Slopes(estimate, first_stage_f, errors, little_bags_error, influence, reweighted)
 
 
-def doubts(slopes: Slopes, products: np.ndarray, sampled: int) -> tuple[Note, ...]:
+def warnings(slopes: Slopes, products: np.ndarray, sampled: int) -> tuple[Note, ...]:
     """What a reader must be told about these semi-elasticities."""
     undefined = np.isnan(slopes.estimate)
     if undefined.all():
@@ -140,28 +146,37 @@ def doubts(slopes: Slopes, products: np.ndarray, sampled: int) -> tuple[Note, ..
     def who(flags: np.ndarray) -> str:
         return "all products" if flags.all() else named_products(products[flags])
 
-    messages = []
+    notes: list[Note] = []
     if undefined.any():
-        messages.append(
-            f"There is no estimate for {who(undefined)}: the prices of products like them do not "
-            "move apart. Raise min_node_size, or use method='pooled'."
+        notes.append(
+            NoEstimate(
+                f"There is no estimate for {who(undefined)}: the prices of products like them do "
+                "not move apart. Raise min_node_size, or use method='pooled'."
+            )
         )
     if np.any(lacking := ~undefined & np.isnan(slopes.errors).any(axis=0)):
-        messages.append(
-            f"There is no standard error for {who(lacking)}: the estimate rests on two products, "
-            "and errors clustered by product need three or more. Use a market with more products."
+        notes.append(
+            NoStandardError(
+                f"There is no standard error for {who(lacking)}: the estimate rests on two "
+                "products, and errors clustered by product need three or more. Use a market with "
+                "more products."
+            )
         )
-    if np.any(weak := slopes.strength < WEAK_INSTRUMENT):
-        messages.append(
-            f"The instrument is weak (first-stage F below {WEAK_INSTRUMENT:g}, down to "
-            f"{np.nanmin(slopes.strength):.3g}) for {who(weak)}, so neither estimates nor "
-            "intervals "
-            "can be trusted. Use longer periods or larger regions, or raise min_node_size."
+    if np.any(weak := slopes.first_stage_f < WEAK_INSTRUMENT):
+        notes.append(
+            WeakInstrument(
+                f"The instrument is weak (first-stage F below {WEAK_INSTRUMENT:g}, down to "
+                f"{np.nanmin(slopes.first_stage_f):.3g}) for {who(weak)}, so neither estimates nor "
+                "intervals can be trusted. Use longer periods or larger regions, or raise "
+                "min_node_size.",
+                float(np.nanmin(slopes.first_stage_f)),
+            )
         )
     if np.any(wrong := slopes.estimate <= 0):
-        messages.append(
-            f"The semi-elasticity is 0 or less for {who(wrong)}, which an index cannot use. Set "
-            "floor= in hx.price_index, or use sample(), whose draws are positive."
+        notes.append(
+            AgainstTheory(
+                f"The semi-elasticity is 0 or less for {who(wrong)}, which an index cannot use. "
+                "Set floor= in hx.price_index, or use sample(), whose draws are positive."
+            )
         )
-    notes = (Note(message, IdentificationWarning) for message in messages)
-    return (*notes, *on_few(sampled, "product"))
+    return (*notes, *few_units_warning(sampled, "product"))

@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...data.cuts import current_sales
-from ...data.errors import DataError, IdentificationWarning, listed, require_columns, warn
+from ...data.columns.periods import label
+from ...data.errors import DataError, listed, require_columns
+from ...data.files.lines import read_lines
 from ...data.files.options import Reading
-from ...data.lines import read_lines
-from ...data.periods import label
-from ...data.readers import Source
-from ...data.sales import Sales, named_products
+from ...data.files.readers import Source
+from ...data.markets.cuts import current_sales
+from ...data.markets.sales import Sales, named_products
+from ...data.notes import Extrapolation
+from ...data.warning import warn
 
 
 def table(sales: Sales, names: Sequence[str]) -> pd.DataFrame:
@@ -75,7 +77,7 @@ class Scale:
                 message = (
                     f"The market has no {name} {listed(new)}, so it counts as none of the others."
                 )
-                warn(message, IdentificationWarning)
+                warn(Extrapolation(message, name))
             columns.append(values[:, None] == known)
         return np.hstack(columns)
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr
 
-from ...data.changes import Changes
 from ...data.errors import IdentificationError, counted
-from ...inference.parallel import parallel_map, slices
-from ...inference.seeds import own_order, stream
+from ...data.markets.changes import Changes
+from ...inference.running.parallel import parallel_map, slices
+from ...inference.running.seeds import own_order, stream
 
 TREES_AT_ONCE = 25
 
@@ -21,13 +21,13 @@ TREES_AT_ONCE = 25
 class Tuning(NamedTuple):
     """Table 1.2 of the thesis."""
 
-    trees: int = 2000
-    honesty: bool = True
-    sample_fraction: float = 0.5
-    honesty_fraction: float = 0.5
-    mtry: int | None = None
-    alpha: float = 0.05
-    min_node_size: int = 2
+    trees: int
+    honesty: bool
+    sample_fraction: float
+    honesty_fraction: float
+    mtry: int | None
+    alpha: float
+    min_node_size: int
 
 
 def bags_of(trees: int) -> np.ndarray:

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...data.changes import FEWEST_PRODUCTS, Changes, informative
+from ...data.markets.changes import FEWEST_PRODUCTS, Changes, informative
+from ...inference.estimation.first_stage import single_instrument_f
 
 SPARSE = 0.05
 """A table with fewer of its entries filled is kept sparse."""
@@ -20,7 +21,7 @@ class Local(NamedTuple):
     """For each set of weights: minus the slope, its first-stage F, and each product's score."""
 
     estimate: np.ndarray
-    strength: np.ndarray
+    first_stage_f: np.ndarray
     scores: np.ndarray
     """(sets, products). Their weighted sum is about the error of the estimate."""
 
@@ -81,9 +82,9 @@ class Instrumented:
         price = self._relevance(price, weights)
         estimate, first_stage = -outcome / price, price / square
         noise = np.sum((weights * (sums[1] - first_stage[:, None] * sums[0])) ** 2, axis=1)
-        strength = price**2 / np.maximum(noise, 1e-12 * price**2)
+        first_stage_f = single_instrument_f(price, noise)
         scores = -(sums[2] + estimate[:, None] * sums[1]) / price[:, None]
         lacking = informative(weights * sums[0], square[:, None]).sum(axis=1) < FEWEST_PRODUCTS
-        strength[lacking] = np.nan
+        first_stage_f[lacking] = np.nan
         scores[lacking] = np.nan
-        return Local(estimate, strength, scores)
+        return Local(estimate, first_stage_f, scores)

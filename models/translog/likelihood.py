@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
-from ...data.changes import Changes
+from ...data.markets.changes import Changes
 
 NUMPY = SimpleNamespace(exp=np.exp, log=np.log, gammaln=gammaln)
 PAIRS = ("yy", "yp", "pp", "yw", "pw", "ww")

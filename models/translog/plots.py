@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from ...inference.style import colour, panels, plain
+from ...inference.results.style import colour, panels, plain
 
 
 def semi_elasticities(

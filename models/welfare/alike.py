@@ -4,9 +4,8 @@ from typing import Literal
 
 import numpy as np
 
-from ...data.design import Design
-from ...data.errors import IdentificationWarning
-from ...inference.statistic import Note
+from ...data.formulas.design import Design
+from ...data.notes import Note, UnlikeSubgroups
 from .effects import Quantiles
 from .measures import Measure
 from .pilot import Pilot
@@ -48,5 +47,5 @@ def unlike_groups(
                 f"{'' if slope else 's'} by {column}, but this model forces the subgroups to be "
                 f"alike, so these are not their own effects. {remedy}"
             )
-            return (Note(message, IdentificationWarning),)
+            return (UnlikeSubgroups(message),)
     return ()

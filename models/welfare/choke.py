@@ -4,9 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...data.design import Design
-from ...data.errors import IdentificationWarning
-from ...inference.statistic import Note
+from ...data.formulas.design import Design
+from ...data.notes import ChokedDemand, Note
 from .following import Movement
 from .pilot import Pilot
 
@@ -42,4 +41,4 @@ def choke(
         "price. Consumers drop out at different prices, which average demand does not show, so "
         "the effect is rough. Try a smaller change, or a formula that bends."
     )
-    return lambda terms: fitted(terms) > 0, (Note(message, IdentificationWarning),)
+    return lambda terms: fitted(terms) > 0, (ChokedDemand(message),)

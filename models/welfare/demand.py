@@ -5,8 +5,8 @@ from math import log
 
 import numpy as np
 
-from ...data.design import Design
 from ...data.errors import DataError, IdentificationError, OptionError, listed
+from ...data.formulas.design import Design
 from . import exact, meaning, outcomes
 from .effects import CompensatingVariation, DeadweightLoss, Logged, PriceChange, TaxRevenue
 from .following import follow, stored_functions

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ...data.errors import OptionError, is_number, require_choice, require_count
-from ...inference.record import Effect
-from ...inference.values import Value
+from ...inference.labelled.values import Value
+from ...inference.results.record import Effect
 
 LEVELS = ("share", "quantity", "spend")
 OUTCOMES = (*LEVELS, *(f"log_{name}" for name in LEVELS))

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial import Polynomial
 
-from ...data.design import Design
-from ...data.errors import IdentificationWarning, listed
-from ...data.formulas import Use
-from ...data.panel import ROLES, role_name
-from ...data.rows import Rows
-from ...data.terms import Changes, Terms
-from ...inference.statistic import Note
+from ...data.errors import listed
+from ...data.formulas.design import Design
+from ...data.formulas.parsing import Use
+from ...data.formulas.rows import Rows
+from ...data.formulas.terms import Changes, Terms
+from ...data.notes import HeldFixed, Note, ShortRunEffect
+from ...data.panels.panel import ROLES, role_name
 from . import meaning
 from .siblings import LEAST_ROWS, Table, line, logarithm, spread_rows
 from .vocabulary import read_name
@@ -94,11 +94,11 @@ def follow(design: Design, columns: Sequence[str], terms: Terms | None = None) -
         return rebuild(changed)
 
     words = "".join(f" {name} moves with {column}." for name, (column, _) in followers.items())
-    notes = tuple(
-        Note(
+    notes: tuple[Note, ...] = tuple(
+        HeldFixed(
             f"The column {name} is {what}, but the effect holds it fixed. Write it as a term of "
             "the formula, with I(), lag() or a colon, so that it moves too.",
-            IdentificationWarning,
+            name,
         )
         for name, what in held.items()
     )
@@ -140,7 +140,7 @@ def _short_run(past: list[str]) -> Note:
         "The long-run response of the outcome is its short-run response divided by one less the "
         "sum of the coefficients on its own lags."
     )
-    return Note(message, IdentificationWarning)
+    return ShortRunEffect(message, tuple(past))
 
 
 def _functions_of(x: np.ndarray, others: Table) -> dict[str, Function]:

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from ...data.design import Design
-from ...data.errors import IdentificationError, IdentificationWarning, listed
-from ...inference.record import Effect
-from ...inference.statistic import FEW_UNITS, Note
-from ...inference.tables import labels
+from ...data.errors import IdentificationError, listed
+from ...data.formulas.design import Design
+from ...data.notes import FewUnits, Note
+from ...inference.estimation.statistic import FEW_UNITS
+from ...inference.labelled.flat import labels
+from ...inference.results.record import Effect
 from .alike import unlike_groups
 from .measures import Measure, measure
 from .subgroups import Grouping, grouping, survey
@@ -78,7 +79,7 @@ class Question:
             message = (
                 f"Group {small} has fewer than {FEW_UNITS} units, so intervals are too narrow."
             )
-            notes += (Note(message, IdentificationWarning),)
+            notes += (FewUnits(message),)
         zeros = np.zeros([len(each) for each in coords.values()])
         template = xr.Dataset({"effect": (list(coords), zeros)}, coords)
         description = f"{by_row.description} {groups.description}".strip()

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...data.design import Design
 from ...data.errors import IdentificationError
+from ...data.formulas.design import Design
 from . import meaning
 from .effects import PriceChange
 

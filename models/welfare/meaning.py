@@ -12,10 +12,10 @@ from math import e, isclose, log
 
 import numpy as np
 
-from ...data.design import Design
-from ...data.errors import DataWarning, IdentificationError, OptionError, listed
-from ...data.formulas import Expression
-from ...inference.statistic import Note
+from ...data.errors import IdentificationError, OptionError, listed
+from ...data.formulas.design import Design
+from ...data.formulas.parsing import Expression
+from ...data.notes import AssumedMeaning, Note
 from .effects import ROLES, Logged
 from .siblings import Table, line, log_relation
 from .vocabulary import BUDGETS, KNOWN, PRICES, SHARES, Name, read_name
@@ -109,7 +109,7 @@ def variable(
         if shown or whole_numbers or not _may_be_logged(design, name, values):
             return Variable(column)
         message = f"Nothing shows whether {column} is a logarithm. It was read as a level. {remedy}"
-        return Variable(column, None, (Note(message, DataWarning),))
+        return Variable(column, None, (AssumedMeaning(message, column),))
 
     is_a_share = name.has(SHARES) and values.min() >= 0 and values.max() <= 1
     if (shown or is_a_share) and not name.clear:
@@ -119,7 +119,7 @@ def variable(
     if name.clear or values.min() < 0 or _is_a_convention(design, column):
         return Variable(column, name.base)
     message = f"Only its name suggests that {column} is a logarithm. It was read as one. {remedy}"
-    return Variable(column, name.base, (Note(message, DataWarning),))
+    return Variable(column, name.base, (AssumedMeaning(message, column),))
 
 
 def _shown_as_level(name: Name, own: np.ndarray, others: Table) -> str | None:

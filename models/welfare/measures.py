@@ -7,18 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ...data.design import Design
 from ...data.errors import (
     DataError,
-    DataWarning,
     IdentificationError,
-    IdentificationWarning,
     OptionError,
     listed,
 )
-from ...data.terms import Changes
-from ...inference.record import Effect
-from ...inference.statistic import Note
+from ...data.formulas.design import Design
+from ...data.formulas.terms import Changes
+from ...data.notes import AssumedMeaning, Extrapolation, Note, SuspectValues
+from ...inference.results.record import Effect
 from . import meaning, outcomes
 from .choke import choke
 from .effects import (
@@ -238,7 +236,7 @@ def _doubt_about_a_rise(
         f"{variable.column} is sometimes negative, as a logarithm is, but was read as a level and "
         "multiplied. Pass logged=True if it is a logarithm already, or logged=False if not."
     )
-    return (Note(message, DataWarning),)
+    return (AssumedMeaning(message, variable.column),)
 
 
 def _setting(design: Design, column: str, value: Any) -> np.ndarray:
@@ -262,7 +260,7 @@ def _extrapolation(column: str, seen: np.ndarray, new: np.ndarray, most: float) 
         f"The new {column} lies outside the observed range ({seen.min():.3g} to "
         f"{seen.max():.3g}) in {outside:.0%} of rows, so the effect rests on the formula."
     )
-    return (Note(message, IdentificationWarning),) if outside > most else ()
+    return (Extrapolation(message, column),) if outside > most else ()
 
 
 def _welfare(effect: PriceChange, design: Design, outside: float) -> Measure:
@@ -330,7 +328,7 @@ def _welfare(effect: PriceChange, design: Design, outside: float) -> Measure:
     description += "." if isinstance(effect, TaxRevenue) else f"; income effect {assumed}."
     if is_bought:
         description += " Demand stops at zero."
-    notes += choked + doubts_about(effect, design, variable.level_name, price, new[used], outside)
+    notes += choked + warnings_about(effect, design, variable.level_name, price, new[used], outside)
     return Measure(
         level,
         movement.positions,
@@ -355,7 +353,7 @@ def describe_change(effect: PriceChange, design: Design, price: str, kind: str, 
     )
 
 
-def doubts_about(
+def warnings_about(
     effect: PriceChange,
     design: Design,
     price: str,
@@ -369,7 +367,7 @@ def doubts_about(
             f"{price} is an index near one, so change={effect.change:g} is in points of that "
             "index, not in money. Use rise=, or build the panel with price='level'."
         )
-        notes += (Note(message, DataWarning),)
+        notes += (SuspectValues(message, price),)
     return notes
 
 

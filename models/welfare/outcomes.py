@@ -10,17 +10,15 @@ from math import log
 
 import numpy as np
 
-from ...data.design import Design
 from ...data.errors import (
     DataError,
-    DataWarning,
     IdentificationError,
-    IdentificationWarning,
     OptionError,
     counted,
     listed,
 )
-from ...inference.statistic import Note
+from ...data.formulas.design import Design
+from ...data.notes import AssumedMeaning, DependsOnUnits, Note, SuspectValues
 from . import meaning
 from .effects import LEVELS, OUTCOMES
 from .meaning import Variable
@@ -91,7 +89,7 @@ def outcome(design: Design, declared: str | None) -> Outcome:
         return _checked_share(design, found, variables, values, declared)
     if declared is None and np.mean(values < 0) > 0.2:
         message = f"{label} is often negative, as a logarithm is. It was read as a level. {ASK}"
-        return replace(found, notes=(*notes, Note(message, DataWarning)))
+        return replace(found, notes=(*notes, AssumedMeaning(message, label)))
     return found
 
 
@@ -172,7 +170,7 @@ def _nearly_a_logarithm(label: str, response: np.ndarray) -> Outcome:
         "Fit the share or the quantity itself."
     )
     is_far = response.std() > 0.05 * response.mean()
-    notes = (Note(message, IdentificationWarning),) if is_far else ()
+    notes = (DependsOnUnits(message),) if is_far else ()
     return Outcome(label, "", True, response, plain=False, notes=notes)
 
 
@@ -214,7 +212,7 @@ def _measures(
         f"own-price elasticities differ by one. It was read as a log {measures}. Pass "
         "outcome='log_quantity' or outcome='log_spend'."
     )
-    return measures, Note(message, DataWarning)
+    return measures, AssumedMeaning(message, label)
 
 
 def _named(name: Name) -> str | None:
@@ -230,7 +228,7 @@ def _doubt_about_share(label: str, name: Name) -> Note | None:
         f"{label} was read as a share of spending. If it is a share of the units sold, its "
         "elasticity is that of a quantity. Pass outcome= to say which."
     )
-    return Note(message, DataWarning)
+    return AssumedMeaning(message, label)
 
 
 def _shown_by_prices(design: Design, variable: Variable) -> tuple[str | None, str]:
@@ -313,5 +311,5 @@ def _checked_share(
         f"The share {found.label} lies far outside 0 to 1 in {counted(wild, 'row')}, from "
         f"{values.min():.3g} to {values.max():.3g}. Look for percentages and missing-value codes."
     )
-    notes = (Note(message, DataWarning),) if wild else ()
+    notes = (SuspectValues(message, found.label),) if wild else ()
     return replace(found, in_percent=in_percent, notes=found.notes + notes)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...data.design import Design
+from ...data.formulas.design import Design
 
 MOST_CELLS = 400_000
 """Of the regressors. A larger panel is thinned to every so many units."""

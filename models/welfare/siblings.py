@@ -9,7 +9,7 @@ from math import e, exp
 
 import numpy as np
 
-from ...data.rows import Rows
+from ...data.formulas.rows import Rows
 
 MOST_ROWS = 400
 LEAST_ROWS = 8

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...data.columns.periods import label
 from ...data.errors import DataError, OptionError, listed, require_columns
-from ...data.formulas import Use
-from ...data.periods import label
-from ...data.rows import Rows
+from ...data.formulas.parsing import Use
+from ...data.formulas.rows import Rows
 from .effects import By, Quantiles
 
 MISSING = "(missing)"

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hicksian as hx
-from hicksian.data.design import Design
+from hicksian.data.formulas.design import Design
 
 ROWS = 120
 PLANS = {10: "none", 20: "basic", 30: "full"}

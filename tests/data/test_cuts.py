@@ -7,7 +7,7 @@ from designs.markets import scanner
 from numpy.testing import assert_allclose
 
 import hicksian as hx
-from hicksian.data.errors import collecting_warnings
+from hicksian.data.warning import collecting_warnings
 
 OPTIONS = {"region": "region", "group": "group", "brand": "brand", "buyer": "buyer"}
 FILTERS = {"min_rows": 14, "min_regions": 3}

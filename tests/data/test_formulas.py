@@ -5,8 +5,8 @@ from households import model_of, numbers
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hicksian as hx
-from hicksian.data.design import Design
-from hicksian.data.formulas import why_unlisted
+from hicksian.data.formulas.design import Design
+from hicksian.data.formulas.parsing import why_unlisted
 
 
 def test_share_formula(frame):

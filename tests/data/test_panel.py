@@ -111,7 +111,7 @@ def test_duplicates_made_after_the_panel_are_caught_by_the_model(frame):
 
 
 def test_a_large_frame_is_shared_but_its_later_edits_do_not_reach_the_panel(frame, monkeypatch):
-    monkeypatch.setattr(sys.modules["hicksian.data.panel"], "LARGE", 0)
+    monkeypatch.setattr(sys.modules["hicksian.data.panels.panel"], "LARGE", 0)
     panel, before = hx.panel(frame, "household", "month"), frame.cost.to_numpy(copy=True)
     assert np.shares_memory(panel.cost.values, frame.cost.to_numpy())
     frame.loc[0, "cost"] = 99.0

@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import hicksian as hx
-from hicksian.data.dates import as_periods
-from hicksian.data.numerals import Numerals
-from hicksian.data.periods import period_numbers
+from hicksian.data.columns.dates import as_periods
+from hicksian.data.columns.numerals import Numerals
+from hicksian.data.columns.periods import period_numbers
 
 WRITTEN = {
     "D": ["%Y-%m-%d", "%Y/%m/%d", "%Y%m%d", "%d %b %Y", "%B %d, %Y", "%d%b%Y", "%d-%b-%y"],

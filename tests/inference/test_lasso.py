@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from hicksian.inference.lasso import descend
+from hicksian.inference.estimation.lasso import descend
 
 
 def problem(kind):

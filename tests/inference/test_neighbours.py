@@ -16,7 +16,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import hicksian as hx
-from hicksian.inference.parallel import parallel_map
+from hicksian.inference.running.parallel import parallel_map
 
 
 def ours():
@@ -114,7 +114,7 @@ def test_pymc_loads_when_the_home_folder_cannot_be_written_to(tmp_path):
 def test_loops_compile_when_numba_has_nowhere_to_cache(monkeypatch):
     from numba.core.caching import CacheImpl
 
-    from hicksian.inference.compiling import compiler
+    from hicksian.inference.running.compiling import compiler
 
     monkeypatch.setattr(CacheImpl, "_locator_classes", [])
     assert compiler()(lambda x: x + 1)(1) == 2

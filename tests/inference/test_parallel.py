@@ -10,7 +10,7 @@ import pytest
 from scipy.optimize import minimize
 
 import hicksian as hx
-from hicksian.inference.parallel import parallel_map
+from hicksian.inference.running.parallel import parallel_map
 
 SLOW_WORK = (
     "from hicksian.inference import parallel, progress; import time; progress.QUIET_SECONDS = 0;"

@@ -8,10 +8,10 @@ from households import by_household, model_of
 from numpy.testing import assert_allclose
 
 import hicksian as hx
-from hicksian.inference.bootstrap import unit_weights
-from hicksian.inference.seeds import stream
-from hicksian.inference.statistic import Statistic, sandwich_error
-from hicksian.inference.tables import number
+from hicksian.inference.estimation.statistic import Statistic, sandwich_error
+from hicksian.inference.resampling.bootstrap import unit_weights
+from hicksian.inference.results.tables import number
+from hicksian.inference.running.seeds import stream
 
 SURPLUS = hx.EquivalentVariation("price_soda", rise=0.1, by="region")
 NASTY = r"<script>a_b & $\frac$ 5% {#}"

@@ -11,7 +11,7 @@ from households import households, model_of, numbers
 from numpy.testing import assert_allclose
 
 import hicksian as hx
-from hicksian.inference import netcdf
+from hicksian.inference.results import netcdf
 
 SURPLUS = hx.EquivalentVariation("price_soda", rise=0.1, by="region")
 SAVED = Path(__file__).parent / "saved"

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import hicksian as hx
-from hicksian.inference.priors import HalfNormal, Normal
+from hicksian.inference.posteriors.priors import HalfNormal, Normal
 
 
 def people(units=1500, periods=2, noise=0.3):

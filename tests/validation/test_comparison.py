@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import wasserstein_distance
 
 import hicksian as hx
-from hicksian.inference.record import Record
+from hicksian.inference.results.record import Record
 
 
 def normal(estimate, error):

@@ -10,8 +10,8 @@ from scipy.special import logsumexp
 from twins import short_chains
 
 import hicksian as hx
-from hicksian.inference.priors import Flat, Normal
-from hicksian.inference.sampling import for_arviz
+from hicksian.inference.posteriors.priors import Flat, Normal
+from hicksian.inference.posteriors.sampling import for_arviz
 
 pytestmark = pytest.mark.bayesian
 

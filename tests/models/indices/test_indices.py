@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
 import hicksian as hx
-from hicksian.data.errors import collecting_warnings
+from hicksian.data.warning import collecting_warnings
 
 GROUP = np.repeat([0, 1, 2], 5)
 SCANNER = {"product": "prodID", "price": "prices", "quantity": "quantities"}

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from twins import assert_converged, short_chains
 
 import hicksian as hx
-from hicksian.data.errors import collecting_warnings
+from hicksian.data.warning import collecting_warnings
 from hicksian.models.random_coefficients.distance import Distance
 
 TAX = hx.EquivalentVariation("price", rise=0.3)

@@ -76,7 +76,7 @@ def test_bootstrap_agrees_with_the_analytic_error_under_weights(method, kind):
 
 def test_workers_and_cores(frame, monkeypatch):
     def everything(workers):
-        monkeypatch.setattr("hicksian.inference.parallel.available_cores", lambda: workers)
+        monkeypatch.setattr("hicksian.inference.running.parallel.available_cores", lambda: workers)
         model = model_of(frame)
         results = model.fit().bootstrap(300, seed=1, workers=workers), model.sample(seed=1)
         return [each.effect(LOSS).draws for each in results]

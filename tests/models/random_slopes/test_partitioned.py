@@ -9,7 +9,7 @@ from households import FORMULA, households, model_of, numbers
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hicksian as hx
-from hicksian.data.design import Design
+from hicksian.data.formulas.design import Design
 
 EFFECTS = [
     hx.Elasticity("price_soda"),
@@ -21,7 +21,7 @@ EFFECTS = [
 
 @pytest.fixture(autouse=True)
 def _small_blocks(monkeypatch):
-    monkeypatch.setattr("hicksian.data.partitions.CELLS_A_BLOCK", 3000)
+    monkeypatch.setattr("hicksian.data.out_of_core.partitions.CELLS_A_BLOCK", 3000)
 
 
 @pytest.fixture
@@ -192,7 +192,7 @@ def test_no_block_stays_in_memory(frame, tmp_path, monkeypatch):
         alive.append(sum(each() is not None for each in seen))
         return block
 
-    monkeypatch.setattr("hicksian.inference.parallel.available_cores", lambda: 1)
+    monkeypatch.setattr("hicksian.inference.running.parallel.available_cores", lambda: 1)
     monkeypatch.setattr(Design, "on", watched)
     fit = model.fit()
     for effect in EFFECTS:

@@ -16,7 +16,7 @@ SIZES = ["small", "medium", "large"]
 
 @pytest.fixture(autouse=True)
 def _small_blocks(monkeypatch):
-    monkeypatch.setattr("hicksian.data.partitions.CELLS_A_BLOCK", 400)
+    monkeypatch.setattr("hicksian.data.out_of_core.partitions.CELLS_A_BLOCK", 400)
 
 
 @pytest.fixture

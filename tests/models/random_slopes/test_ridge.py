@@ -24,7 +24,7 @@ def test_estimate_and_variance_equal_a_plain_loop(frame, model, penalty, form):
 
 
 def test_blocks_of_rows_give_the_same_estimate(frame, model, monkeypatch):
-    monkeypatch.setattr("hicksian.data.design.BLOCK_ROWS", 37)
+    monkeypatch.setattr("hicksian.data.formulas.design.BLOCK_ROWS", 37)
     assert_allclose(numbers(model_of(frame).fit()), numbers(model.fit()), rtol=1e-12)
 
 

@@ -8,9 +8,16 @@ from scipy import stats
 from twins import assert_converged, short_chains
 
 import hicksian as hx
-from hicksian.inference.grids import covering_grid
-from hicksian.inference.priors import Exponential, Flat, HalfNormal, InverseGamma, LogNormal, Normal
-from hicksian.inference.sampling import convergence
+from hicksian.inference.posteriors.grids import covering_grid
+from hicksian.inference.posteriors.priors import (
+    Exponential,
+    Flat,
+    HalfNormal,
+    InverseGamma,
+    LogNormal,
+    Normal,
+)
+from hicksian.inference.posteriors.sampling import convergence
 
 pytestmark = pytest.mark.bayesian
 KNOWN = {"coef": Flat(), "slope_sd": 0.04, "noise_sd": 0.03}

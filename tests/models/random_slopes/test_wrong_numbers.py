@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hicksian as hx
-from hicksian.inference.clustering import ClusterSums, period_shocks
+from hicksian.inference.estimation.clustering import ClusterSums, period_shocks
 
 METHODS = ["pooled", "fixed_effects", "mean_group", "trimmed", "swamy"]
 

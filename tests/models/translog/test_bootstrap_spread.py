@@ -8,7 +8,7 @@ import pytest
 from designs.markets import differences, scanner, translog
 
 import hicksian as hx
-from hicksian.data.errors import collecting_warnings
+from hicksian.data.warning import collecting_warnings
 
 KINDS = ("multiplier", "cluster", "bayesian")
 SEMI_ELASTICITY = 0.02

@@ -1,0 +1,2 @@
+def keep_old_paths() -> None:
+    """x"""

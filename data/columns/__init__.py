@@ -1,0 +1,1 @@
+"""What one column holds: names, numbers, dates, labels and missing values."""

@@ -1,0 +1,1 @@
+"""Markets of products, regions and periods."""

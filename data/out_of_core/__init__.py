@@ -1,0 +1,1 @@
+"""Panels that are larger than memory, read a block of units at a time."""

@@ -1,0 +1,1 @@
+"""Panels of units and periods, and making one from receipts."""

@@ -1,0 +1,1 @@
+"""Frequentist estimates, their standard errors, and checks on both."""

@@ -1,0 +1,126 @@
+"""The link from a result back to its model, for effects, bootstraps and saving."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+import xarray as xr
+
+from ...data.errors import FormulaError, IdentificationError
+from ...data.formulas.parsing import why_unlisted
+from ...data.notes import PartlySaved
+from ...data.panels.panel import is_partitioned, resample_units
+from ...data.warning import warn
+from ..estimation.statistic import Statistic
+from ..labelled.parameters import Given
+from ..posteriors.settings import Sampling
+from ..results.estimates import EffectDraws, Estimates
+from ..results.record import Effect, NamedMethod, Record, run_of
+from ..results.storage import SavedModel
+from ..running.seeds import resolve, stream
+from .abilities import EstimatesUnits, FitsTheStory
+from .effects import Effects
+from .estimator import AnyEstimator, Estimator, named_estimator
+from .story import Story
+
+
+class Parts(Protocol):
+    """What a link needs of a family."""
+
+    estimators: ClassVar[tuple[type[AnyEstimator], ...]]
+    effects: ClassVar[Effects[Any]]
+
+    @property
+    def story(self) -> Story: ...
+
+
+def home_of(family: type) -> str | None:
+    """The module that defines a family, or None for one of Hicksian's own."""
+    return None if family.__module__.partition(".")[0] == "hicksian" else family.__module__
+
+
+def with_estimator(record: Record, estimators: Sequence[type[AnyEstimator]]) -> Record:
+    """A record from a file, with its method as the object that it describes."""
+    if not isinstance(record.estimator, NamedMethod):
+        return record
+    if record.kind == "posterior":
+        return replace(record, estimator=Sampling(name=record.method, **record.tuning))
+    estimator = named_estimator(estimators, record.method, record.tuning)
+    if reason := estimator.why_unsaved():  # its options may hold a formula with code in it
+        raise FormulaError(reason)
+    return replace(record, estimator=estimator)
+
+
+@dataclass(frozen=True)
+class Link:
+    model: Parts
+
+    def statistic(self, record: Record) -> Statistic:
+        return self._statistic(self.model.story, record)
+
+    def _statistic(self, story: Story, record: Record) -> Statistic:
+        estimator = self._estimator(record)
+        if record.effect is None:
+            return estimator.estimate(story, run_of(record))
+        return self.model.effects.of_fit(story, estimator, record.effect, run_of(record))
+
+    def _estimator(self, record: Record) -> AnyEstimator:
+        estimator = with_estimator(record, self.model.estimators).estimator
+        assert isinstance(estimator, Estimator)
+        return estimator
+
+    def effect_draws(self, posterior: Estimates, effect: Effect, population: bool) -> EffectDraws:
+        return self.model.effects.of_posterior(self.model.story, posterior, effect, population)
+
+    def fitted_parameters(self, record: Record) -> Given:
+        """None if the record's estimator does not fit the whole story."""
+        estimator = self._estimator(record)
+        if not isinstance(estimator, FitsTheStory):
+            return None
+        return estimator.fitted_parameters(self.model.story, run_of(record))
+
+    def simulated(self, record: Record) -> Callable[[np.random.Generator], xr.Dataset]:
+        """Resample the units' regressors, draw outcomes from the fitted story, and fit again.
+
+        On fixed regressors the draws would leave out the sampling of units, which dominates
+        welfare.
+        """
+        parameters = self.fitted_parameters(record)
+        if parameters is None:
+            raise IdentificationError(f"{record.family} has no parametric bootstrap.")
+        story = self.model.story
+
+        def estimate(rng: np.random.Generator) -> xr.Dataset:
+            units = story.on(resample_units(story.data, rng))
+            data = units.simulate(parameters, None, stream(resolve(rng), "simulate")).data
+            return self._statistic(units.on(data), record).estimate
+
+        return estimate
+
+    def by_unit(self, result: Estimates) -> xr.Dataset:
+        if not isinstance(self.model.effects, EstimatesUnits):
+            raise IdentificationError(f"{result.record.family} has no estimates for single units.")
+        result = replace(result, record=with_estimator(result.record, self.model.estimators))
+        return self.model.effects.by_unit(self.model.story, result)
+
+    def saved(self, record: Record, with_data: bool) -> SavedModel:
+        story = self.model.story
+        module = home_of(type(self.model))
+        if not with_data:
+            return SavedModel(module, {}, None)
+        if is_partitioned(story.data):
+            message = (
+                "A partitioned panel is not saved, so the file gives no new effects. "
+                "Pass data=False."
+            )
+            warn(PartlySaved(message))
+            return SavedModel(module, {}, None)
+        options = story.options()
+        reason = why_unlisted(*story.formulas)
+        if record.kind != "posterior":
+            reason = self._estimator(record).why_unsaved() or reason
+        if reason:
+            message = f"The saved result will give tables and plots, but no new effects. {reason}"
+            warn(PartlySaved(message))
+        return SavedModel(module, options, story.data)

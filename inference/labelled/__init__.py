@@ -1,0 +1,1 @@
+"""Numbers with labels, and the small values that a file can describe."""

@@ -1,0 +1,241 @@
+"""Priors, as values that can be printed, drawn from, put on a grid and handed to PyMC."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ...data.errors import OptionError, is_number, listed, require_choice
+from ..labelled.matching import ByLabel, Labels, by_label
+from ..labelled.values import Value
+from ..running import imports
+
+__all__ = ["Exponential", "Fixed", "Flat", "HalfNormal", "InverseGamma", "LogNormal", "Normal"]
+
+ORDINARY_SD = (1e-2, 1e3)
+"""NUTS starts within one of a Normal's mean, which suits only standard deviations like these."""
+Numbers = Any
+"""One number, or one for each element of the parameter: in order, or under its label."""
+
+
+class Prior(Value):
+    """Fields are named as in the PyMC distribution of the same name."""
+
+    def __post_init__(self) -> None:
+        for name, given in list(vars(self).items()):
+            if (with_labels := by_label(f"The {name} of a prior", given)) is not None:
+                object.__setattr__(self, name, with_labels)
+        for name, value in self.parameters().items():
+            if not np.all(np.isfinite(value)) or (name not in ("mu", "value") and value.min() <= 0):
+                wanted = "finite" if name in ("mu", "value") else "positive and finite"
+                raise OptionError(f"The {name} of {type(self).__name__} must be {wanted}.")
+            if not isinstance(getattr(self, name), ByLabel):
+                object.__setattr__(self, name, _frozen(value.tolist()))
+
+    def parameters(self) -> dict[str, np.ndarray]:
+        return {
+            name: given.values if isinstance(given, ByLabel) else np.asarray(given, float)
+            for name, given in vars(self).items()
+        }
+
+    def in_order(self, name: str, labels: Mapping[str, Labels]) -> "Prior":
+        """With any labelled numbers in the order of the ``labels`` of each dimension."""
+        numbers = dict(vars(self))
+        for field, given in numbers.items():
+            if not isinstance(given, ByLabel):
+                continue
+            if not labels:
+                raise OptionError(f"The prior for {name} takes plain numbers, without labels.")
+            numbers[field] = given.in_order(f"The {field} of the prior for {name}", labels)
+        return type(self)(**numbers)
+
+    def _with_numbers(self, numbers: Mapping[str, np.ndarray]) -> Self:
+        """Other numbers in place of some of these, under the same labels."""
+        given = dict(vars(self))
+        for name, values in numbers.items():
+            has_labels = isinstance(given[name], ByLabel)
+            given[name] = replace(given[name], values=values) if has_labels else values
+        return type(self)(**given)
+
+    def __str__(self) -> str:
+        shown = [
+            f"{name}={value.min():.3g}" + (f" to {value.max():.3g}" if np.ptp(value) else "")
+            for name, value in self.parameters().items()
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def to_pymc(self, name: str, dims: tuple[str, ...] | None = None) -> Any:
+        pm = imports.pymc()
+        return getattr(pm, type(self).__name__)(name, **self.parameters(), dims=dims)
+
+    def widened(self, factor: float) -> "Prior":
+        """The same prior with its spread times ``factor``. Flat and fixed ones stay as they are."""
+        given = self.parameters()
+        spread = {name: factor * x for name, x in given.items() if name in ("sigma", "scale")}
+        return self._with_numbers(spread)
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        raise OptionError(f"{self} cannot be drawn from. Give a proper prior, or the parameter.")
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        """Up to a constant. Priors for a scale have it, so that it can be put on a grid."""
+        raise NotImplementedError
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+
+
+@dataclass(frozen=True, repr=False)
+class Flat(Prior):
+    """No information at all about a coefficient."""
+
+
+@dataclass(frozen=True, repr=False)
+class Normal(Prior):
+    mu: Numbers = 0.0
+    sigma: Numbers = 1.0
+
+    def to_pymc(self, name: str, dims: tuple[str, ...] | None = None) -> Any:
+        numbers = self.parameters()
+        if ORDINARY_SD[0] <= numbers["sigma"].min() and numbers["sigma"].max() <= ORDINARY_SD[1]:
+            return super().to_pymc(name, dims)
+        from .transforms import Standardise
+
+        transform = Standardise(numbers["mu"], numbers["sigma"])
+        return imports.pymc().Normal(name, **numbers, dims=dims, default_transform=transform)
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        return rng.normal(self.mu, self.sigma, shape)
+
+
+@dataclass(frozen=True, repr=False)
+class Fixed(Prior):
+    """A known value. A plain number means the same."""
+
+    value: Numbers
+
+    def to_pymc(self, name: str, dims: tuple[str, ...] | None = None) -> Any:
+        pm = imports.pymc()
+        shape = [len(pm.modelcontext(None).coords[dim]) for dim in dims or ()]
+        value = pm.math.constant(np.full(shape, self.value, dtype=float))
+        return pm.Deterministic(name, value, dims=dims)
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        return np.full(shape, self.value, dtype=float)
+
+
+@dataclass(frozen=True, repr=False)
+class HalfNormal(Prior):
+    sigma: Numbers = 1.0
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        return np.abs(rng.normal(0.0, self.sigma, shape))
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        return -0.5 * (x / self.sigma) ** 2
+
+
+@dataclass(frozen=True, repr=False)
+class Exponential(Prior):
+    scale: Numbers = 1.0
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        return rng.exponential(self.scale, shape)
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        return -x / self.scale
+
+
+@dataclass(frozen=True, repr=False)
+class LogNormal(Prior):
+    mu: Numbers = 0.0
+    sigma: Numbers = 1.0
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        return rng.lognormal(self.mu, self.sigma, shape)
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        return -0.5 * ((np.log(x) - self.mu) / self.sigma) ** 2 - np.log(x)
+
+
+@dataclass(frozen=True, repr=False)
+class InverseGamma(Prior):
+    alpha: Numbers
+    beta: Numbers
+
+    def widened(self, factor: float) -> "InverseGamma":
+        """On the log scale, about the same mode."""
+        return self._with_numbers({name: x / factor**2 for name, x in self.parameters().items()})
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        return np.asarray(self.beta) / rng.gamma(self.alpha, 1.0, shape)
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        return -(self.alpha + 1) * np.log(x) - self.beta / x
+
+
+FOR_LOCATIONS = (Normal, Flat)
+FOR_SCALES = (HalfNormal, Exponential, LogNormal, InverseGamma, Fixed)
+Priors = Mapping[str, Prior | float] | None
+
+
+def standardised(name: str, prior: Prior, dims: tuple[str, ...]) -> Any:
+    """A Normal or HalfNormal in the current PyMC model, as a standard one moved and stretched.
+
+    Its numbers are data, so one compiled model serves every sample and every such prior.
+    """
+    pm = imports.pymc()
+    shape = [len(pm.modelcontext(None).coords[dim]) for dim in dims]
+    numbers = {
+        key: pm.Data(f"{name}_{key}", np.full(shape, value))
+        for key, value in prior.parameters().items()
+    }
+    standard = getattr(pm, type(prior).__name__)(f"{name}_standard", sigma=1.0, dims=dims or None)
+    return pm.Deterministic(
+        name, numbers.get("mu", 0.0) + numbers["sigma"] * standard, dims=dims or None
+    )
+
+
+def horseshoe_sd(local: Any, global_scale: Any, slab: Any) -> Any:
+    """A coefficient's prior sd under the regularised horseshoe, which never exceeds the slab's."""
+    return ((global_scale * local) ** -2 + slab**-2) ** -0.5
+
+
+def replace_priors(
+    defaults: Mapping[str, Prior],
+    given: Priors,
+    shapes: Mapping[str, tuple[int, ...]],
+    same_family: bool = False,
+    labels: Mapping[str, Any] | None = None,
+) -> dict[str, Prior]:
+    """The defaults, with the user's priors in their place where they are of the same sort.
+
+    ``labels`` has a vector parameter's labels, or a dictionary of those of each dimension.
+    """
+    if given is not None and not isinstance(given, Mapping):
+        raise OptionError(f"priors must be a dictionary with keys among {listed(defaults)}.")
+    chosen = dict(defaults)
+    for name, value in (given or {}).items():
+        require_choice("prior", name, defaults)
+        prior: Any = Fixed(value) if is_number(value) else value
+        allowed: Any = FOR_LOCATIONS if isinstance(defaults[name], FOR_LOCATIONS) else FOR_SCALES
+        allowed = (type(defaults[name]),) if same_family else allowed
+        if not isinstance(prior, allowed):
+            raise OptionError(
+                f"The prior for {name} must be one of "
+                f"{listed(f'hx.priors.{sort.__name__}' for sort in allowed)}, not {value!r}."
+            )
+        axes = (labels or {}).get(name, {})
+        prior = prior.in_order(name, axes if isinstance(axes, Mapping) else {name: axes})
+        if isinstance(prior, Fixed) and np.min(prior.value) <= 0:
+            raise OptionError(f"{name} is a scale, so it must be positive.")
+        for array in prior.parameters().values():
+            if array.shape not in ((), shapes[name]):
+                raise OptionError(
+                    f"The prior for {name} needs one number or shape {shapes[name]}, "
+                    f"not shape {array.shape}."
+                )
+        chosen[name] = prior
+    return chosen

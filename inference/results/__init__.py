@@ -1,0 +1,1 @@
+"""The one result type, with its record, tables, plots and files."""

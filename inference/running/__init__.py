@@ -1,0 +1,1 @@
+"""Seeds, parallel work, and the libraries that are loaded on first use."""

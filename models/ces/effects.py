@@ -1,0 +1,47 @@
+"""The one effect that CES has: a variety's own-price elasticity, which is minus sigma."""
+
+import xarray as xr
+
+from ...data.errors import IdentificationError
+from ...inference.estimation.statistic import Statistic
+from ...inference.families.effects import Effects
+from ...inference.families.estimator import Estimator
+from ...inference.results.estimates import EffectDraws, Estimates, draws_of
+from ...inference.results.record import Effect
+from ...inference.running.run import Run
+from ..welfare.effects import Elasticity
+from .story import CESStory
+
+DESCRIPTION = "The elasticity of a variety's quantity to its own price, with the price index fixed."
+
+
+class CESEffects(Effects[CESStory]):
+    def of_fit(
+        self, story: CESStory, estimator: Estimator[CESStory], effect: Effect, run: Run
+    ) -> Statistic:
+        found = estimator.estimate(story, run)
+        reweighted = found.reweighted
+        assert reweighted is not None
+        sigmas = slice(len(story.rows.categories))
+        return Statistic(
+            _elasticity(effect, found.estimate),
+            found.std_error[sigmas],
+            found.units,
+            lambda: -found.influence()[:, sigmas],
+            lambda weights: -reweighted(weights)[:, sigmas],
+            DESCRIPTION,
+        )
+
+    def of_posterior(
+        self, story: CESStory, posterior: Estimates, effect: Effect, population: bool
+    ) -> EffectDraws:
+        return EffectDraws(_elasticity(effect, draws_of(posterior)), DESCRIPTION)
+
+
+def _elasticity(effect: Effect, values: xr.Dataset) -> xr.Dataset:
+    if effect != Elasticity("price"):
+        raise IdentificationError(
+            "CES gives hx.Elasticity('price'). For welfare, pass the result to "
+            "hx.price_index(market, 'feenstra', sigma=result)."
+        )
+    return xr.Dataset({"effect": -values["sigma"]})

@@ -1,0 +1,219 @@
+"""The story: a mixture of regressions, whose slopes have a regularised horseshoe.
+
+    group_i ~ Categorical(weight)
+    outcome_it = level[group_i, t] + slopes[group_i]' standardised terms_it + Normal(0, noise_sd)
+
+Under unit effects, which have flat priors, all of this holds for deviations from unit means.
+"""
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...data.errors import (
+    IdentificationError,
+    OptionError,
+    candidate_counts,
+    counted,
+    listed,
+    require_choice,
+    require_flag,
+)
+from ...data.formulas.design import Design
+from ...data.formulas.parsing import functions_in
+from ...data.panels.panel import with_units
+from ...inference.families.formula_story import FormulaStory
+from ...inference.families.story import Report, Simulation, edges
+from ...inference.families.targets import Target
+from ...inference.labelled.flat import pooled_chains
+from ...inference.labelled.parameters import Given, Layout
+from ...inference.posteriors.priors import LogNormal, Normal, Prior, Priors, horseshoe_sd
+from ...inference.posteriors.sampling import Posterior
+from ...inference.results.estimates import Estimates, pooled_draws
+from ...inference.running import imports
+from ...inference.running.run import Run
+from .cube import Cube
+from .least_squares import Fit
+from .searching import Problem
+from .twin import (
+    CONCENTRATION,
+    REPORTED,
+    Twin,
+    log_likelihood,
+    predictive_statistics,
+    probabilities,
+)
+
+GRAPH = {
+    "slopes[group]": "global_scale, local_scale, slab",
+    "time_effect[group]": "level",
+    "group[unit]": "weight",
+    "outcome*": "slopes[group], time_effect[group], group[unit], regressors*, noise_sd",
+}
+
+PIVOT_STARTS = 12
+PIVOT_EFFORT = (5, 2)
+"""Neighbourhoods and rounds of the search for the grouping that the chains start from."""
+
+
+@dataclass(eq=False, repr=False)
+class GroupedStory(FormulaStory):
+    label_dependent = ("coef", "time_effect", "weight")
+
+    groups: Any = 4
+    """One count or several. It ends as a sorted list."""
+    slopes: str = "group"
+    unit_effects: bool = False
+
+    def __post_init__(self) -> None:
+        require_choice("slopes", self.slopes, ("group", "common"))
+        require_flag("unit_effects", self.unit_effects)
+        self.groups = candidate_counts("groups", self.groups)
+        self.unit_effects = bool(self.unit_effects)
+        self.functions = functions_in(self.formulas, self.functions)
+        self.data = with_units(self.data, "GroupedEffects")
+        self.design = Design(self.formula, self.data, self.functions)
+        self.cube = Cube.of(self.design, self.unit_effects)
+        units = len(self.cube.seen)
+        if units <= self.groups[-1]:
+            raise IdentificationError(
+                f"{counted(units, 'unit')} cannot fill {self.groups[-1]} groups."
+            )
+        self.cube.require_variation()
+        self._pivot: tuple[int, Fit] | None = None
+
+    @property
+    def twin(self) -> Twin:
+        if len(self.groups) > 1:
+            raise OptionError("The twin needs one number of groups. Compare several with hx.loo.")
+        return Twin(self.cube, self.groups[0], self.slopes == "common")
+
+    def cube_of(self, data: xr.Dataset | None) -> Cube:
+        """Of other units, with the periods and scales of these."""
+        if data is None:
+            return self.cube
+        return Cube.of(self.design.on(data), self.unit_effects, self.cube)
+
+    def outline(self) -> list[str]:
+        heading, size = super().outline()
+        size += f"; groups: {listed(self.groups, 20)}; {self.slopes} slopes"
+        if self.unit_effects:
+            size += "; unit effects"
+        return [heading, size, "Priors are on standardised terms, under a regularised horseshoe."]
+
+    @property
+    def layout(self) -> Layout:
+        return {}  # every prior is of a single number
+
+    def default_priors(self) -> dict[str, Prior]:
+        twin = self.twin
+        sd, rows = twin.cube.scale[-1], twin.cube.seen.sum()
+        defaults: dict[str, Prior] = {
+            "level": Normal(twin.cube.centre[-1], 1.5 * sd),
+            "global_scale": LogNormal(np.log(sd * np.sqrt(twin.groups / rows)), 1.5),
+            "slab": LogNormal(np.log(sd), 0.5),
+            "noise_sd": LogNormal(np.log(0.6 * sd), 0.8),
+        }
+        return defaults
+
+    def priors(self, given: Priors = None) -> dict[str, Prior]:
+        chosen = super().priors(given)
+        if not isinstance(chosen["level"], Normal):
+            raise OptionError("The prior for level must be hx.priors.Normal: a group may be empty.")
+        return chosen
+
+    def to_pymc(self, priors: Mapping[str, Prior]) -> imports.Model:
+        twin = self.twin
+        pt = imports.tensor()
+        pm = imports.pymc()
+        cube, (slopes_shape, _) = twin.cube, twin.shapes
+        with pm.Model(
+            coords={dim: x for each in twin.layout.values() for dim, x in each.items()}
+        ) as model:
+            value = {
+                n: x.to_pymc(n, ("group", "time") if n == "level" else None)
+                for n, x in priors.items()
+            }
+            if twin.groups > 1:
+                weight = pm.Dirichlet("weight", np.full(twin.groups, CONCENTRATION), dims="group")
+            else:
+                weight = pm.Deterministic("weight", pt.ones(1), dims="group")
+            local = pm.HalfCauchy("local_scale", 1.0, shape=slopes_shape)
+            sd = horseshoe_sd(local, value["global_scale"], value["slab"])
+            slopes = pm.Deterministic("slopes", pm.Normal("score", shape=slopes_shape) * sd)
+            coef = pm.Deterministic(
+                "coef", slopes / cube.scale[:-1] * np.ones((twin.groups, 1)), dims=("group", "term")
+            )
+            fitted = (coef @ cube.values[..., :-1].reshape(-1, len(cube.terms)).T).reshape(
+                (twin.groups, *cube.seen.shape)
+            )
+            level = (value["level"] - cube.centre[-1])[:, None] * cube.seen
+            if cube.unit_effects:
+                level -= cube.seen * (level.sum(axis=2) / cube.seen.sum(axis=1))[..., None]
+            squares = ((cube.values[..., -1] - fitted - level) ** 2).sum(axis=2)
+            by_group = pt.log(weight)[:, None] - squares / (2 * value["noise_sd"] ** 2)
+            pm.Potential(
+                "likelihood",
+                pt.logsumexp(by_group, axis=0).sum()
+                - cube.free_rows.sum() * pt.log(value["noise_sd"]),
+            )
+        return model
+
+    def graph(self) -> dict[str, list[str]]:
+        return edges(GRAPH, self.default_priors())
+
+    def pivot(self, run: Run) -> Fit:
+        """A good grouping, which the chains start from and take their labels from."""
+        kept = self._pivot
+        if kept is None or kept[0] != run.seed:
+            twin = self.twin
+            problem = Problem(self.cube, twin.common, True, ())
+            grouping = problem.search(twin.groups, PIVOT_STARTS, PIVOT_EFFORT, run)[0]
+            kept = (run.seed, Fit(self.cube, grouping, twin.common, np.ones(len(grouping.member))))
+            self._pivot = kept
+        return kept[1]
+
+    def report(self, priors: Mapping[str, Prior], run: Run) -> Report:
+        finish = partial(self.twin.relabelled, self.pivot(run))
+        return Report([*priors, "slopes", "weight"], REPORTED, finish)
+
+    def completed(self, posterior: Posterior) -> Posterior:
+        """Each unit's ``probability`` and ``membership`` become coordinates of the estimate."""
+        assert posterior.mean is not None
+        assigned = by_probability(self.cube, posterior.draws)
+        return replace(posterior, mean=posterior.mean.assign_coords(assigned.variables))
+
+    def simulate(self, parameters: Given, priors: Priors, rng: np.random.Generator) -> Simulation:
+        story = self
+        weight: Any = parameters.get("weight") if isinstance(parameters, Mapping) else None
+        if np.ndim(weight):  # the parameters say how many groups there are
+            story = copy.copy(self)
+            story.groups = [len(weight)]
+        return story.twin.simulate(parameters, story.priors(priors), rng)
+
+    def predictive_statistics(self, data: xr.Dataset) -> tuple[np.ndarray, dict[str, float]]:
+        cube = self.cube_of(data)
+        return cube.design.outcome.evaluate()[:, 0], predictive_statistics(cube)
+
+    def target(self) -> Target:
+        return Target.within(self.design) if self.unit_effects else Target.levels(self.design)
+
+    def log_likelihood(
+        self, posterior: Estimates, data: xr.Dataset | None = None
+    ) -> Callable[[slice], np.ndarray]:
+        return partial(log_likelihood, self.cube_of(data), pooled_draws(posterior))
+
+
+def by_probability(cube: Cube, draws: xr.Dataset) -> xr.Dataset:
+    """Each unit's ``probability`` of each group under a posterior, and its likeliest."""
+    values = probabilities(cube, pooled_chains(draws))
+    variables = {
+        "membership": ("unit", values.argmax(axis=1) + 1),
+        "probability": (("unit", "group"), values),
+    }
+    return xr.Dataset(variables, {"unit": cube.design.rows.units, "group": draws["group"].values})

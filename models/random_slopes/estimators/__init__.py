@@ -1,0 +1,1 @@
+"""The debiased ridge and its relatives."""

@@ -1,0 +1,90 @@
+"""What the estimators of the average coefficients share."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import ClassVar
+
+from ....data.errors import IdentificationError, OptionError
+from ....data.formulas.parsing import why_unlisted
+from ....inference.estimation.statistic import Statistic
+from ....inference.families.estimator import Estimator
+from ....inference.labelled.parameters import Given
+from ....inference.running.run import Run
+from .. import partitioned
+from ..average import Average, coefficients
+from ..least_squares import least_errors
+from ..partitioned import InBlocks, PartitionedStory, needs_memory
+from ..remarks import on_units
+from ..sample import Sample
+from ..story import SlopesStory
+from ..twin import fitted_parameters
+
+AnyStory = SlopesStory | PartitionedStory
+
+
+def in_memory(story: AnyStory) -> SlopesStory:
+    if isinstance(story, PartitionedStory):
+        needs_memory("This")
+    return story
+
+
+class OnSample(Estimator[AnyStory]):
+    """A subclass that takes instruments or weights makes them fields."""
+
+    instruments: str | None = None
+    weights: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.weights, str | None):
+            raise OptionError("weights must be the name of a column.")
+        given = self.instruments
+        if given is not None and not (isinstance(given, str) and "~" in given):
+            raise OptionError(
+                "Write instruments as 'endogenous terms ~ instruments', such as "
+                f"'log(price) ~ lag(log(price), 4)', not {given!r}."
+            )
+
+    def why_unsaved(self) -> str | None:
+        return why_unlisted(self.instruments)
+
+    def sample(self, story: AnyStory) -> Sample:
+        return in_memory(story).sample(self.instruments, self.weights)
+
+
+class SlopesEstimator(OnSample):
+    """An estimator that solves linear equations in averages over units."""
+
+    between: ClassVar[bool] = False
+    """Whether it compares units with one another."""
+
+    @abstractmethod
+    def solve(self, sample: Sample) -> Average:
+        """The equations, with the warnings that are this estimator's own."""
+
+    def in_blocks(self, story: PartitionedStory) -> InBlocks:
+        needs_memory(f"method={self.name!r}")
+
+    def average(self, sample: Sample) -> Average:
+        return self.checked(self.solve(sample), sample)
+
+    def checked(self, found: Average, sample: Sample) -> Average:
+        notes = found.notes + on_units(found.equations.weights > 0)
+        notes += sample.on_periods(self.between)
+        return replace(found, notes=notes, least_error=least_errors(sample.moments, self.between))
+
+    def estimate(self, story: AnyStory, run: Run) -> Statistic:
+        if isinstance(story, PartitionedStory):
+            return partitioned.coefficients(story, self.in_blocks(story))
+        sample = self.sample(story)
+        found = self.average(sample)
+        used = story.rows_of(sample, found.equations.weights > 0)
+        return replace(coefficients(found, sample.design.terms), rows_used=used)
+
+    def fitted_parameters(self, story: AnyStory, run: Run) -> Given:
+        twin = in_memory(story).twin
+        if self.instruments or twin.scale == "per_term":
+            raise IdentificationError(
+                "The parametric bootstrap draws exogenous regressors and slopes of one scale, so "
+                "it does not suit instruments or scale='per_term'. Use kind='cluster'."
+            )
+        return fitted_parameters(twin, self.estimate(story, run).estimate["coef"])

@@ -1,0 +1,229 @@
+"""The story: the dictionary under a regularised horseshoe (Piironen and Vehtari 2017).
+
+    endogenous term = first_stage' regressors + v,    v ~ Normal(0, first_stage_sd)
+    outcome = level + endogeneity * v + shrunk terms + Normal(0, noise_sd)
+
+Shrunk terms are standardised. Those that are not linear in v take the least-squares residual for
+it, so the data enter only through one Gram matrix.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from ...data.errors import OptionError, TooLargeError, counted, require_choice, require_count
+from ...data.formulas.design import Design
+from ...data.formulas.parsing import dictionary_formula, functions_in, quoted
+from ...data.notes import Note, WeakInstrument
+from ...data.panels.panel import columns, with_column, with_units
+from ...data.warning import collecting_warnings
+from ...inference.estimation.first_stage import WEAK_INSTRUMENT
+from ...inference.estimation.statistic import few_units_warning
+from ...inference.families.formula_story import FormulaStory
+from ...inference.families.story import Report, Simulation, edges
+from ...inference.labelled.parameters import Given, Layout, given_arrays, labelled
+from ...inference.posteriors.priors import LogNormal, Normal, Prior, Priors, horseshoe_sd
+from ...inference.results.estimates import Estimates, pooled_draws
+from ...inference.running import imports
+from ...inference.running.run import Run
+from .control import FirstStage
+from .dictionary import Control, Dictionary
+from .twin import Twin, predictive_statistics
+
+GRAPH = {
+    "coef[term]": "global_scale, local_scale[term], slab",
+    "terms*": "first_stage?, first_stage_sd?",
+    "outcome*": "coef[term], terms*, level, endogeneity?, noise_sd",
+}
+
+HIGHEST_DEGREE = 50
+"""Of the control. Higher powers of a residual have no correct digits."""
+
+
+@dataclass(eq=False, repr=False)
+class SparseStory(FormulaStory):
+    instrument: str | None = None
+    endogenous: str = "log(expenditure)"
+    first_stage: str = "all"
+    control_degree: int = 4
+    average: str = "units"
+
+    def __post_init__(self) -> None:
+        require_choice("first_stage", self.first_stage, ("all", "instrument"))
+        require_choice("average", self.average, ("units", "rows"))
+        require_count("control_degree", self.control_degree)
+        if self.instrument and self.control_degree > HIGHEST_DEGREE:
+            raise TooLargeError(
+                f"control_degree={self.control_degree:,} is above the limit of {HIGHEST_DEGREE}. "
+                "Four is usual."
+            )
+        if not isinstance(self.instrument, str | None):
+            raise OptionError(
+                f"instrument names a column, or is like 'a + b', not {self.instrument!r}."
+            )
+        self.data = with_units(self.data, "SparseDemand")
+        if isinstance(self.formula, str) and "~" not in self.formula:
+            self.formula = dictionary_formula(self.data, self.formula)
+        if self.instrument and self.instrument in columns(self.data):
+            self.instrument = quoted(self.instrument)
+        self.functions = functions_in(self.formulas, self.functions)
+        self.design = Design(self.formula, self.data, self.functions, extra=self.instrument)
+        control = None
+        if self.instrument:
+            stage = FirstStage.of(self.design, self.endogenous, self.first_stage == "all")
+            control = Control.of(stage, self.control_degree)
+        self.dictionary = Dictionary.of(self.design, control)
+        self.twin = Twin(self.dictionary)
+
+    def twin_of(self, data: xr.Dataset | None) -> Twin:
+        """On other rows, with the centres and the first stage of these."""
+        return self.twin if data is None else Twin(self.dictionary.on(self.design.on(data)))
+
+    @property
+    def description(self) -> str:
+        formula = self.formula if len(self.formula) < 200 else f"{self.formula[:150]} …"
+        return f"{formula}, with a control from {self.instrument}" if self.instrument else formula
+
+    @property
+    def formulas(self) -> list[str]:
+        return [self.formula, f"1 ~ {self.instrument or 1}"]
+
+    def outline(self) -> list[str]:
+        heading, size = super().outline()
+        terms = counted(len(self.dictionary.labels), "term")
+        return [heading, f"{size}; {terms}, standardised, under a regularised horseshoe"]
+
+    def warnings(self) -> tuple[Note, ...]:
+        """For a fit and a posterior alike."""
+        notes = few_units_warning(len(self.design.rows.units))
+        control = self.dictionary.control
+        if control is None or not control.stage.first_stage_f < WEAK_INSTRUMENT:
+            return notes
+        message = (
+            f"The instrument is weak (first-stage F {control.stage.first_stage_f:.3g}), so "
+            f"whatever depends on the slope of {self.endogenous} is unreliable. An ordered "
+            "category may be stronger as a number."
+        )
+        return (WeakInstrument(message, control.stage.first_stage_f), *notes)
+
+    @property
+    def layout(self) -> Layout:
+        return self.twin.layout
+
+    def default_priors(self) -> dict[str, Prior]:
+        twin = self.twin
+        outcome, control = twin.dictionary.outcome, twin.dictionary.control
+        sd = outcome.std() or 1.0
+        defaults: dict[str, Prior] = {
+            "level": Normal(outcome.mean(), sd),
+            "global_scale": LogNormal(np.log(sd / np.sqrt(len(outcome))), 1.5),
+            "slab": LogNormal(np.log(sd), 0.5),
+            "noise_sd": LogNormal(np.log(0.7 * sd), 1.0),
+        }
+        if control is not None:
+            stage, spread = control.stage, control.stage.outcome.std()
+            sizes = [
+                1,
+                *[len(stage.exogenous)] * len(stage.exogenous),
+                *[stage.excluded] * stage.excluded,
+            ]
+            centre = np.eye(len(sizes))[0] * stage.outcome.mean()
+            defaults["endogeneity"] = Normal(0.0, sd / spread)
+            defaults["first_stage"] = Normal(centre, spread / np.sqrt(sizes))
+            defaults["first_stage_sd"] = LogNormal(np.log(0.7 * spread), 0.7)
+        return defaults
+
+    def to_pymc(self, priors: Mapping[str, Prior]) -> imports.Model:
+        twin = self.twin
+        pt = imports.tensor()
+        pm = imports.pymc()
+        dictionary, control, rows = (
+            twin.dictionary,
+            twin.dictionary.control,
+            len(twin.dictionary.outcome),
+        )
+        coords = {dim: x for each in twin.layout.values() for dim, x in each.items()}
+        with pm.Model(
+            coords=coords | {"shrunk": np.array(dictionary.labels)[twin.shrunk]}
+        ) as model:
+            value = {
+                name: prior.to_pymc(name, ("regressor",) if name == "first_stage" else None)
+                for name, prior in priors.items()
+            }
+            local = pm.HalfCauchy("local_scale", 1.0, dims="shrunk")
+            shrunk = pm.Normal("score", dims="shrunk") * horseshoe_sd(
+                local, value["global_scale"], value["slab"]
+            )
+            pieces = [value["level"][None], shrunk]
+            if control is not None:
+                own, size = (
+                    value["endogeneity"] * dictionary.scale[dictionary.size],
+                    dictionary.size,
+                )
+                pieces = [pieces[0], shrunk[: size - 1], own[None], shrunk[size - 1 :]]
+            standard = pm.Deterministic("standard", pt.concatenate(pieces), dims="term")
+            to_raw = dictionary.raw(np.eye(len(dictionary.labels)))
+            pm.Deterministic("coef", standard @ to_raw, dims="term")
+            weights = [np.eye(len(to_raw))[0] * dictionary.outcome.mean() - standard]
+            if control is not None:
+                gap, sd = value["first_stage"] - control.coef, value["first_stage_sd"]
+                squares = rows * control.sd**2 + gap @ control.stage.gram @ gap
+                pm.Potential("endogenous", -rows * pt.log(sd) - squares / (2 * sd**2))
+                weights.append(value["endogeneity"] * gap)
+            residual, sd = pt.concatenate([*weights, pt.ones(1)]), value["noise_sd"]
+            pm.Potential(
+                "outcome", -rows * pt.log(sd) - residual @ twin.gram @ residual / (2 * sd**2)
+            )
+        return model
+
+    def graph(self) -> dict[str, list[str]]:
+        return edges(GRAPH, self.default_priors())
+
+    def report(self, priors: Mapping[str, Prior], run: Run) -> Report:
+        twin = self.twin
+        notes = self.warnings()
+        if self.design.rows.counts.max() > 1:
+            message = (
+                "The twin takes a unit's rows as independent, so only corrected effects allow for "
+                "clustering."
+            )
+            notes = (Note(message), *notes)
+        variables = ["standard", *list(twin.layout)[1:]]
+        return Report(variables, twin.reported, twin.labelled, notes, len(self.dictionary.labels))
+
+    def simulate(self, parameters: Given, priors: Priors, rng: np.random.Generator) -> Simulation:
+        control = self.dictionary.control
+        value = {}
+        for name, prior in self.priors(priors).items():
+            shape = control.coef.shape if control and name == "first_stage" else ()
+            value[name] = prior.draw(rng, shape)
+        value |= given_arrays(parameters, self.layout)
+        twin = self.twin
+        if control is not None:
+            mean = control.stage.regressors @ value["first_stage"]
+            twin = self._with_endogenous(rng.normal(mean, value["first_stage_sd"])).twin
+        value.setdefault("coef", twin.drawn_coef(value, rng))
+        data = twin.dictionary.design.with_outcome(rng.normal(twin.mean(value), value["noise_sd"]))
+        return Simulation(data, labelled({name: value[name] for name in twin.layout}, twin.layout))
+
+    def _with_endogenous(self, term: np.ndarray) -> Self:
+        """The story on data in which the endogenous term has these values."""
+        part = next(x for x in self.design.regressors.expressions if x.text == self.endogenous)
+        name = part.uses[0].column
+        column = self.design.rows.columns[name].values.astype(float)
+        column[self.design.rows.positions] = np.exp(term) if part.transform == "log" else term
+        with collecting_warnings():  # about dropped rows, which have been reported
+            return self.on(with_column(self.data, name, column))
+
+    def predictive_statistics(self, data: xr.Dataset) -> tuple[np.ndarray, dict[str, float]]:
+        dictionary = self.twin_of(data).dictionary
+        return dictionary.outcome, predictive_statistics(dictionary)
+
+    def log_likelihood(
+        self, posterior: Estimates, data: xr.Dataset | None = None
+    ) -> Callable[[slice], np.ndarray]:
+        return partial(self.twin_of(data).log_likelihood, pooled_draws(posterior))

@@ -1,0 +1,99 @@
+"""The story's sufficient statistics, the reading of its draws, and its likelihood."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...inference.labelled.flat import DRAWS
+from ...inference.labelled.parameters import labelled
+from ...inference.posteriors.priors import (
+    horseshoe_sd,
+)
+from .dictionary import Dictionary
+
+Values = Mapping[Any, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Twin:
+    """``standard`` coefficients are those of the dictionary's matrix."""
+
+    dictionary: Dictionary
+
+    @property
+    def layout(self) -> dict[str, dict[str, Any]]:
+        layout: dict[str, Any] = {"coef": {"term": self.dictionary.labels}}
+        layout |= {name: {} for name in ("noise_sd", "global_scale", "slab")}
+        if control := self.dictionary.control:
+            layout |= {"first_stage": {"regressor": control.stage.labels}, "first_stage_sd": {}}
+        return layout
+
+    @property
+    def reported(self) -> list[str]:
+        return ["coef", "noise_sd"]
+
+    @cached_property
+    def shrunk(self) -> np.ndarray:
+        """All the terms but the constant and the control itself."""
+        return np.setdiff1d(np.arange(1, len(self.dictionary.labels)), [self.dictionary.size])
+
+    @cached_property
+    def gram(self) -> np.ndarray:
+        """Of the dictionary, the first stage's regressors, and the centred outcome."""
+        dictionary, control = self.dictionary, self.dictionary.control
+        centred = (dictionary.outcome - dictionary.outcome.mean())[:, None]
+        parts = [dictionary.matrix, *([control.stage.regressors] if control else []), centred]
+        return np.block([[a.T @ b for b in parts] for a in parts])
+
+    def labelled(self, values: Values) -> xr.Dataset:
+        """From arrays by chain and draw, with ``standard`` coefficients."""
+        values = {**values, "coef": self.dictionary.raw(np.asarray(values["standard"]))}
+        return labelled(
+            {name: np.asarray(values[name]) for name in self.layout}, self.layout, DRAWS
+        )
+
+    def drawn_coef(self, value: Values, rng: np.random.Generator) -> np.ndarray:
+        """Raw coefficients from the prior, given its scales."""
+        dictionary, standard = self.dictionary, np.empty(len(self.dictionary.labels))
+        local = np.abs(rng.standard_cauchy(len(self.shrunk)))
+        standard[0] = value["level"]
+        standard[self.shrunk] = rng.normal(
+            0, horseshoe_sd(local, value["global_scale"], value["slab"])
+        )
+        if dictionary.control is not None:
+            standard[dictionary.size] = value["endogeneity"] * dictionary.scale[dictionary.size]
+        return dictionary.raw(standard)
+
+    def mean(self, value: Values, rows: slice = slice(None)) -> np.ndarray:
+        """(rows,) or (rows, draws): the outcome's mean, given the endogenous term."""
+        dictionary, control, coef = self.dictionary, self.dictionary.control, value["coef"]
+        mean = dictionary.matrix[rows] @ (coef * dictionary.scale).T + coef @ dictionary.centre
+        if control is not None:
+            gap = control.stage.regressors[rows] @ (value["first_stage"] - control.coef).T
+            mean -= gap * coef[..., dictionary.size]
+        return mean
+
+    def log_likelihood(self, value: Values, units: slice) -> np.ndarray:
+        """(units, draws), of the outcome alone, so that models with and without a first stage
+        compare."""
+        rows = self.dictionary.design.rows
+        starts = rows.starts[units]
+        part = slice(starts[0], starts[-1] + rows.counts[units][-1])
+        scores = (self.dictionary.outcome[part, None] - self.mean(value, part)) / value["noise_sd"]
+        by_row = -(scores**2) / 2 - np.log(value["noise_sd"] * np.sqrt(2 * np.pi))
+        return np.add.reduceat(by_row, starts - starts[0])
+
+
+def predictive_statistics(dictionary: Dictionary) -> dict[str, float]:
+    """What the normal, independent errors of the story may get wrong."""
+    outcome, rows = dictionary.outcome, dictionary.design.rows
+    standard = (outcome - outcome.mean()) / outcome.std()
+    found = {"mean": outcome.mean(), "sd": outcome.std(), "skewness": np.mean(standard**3)}
+    found["part at or below zero"] = np.mean(outcome <= 0)
+    if rows.counts.max() > 1:
+        found["sd of unit means"] = rows.unit_mean(outcome).std()
+    return {name: float(value) for name, value in found.items()}

@@ -1,0 +1,250 @@
+"""The story, for product i, period t and region r:
+
+    change in log price = cell effect + cost_it + local_itr
+    change in share = -d_i (change in log price - that of the base price)
+                      + response_i E[local_itr | prices] + noise_i (taste_it + error_itr)
+    log d_i = level + curve' basis(features_i) + product effect
+
+Costs are national, and say nothing about tastes: that is Hausman's instrument. Local shocks move
+price and share together. The base price is the Stone index of the cell under median shares.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ...data.columns.periods import label
+from ...data.errors import DataError, IdentificationError, OptionError, counted, listed
+from ...data.markets.changes import Changes
+from ...data.markets.cuts import current_sales, with_shares_kept
+from ...data.markets.product_features import BUILT_IN
+from ...data.markets.sales import Sales
+from ...data.notes import AgainstTheory, Note, WeakInstrument
+from ...inference.estimation.first_stage import WEAK_INSTRUMENT
+from ...inference.estimation.statistic import RowsUsed
+from ...inference.families.story import Report, Simulation, Story, edges
+from ...inference.families.targets import Form, Target
+from ...inference.labelled.parameters import Given, Layout, labelled
+from ...inference.posteriors.priors import HalfNormal, Normal, Prior, Priors, standardised
+from ...inference.results.estimates import Estimates, pooled_draws
+from ...inference.running import imports
+from ...inference.running.run import Run
+from . import estimates, likelihood
+from .features import Scale, table
+from .instrumental import Instrumented
+from .twin import REPORTED, Twin, basis, predictive_statistics
+
+GRAPH = {
+    "d[product]": "level, curve, product_sd, features*",
+    "cost": "log_cost_sd",
+    "local shock": "log_local_sd",
+    "change in price*": "cost, local shock",
+    "taste": "local shock, endogeneity, endogeneity_sd, taste_sd, log_noise, "
+    "noise_slope, log_freedom",
+    "change in share*": "d[product], change in price*, taste",
+}
+
+
+@dataclass(eq=False, repr=False)
+class TranslogStory(Story):
+    keeps_distributions = True
+
+    data: xr.Dataset
+    features: Any = None
+    """A name, a list of names, or None for those that the market made. It ends as a list."""
+
+    def __post_init__(self) -> None:
+        sales = current_sales(self.data, "Translog")
+        market = sales.data
+        if len(sales.regions) < 2:
+            only = f" ({label(sales.regions[0])})" if "region" in market.coords else ""
+            raise IdentificationError(
+                f"The market has a single region{only}, but each price is instrumented by the same "
+                "product's in other regions. Give region= in hx.market, such as a store or a city; "
+                "or take a value from elsewhere, and pass it to hx.price_index."
+            )
+        self.features = _feature_names(self.features, market)
+        self.data = market.copy(deep=True).assign_coords(unit=market["product"].variable)
+        self.sales = replace(sales, data=self.data)
+        self.changes = Changes.of(self.sales)
+        self.share = sales.by_product("median_share")
+        if not len(self.changes.sampled):
+            reasons = listed(f"{n:,} {why}" for why, n in self.changes.dropped.items())
+            raise DataError(
+                "No product is sold in two regions in two adjacent periods. Of the rows: "
+                f"{reasons}. Choose a longer period, larger regions or looser filters in "
+                "hx.market."
+            )
+        by_product = table(sales, self.features)
+        self.scale = Scale.of(by_product)
+        self.ranks = self.scale.ranks(by_product)
+        self.notes = sales.notes()
+
+    def on_part(self, rows: np.ndarray) -> Self:
+        """The products that are left out are still sold, so the others keep their shares."""
+        return self.on(with_shares_kept(self.data.isel(obs=rows)))
+
+    @cached_property
+    def twin(self) -> Twin:
+        typical = float(np.exp(np.log(self.share).mean()))
+        return Twin(self.sales, self.changes, self.share, typical, *basis(self.scale, self.ranks))
+
+    @cached_property
+    def pooled(self) -> estimates.Slopes:
+        """One slope for all products, which shows how strong the instrument is."""
+        equations = Instrumented.of(self.changes, self.changes.share, self.sales.groups[0])
+        return estimates.pooled(equations, 1)
+
+    @property
+    def description(self) -> str:
+        return "How far a product's share falls as its log price rises, with the base price fixed."
+
+    def rows_used(self) -> RowsUsed:
+        changes = self.changes
+        return RowsUsed(len(changes.price), len(changes.sampled), changes.dropped, self.notes)
+
+    def outline(self) -> list[str]:
+        sales = self.sales
+        used = self.rows_used()
+        sizes = {"product": sales.products, "region": sales.regions, "period": sales.periods}
+        return [
+            listed(counted(len(labels), noun) for noun, labels in sizes.items()),
+            f"{counted(used.rows, 'change')} of {counted(used.units, 'product')}; "
+            f"features: {listed(self.features)}",
+        ]
+
+    @property
+    def layout(self) -> Layout:
+        return self.twin.layout
+
+    def default_priors(self) -> dict[str, Prior]:
+        twin = self.twin
+        changes = twin.changes
+        price_sd = max(changes.within_cells(changes.price).std(), 1e-6) / np.sqrt(2)
+        scaled = changes.share / np.sqrt(twin.share[changes.product] / twin.typical)
+        return {
+            "level": Normal(np.log(2 * twin.typical), 1.0),  # an elasticity of 3
+            "curve": Normal(0.0, 0.7),
+            "product_sd": HalfNormal(0.5),
+            "endogeneity": Normal(0.0, 1.0),
+            "endogeneity_sd": HalfNormal(0.3),
+            "taste_sd": HalfNormal(0.5),
+            "log_noise": Normal(np.log(max(0.7 * scaled.std(), 1e-12)), 1.0),
+            "noise_slope": Normal(0.5, 0.4),
+            "log_freedom": Normal(np.log(15), 0.8),
+            "log_cost_sd": Normal(np.log(price_sd), 0.7),
+            "log_local_sd": Normal(np.log(price_sd), 0.7),
+        }
+
+    @cached_property
+    def rough(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each product's own log d, and the part of it that its data settle. These only steer the
+        sampler: any values give the same model."""
+        guess = {
+            n: np.mean(x.parameters().get("mu", 0.2)) for n, x in self.default_priors().items()
+        }
+        best, error = (each[:, 0] for each in likelihood.OfShares(self.twin.sums, guess).peak())
+        signal = 0.2**2 * np.maximum(np.maximum(best / error, 0) ** 2 - 1, 0)
+        return np.log(np.where(signal > 0, best, 2 * self.share)), signal / (1 + signal)
+
+    def to_pymc(self, priors: Mapping[str, Prior]) -> imports.Model:
+        twin = self.twin
+        pt = imports.tensor()
+        pm = imports.pymc()
+        coords = {"product": np.arange(len(twin.share)), "term": twin.terms}
+        if twin.sales.products.dtype.kind in "iufOU":
+            coords["product"] = twin.sales.products
+        with pm.Model(coords=coords) as model:
+            value = {n: standardised(n, x, tuple(twin.layout[n])) for n, x in priors.items()}
+            data = {name: pm.Data(name, values) for name, values in twin.sums.items()}
+            centre = value["level"] + pm.Data("basis", twin.basis) @ value["curve"]
+            # NUTS moves best in log d where the data pin it down, and else in its standard score.
+            pinned, sd = pm.Data("pinned", self.rough[1]), value["product_sd"]
+            raw = pm.Normal("product_effect", pinned * centre, sd**pinned, dims="product")
+            log_d = centre + sd ** (1 - pinned) * (raw - pinned * centre)
+            d = pm.Deterministic("semi_elasticity", pt.exp(log_d), dims="product")
+            pm.Potential("prices", likelihood.of_prices(data, value, pt).sum())
+            pm.Potential("shares", likelihood.OfShares(data, value, pt)(d[:, None]).sum())
+        return model
+
+    def graph(self) -> dict[str, list[str]]:
+        return edges(GRAPH, self.default_priors())
+
+    def report(self, priors: Mapping[str, Prior], run: Run) -> Report:
+        twin = self.twin
+        size = 2 * len(self.share)
+        return Report(
+            list(twin.layout),
+            REPORTED,
+            partial(twin.labelled, self.rough[1]),
+            self._twin_warnings(),
+            size,
+        )
+
+    def _twin_warnings(self) -> list[Note]:
+        notes: list[Note] = []
+        first_stage_f = float(self.pooled.first_stage_f[0])
+        if not first_stage_f >= WEAK_INSTRUMENT:
+            message = (
+                f"The instrument is weak (first-stage F {first_stage_f:.3g}), so the posterior "
+                "leans on the prior for endogeneity. Use longer periods or larger regions."
+            )
+            notes.append(WeakInstrument(message, first_stage_f))
+        elif self.pooled.estimate[0] <= 0:
+            message = "The pooled estimate is 0 or less: only the prior keeps d positive."
+            notes.append(AgainstTheory(message))
+        group = self.sales.groups[0]
+        if np.max(self.share / np.bincount(group, self.share)[group]) > 0.2:
+            message = (
+                "Some product has over a fifth of its group, so its d depends on the twin's base "
+                "price, a Stone index. The fits estimate the base price."
+            )
+            notes.append(Note(message))
+        return notes
+
+    def simulate(self, parameters: Given, priors: Priors, rng: np.random.Generator) -> Simulation:
+        twin = self.twin
+        values = twin.parameters(parameters, self.priors(priors), rng)
+        return Simulation(twin.simulate(values, rng), labelled(values, twin.layout))
+
+    def predictive_statistics(self, data: xr.Dataset) -> tuple[np.ndarray, dict[str, float]]:
+        changes = Changes.of(Sales.of(data, "Translog"))
+        return changes.share, predictive_statistics(changes)
+
+    def target(self) -> Target:
+        """The changes in share and price, and zeros for every product, since some have none."""
+        products = self.sales.products
+        changes = self.changes
+        units = np.append(products, products[changes.product])
+        values = np.column_stack([changes.share, changes.price])
+        values = np.vstack([np.zeros((len(products), 2)), values])
+        outcome = xr.DataArray(values, {"unit": ("obs", units)}, ("obs", "variable"))
+        return Target(Form.MARKET_CHANGES, outcome)
+
+    def log_likelihood(
+        self, posterior: Estimates, data: xr.Dataset | None = None
+    ) -> Callable[[slice], np.ndarray]:
+        twin = self.twin if data is None else self._twin_of(Sales.of(data, "Translog"))
+        return partial(twin.log_likelihood, pooled_draws(posterior))
+
+    def _twin_of(self, sales: Sales) -> Twin:
+        """Of other products, on the scales of these."""
+        ranks = self.scale.ranks(table(sales, self.features))
+        share = sales.by_product("median_share")
+        return Twin(sales, Changes.of(sales), share, self.twin.typical, *basis(self.scale, ranks))
+
+
+def _feature_names(given: Any, market: xr.Dataset) -> list[str]:
+    if given is None:
+        given = [name for name in BUILT_IN if name in market]
+    names = list(given) if pd.api.types.is_list_like(given) else [given]
+    if not all(isinstance(name, str) for name in names):
+        raise OptionError("features= takes the name of a column, or a list of names.")
+    if not names:
+        raise OptionError("Name one or more features. For a common d, fit(method='pooled').")
+    return list(dict.fromkeys(names))
