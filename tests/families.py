@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
+import count_demand
 import numpy as np
 import pandas as pd
 from consumers import DEMAND, consumers, curved
@@ -106,6 +107,14 @@ def _each_row_a_unit(frame):
     return frame.assign(id=np.arange(len(frame)), t=1)
 
 
+def packs(units=200, periods=4):
+    rng = np.random.default_rng(1)
+    unit, time = np.indices((units, periods)).reshape(2, -1)
+    price = rng.uniform(1, 3, len(unit))
+    bought = rng.poisson(4 * price**-1.2).astype(float)
+    return pd.DataFrame({"id": unit, "t": time + 1, "price": price, "packs": bought})
+
+
 LINEAR = "share_0 ~ log(price_0) + log(price_1) + log(expenditure)"
 SODA = hx.EquivalentVariation("price_soda", 0.1)
 MONEY = {"^effect": 1}
@@ -132,6 +141,14 @@ CASES = {
         market=AMOUNTS,
         few=6,
         posterior_width={"parameters": 0.7, "effect": 0.6},
+    ),
+    "CountDemand": Case(
+        packs,
+        lambda data, book: count_demand.CountDemand(book("packs ~ log(price)"), data),
+        hx.EquivalentVariation("price", 0.1),
+        "packs",
+        "price",
+        (Unit(("price",), MONEY, absorbing="Intercept"),),
     ),
     "GroupedEffects": Case(
         lambda: _named(two_kinds(), "household", "month"),

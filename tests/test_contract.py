@@ -12,8 +12,6 @@ from numpy.testing import assert_array_equal
 from twins import few_draws
 
 import hicksian as hx
-from hicksian.inference.families.story import edges
-from hicksian.inference.running.imports import Model
 
 WITHOUT_PARAMETRIC_BOOTSTRAP = ("BinaryDiD", "CES", "Stayers", "SparseDemand", "Translog")
 WITHOUT_PREDICTION = ("CES",)  # its varieties share the reference's shocks, so none can be left out
@@ -57,8 +55,8 @@ def result(request, family, posterior):
 
 
 def test_every_public_family_is_under_contract():
-    public = {name for name in hx.__all__ if getattr(hx, name) in Model.families.values()}
-    assert public == set(CASES)
+    public = {name for name in hx.__all__ if getattr(hx, name) in hx.Family.families.values()}
+    assert public == CASES.keys() - {"CountDemand"}
 
 
 def test_a_result_and_its_effect_show_themselves(family, result):
@@ -190,9 +188,7 @@ def test_story_sampler_and_simulation_name_the_same_parameters(family, posterior
     assert all(
         name in pymc_model.named_vars and f"{name} ~" in repr(model) for name in model.priors
     )
-    nodes = {
-        x for node, parents in edges(model._graph, model.priors).items() for x in (node, *parents)
-    }
+    nodes = {x for node, parents in model.story.graph().items() for x in (node, *parents)}
     assert nodes >= model.priors.keys()
     assert {x.get_text() for x in model.plot_story().axes[0].texts} >= model.priors.keys()
 

@@ -11,6 +11,8 @@ import nbformat
 import numpy as np
 import pandas as pd
 import pytest
+from example_data import example_data
+from manual import code_blocks
 
 import hicksian as hx
 
@@ -19,15 +21,14 @@ PARTS = ["The story", "Before the data", "The estimator", "Posterior beside boot
 PARTS += ["Where they part", "Exercises"]
 
 
-def test_the_examples_in_docstrings(groceries):
+def test_the_examples_in_docstrings():
     names = [x.name for x in pkgutil.walk_packages(hx.__path__, "hicksian.")]
     with_examples = [
         x for x in names if ">>>" in Path(importlib.util.find_spec(x).origin).read_text("utf-8")
     ]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hx.HicksianWarning)
-        given = {"hx": hx, "np": np, "pd": pd, "groceries": groceries}
-        given["cereal"] = hx.datasets.cereal(min_buyers=20)
+        given = example_data()
         found = [
             doctest.testmod(
                 importlib.import_module(name), globs=given, optionflags=doctest.NORMALIZE_WHITESPACE
@@ -41,8 +42,8 @@ def test_the_examples_in_docstrings(groceries):
 @pytest.mark.bayesian
 @pytest.mark.filterwarnings("ignore::hicksian.DataWarning", "ignore::hicksian.ConvergenceWarning")
 def test_the_guide_to_extending(tmp_path):
-    guide, scope = (ROOT / "docs" / "extending.md").read_text("utf-8"), {}
-    for code in re.findall(r"```python\n(.*?)```", guide, re.DOTALL):
+    scope = {}
+    for code in code_blocks("extending.md"):
         exec(code, scope)
     plain, extended, own = scope["plain"], scope["extended"], "coef[log(price_soda)]"
     # The plain posterior is all but normal, so the outside estimate weighs in by its precision.

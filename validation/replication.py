@@ -163,7 +163,7 @@ def _rows(found: Any, truth: Any, level: float, remarks: list[Note]) -> dict[str
         known = _true_values(truth, {name.partition("[")[0] for name in names})
         offered += names
         if not known.keys() & set(names):
-            remarks.append(f"The truth has nothing to judge {listed(names, 3)} by.")
+            remarks.append(Note(f"The truth has nothing to judge {listed(names, 3)} by."))
         for name, row in zip(names, result.summary(level).to_numpy().tolist(), strict=True):
             if name in rows:
                 raise OptionError(f"Two results of one estimator both have {name}.")

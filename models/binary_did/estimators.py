@@ -60,9 +60,9 @@ class Semiparametric(_Smoothed):
 
     Examples
     --------
-    >>> model = hx.BinaryDiD(taxed_panel, "bought", "taxed", "price")
+    >>> model = hx.BinaryDiD(purchases, "bought", "taxed", "price")
     >>> round(model.fit("semiparametric").estimate["att"].item(), 2)
-    @@
+    -0.16
     """
 
     name = "semiparametric"
@@ -88,9 +88,9 @@ class Nonparametric(_Smoothed):
 
     Examples
     --------
-    >>> model = hx.BinaryDiD(taxed_panel, "bought", "taxed", "price")
+    >>> model = hx.BinaryDiD(purchases, "bought", "taxed", "price")
     >>> round(model.fit("nonparametric").estimate["att"].item(), 2)
-    @@
+    -0.16
     """
 
     name = "nonparametric"
@@ -111,9 +111,9 @@ class Parametric(TreatmentEstimator):
 
     Examples
     --------
-    >>> model = hx.BinaryDiD(taxed_panel, "bought", "taxed", "price")
+    >>> model = hx.BinaryDiD(purchases, "bought", "taxed", "price")
     >>> round(model.fit("parametric").estimate["att"].item(), 2)
-    @@
+    -0.16
     """
 
     name = "parametric"
@@ -133,9 +133,9 @@ class LinearBaseline(TreatmentEstimator):
 
     Examples
     --------
-    >>> model = hx.BinaryDiD(taxed_panel, "bought", "taxed", "price")
+    >>> model = hx.BinaryDiD(purchases, "bought", "taxed", "price")
     >>> round(model.fit("linear").estimate["att"].item(), 2)
-    @@
+    -0.16
     """
 
     name = "linear"
@@ -156,9 +156,9 @@ class ProbitBaseline(TreatmentEstimator):
 
     Examples
     --------
-    >>> model = hx.BinaryDiD(taxed_panel, "bought", "taxed", "price")
+    >>> model = hx.BinaryDiD(purchases, "bought", "taxed", "price")
     >>> round(model.fit("probit").estimate["att"].item(), 2)
-    @@
+    -0.16
     """
 
     name = "probit"

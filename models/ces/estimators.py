@@ -70,7 +70,7 @@ class Feenstra(_ByHeteroskedasticity):
     Examples
     --------
     >>> round(hx.CES(cereal).fit("feenstra").estimate["sigma"].item(), 1)
-    @@
+    4.1
     """
 
     name = "feenstra"
@@ -106,7 +106,7 @@ class BrodaWeinstein(_ByHeteroskedasticity):
     Examples
     --------
     >>> round(hx.CES(cereal).fit("broda_weinstein").estimate["sigma"].item(), 1)
-    @@
+    3.6
     """
 
     name = "broda_weinstein"
@@ -143,7 +143,7 @@ class Liml(Feenstra):
     Examples
     --------
     >>> round(hx.CES(cereal).fit("liml").estimate["sigma"].item(), 1)
-    @@
+    4.2
     """
 
     name = "liml"
@@ -165,7 +165,7 @@ class AcrossRegions(Estimator[CESStory]):
     Examples
     --------
     >>> round(hx.CES(cereal).fit("iv").estimate["sigma"].item(), 1)
-    @@
+    2.4
     """
 
     name = "iv"

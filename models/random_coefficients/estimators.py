@@ -75,7 +75,8 @@ class MinimumDistance(TypesEstimator):
     >>> model = hx.RandomCoefficients("log(quantity) ~ log(price)", two_types, types=2)
     >>> fit = model.fit("minimum_distance", seed=1, starts=4, frequencies=200)
     >>> fit.estimate["support"].values.round(1)
-    @@
+    array([[-0. , -2. ],
+           [ 0.7, -0.5]])
     """
 
     name = "minimum_distance"

@@ -85,7 +85,7 @@ class IteratedSur(SystemEstimator):
     --------
     >>> model = hx.ShareSystem(groceries, "la_aids")
     >>> round(model.fit("iterated").estimate["beta"].sel(good="soda").item(), 3)
-    @@
+    0.006
     """
 
     name = "iterated"
@@ -119,7 +119,7 @@ class OneStepSur(SystemEstimator):
     --------
     >>> model = hx.ShareSystem(groceries, "la_aids")
     >>> round(model.fit("one_step").estimate["beta"].sel(good="soda").item(), 3)
-    @@
+    0.006
     """
 
     name = "one_step"

@@ -61,7 +61,7 @@ class DebiasedLasso(Estimator[SparseStory]):
     >>> model = hx.SparseDemand(hx.share_formula(groceries, "milk"), groceries)
     >>> fit = model.fit("debiased", seed=1, folds=3)
     >>> round(fit.estimate["coef"].sel(term="log(price_milk)").item(), 2)
-    @@
+    -0.06
     """
 
     name = "debiased"

@@ -50,7 +50,7 @@ class Deconvolve(Estimator[StayersStory]):
     --------
     >>> model = hx.Stayers("share_soda ~ log(expenditure)", groceries, at=4, noise="local")
     >>> round(model.fit("deconvolution", alpha=2).estimate["mean"].item(), 2)
-    @@
+    0.02
     """
 
     name = "deconvolution"

@@ -111,8 +111,10 @@ class Twin:
         zeros = np.mean(self.pairs.change == 0)
         notes: list[Note] = [FewUnits(message)] if thin else []
         if zeros > 0.05:
-            still = f"{zeros:.0%} of the changes are exactly zero, which the story takes for a "
+            still = (
+                f"{zeros:.0%} of the changes are exactly zero, which the story takes for a "
                 "small sd."
+            )
             notes.append(PoorFit(still))
         return (*notes, *unequal)
 

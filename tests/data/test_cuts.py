@@ -72,7 +72,7 @@ def test_sel_and_lost_attributes(lines):
 def test_folds_and_predictions_keep_the_shares_of_the_whole_market(lines):
     model = hx.Translog(hx.market(lines, **OPTIONS))
     rows = model.data["product"].values < 45
-    assert_allclose(model._training_fold(rows).data.share, model.data.share[rows])
+    assert_allclose(model.story.on_part(rows).data.share, model.data.share[rows])
     with collecting_warnings():
         fit = model.fit(seed=1, trees=100)
         found = model.predict(fit, model.data.isel(obs=rows)).estimate

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import hicksian as hx
 from hicksian.inference.estimation.statistic import Statistic, sandwich_error
 from hicksian.inference.resampling.bootstrap import unit_weights
+from hicksian.inference.results.result import resampled, to_result
 from hicksian.inference.results.tables import number
 from hicksian.inference.running.seeds import stream
 
@@ -128,6 +129,11 @@ def test_misuse_is_named(model):
         result.effect(SURPLUS, population=False)
 
 
+def _bootstrap_of(result, statistic, kind, draws):
+    settings = {"kind": kind, "draws": draws, "seed": 1}
+    return resampled(replace(result, record=replace(result.record, bootstrap=settings)), statistic)
+
+
 def _means_of_groups(values, group):
     """Each group's mean, and a last value that is one by construction."""
     member = np.eye(group.max() + 1)[group]
@@ -148,20 +154,20 @@ def test_one_unit_gives_no_standard_error_but_a_constant_keeps_its_zero(model, k
     values = np.random.default_rng(0).normal(size=40)
     statistic = _means_of_groups(values, (np.arange(40) == 3).astype(int))
     with pytest.warns(hx.IdentificationWarning, match=r"mean\[one\] is unknown"):
-        result = hx.Result._of_statistic(statistic, model.fit().record, model)
-    resampled = result._resampled(statistic, kind, 400, 1)
+        result = to_result(statistic, model.fit().record, None)
+    drawn = _bootstrap_of(result, statistic, kind, 400)
     expected = [np.delete(values, 3).std() / np.sqrt(39), np.nan, 0]
-    for each in (result, resampled):
+    for each in (result, drawn):
         assert_allclose(each.summary()["std_error"], expected, rtol=0.15)
         assert each.summary()["lower"].isna().tolist() == [False, True, False]
         assert "unknown" in repr(each)
-    assert resampled.diagnostics["failed_draws"] == 0
+    assert drawn.diagnostics["failed_draws"] == 0
 
 
 def test_resamples_that_never_move_give_no_standard_error(model):
     fit = model.fit()
-    statistic = model._statistic(fit.record)
+    statistic = fit.source.statistic(fit.record)
     stuck = replace(statistic, reweighted=lambda w: np.tile(fit.estimate.coef, (len(w), 1)))
     with pytest.warns(hx.IdentificationWarning, match="every resample gave the same value"):
-        found = fit._resampled(stuck, "cluster", 20, 1)
+        found = _bootstrap_of(fit, stuck, "cluster", 20)
     assert found.summary(interval="bca").drop(columns="estimate").isna().all().all()

@@ -164,10 +164,10 @@ def test_other_files_are_refused(model, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::hicksian.HicksianWarning")
-@pytest.mark.parametrize("name", sorted(CASES.keys() - {"RandomSlopes"}))
+@pytest.mark.parametrize("name", sorted(CASES.keys() - {"RandomSlopes", "CountDemand"}))
 def test_each_familys_file_of_format_1_gives_its_effect_again(name):
     saved = hx.load(SAVED / f"format_1_{name}.nc")
-    again = saved.model._statistic(saved.record)
+    again = saved.source.statistic(saved.record)
     assert saved.record.effect == CASES[name].effect
     xr.testing.assert_allclose(again.estimate, saved.estimate, rtol=1e-4)
 

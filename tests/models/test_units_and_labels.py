@@ -66,10 +66,10 @@ def test_nuts_moves_a_normal_in_its_own_standard_deviations(sd):
 def test_priors_are_matched_by_label():
     model = hx.RandomSlopes("y ~ x + z", panel(people(30, 4)), mundlak=True)
     labelled = Normal({"z": 2, "x": 1}, pd.Series({"z": 0.2, "x": 0.1}))
-    assert model._priors({"coef": labelled})["coef"] == Normal([1, 2], [0.1, 0.2])
-    assert model._priors({"coef": labelled.widened(2)})["coef"] == Normal([1, 2], [0.2, 0.4])
+    assert model.story.priors({"coef": labelled})["coef"] == Normal([1, 2], [0.1, 0.2])
+    assert model.story.priors({"coef": labelled.widened(2)})["coef"] == Normal([1, 2], [0.2, 0.4])
     table = xr.DataArray([[1, 2], [3, 4]], {"term": ["x", "z"], "mean_of": ["x", "z"]})
-    assert model._priors({"mundlak": Normal(table)})["mundlak"] == Normal([[1, 3], [2, 4]])
+    assert model.story.priors({"mundlak": Normal(table)})["mundlak"] == Normal([[1, 3], [2, 4]])
     with pytest.raises(hx.OptionError, match="labelled by: x, z"):
         model.sample(priors={"coef": Normal({"x": 1, "w": 2})})
 

@@ -25,7 +25,7 @@ def test_unit_likelihoods_are_the_densities_of_the_rows(options):
     frame = households(20)
     model = model_of(frame, **options)
     posterior = model.sample(3, chains=1, seed=1, tune=20)
-    found = model._log_likelihood(posterior)(slice(None))
+    found = model.story.log_likelihood(posterior)(slice(None))
     centre = np.mean([np.log(rows.expenditure).mean() for rows in by_household(frame)])
     for draw in range(3):
         at = posterior.draws.isel(chain=0, draw=draw)
@@ -51,7 +51,7 @@ def test_loo_equals_arviz_on_the_whole_array():
 
     model = model_of(households(150, periods=(2, 8)))
     posterior = model.sample(seed=1)
-    values = model._log_likelihood(posterior)(slice(None)).T.reshape(4, 1000, -1)
+    values = model.story.log_likelihood(posterior)(slice(None)).T.reshape(4, 1000, -1)
     tree = posterior.to_datatree()
     tree["log_likelihood"] = xr.Dataset({"y": (("chain", "draw", "unit"), values)})
     expected = az.loo(for_arviz(tree), pointwise=True, reff=1.0)

@@ -50,7 +50,7 @@ def test_two_models_of_deviations_score_the_same_contrasts_in_any_units():
     residual = (frame.y - draw.coef.item() * frame.x).values.reshape(-1, 5)
     contrasts = (residual - draw.time_effect.values) @ helmert(5).T
     expected = norm.logpdf(contrasts, scale=draw.noise_sd.item()).sum(axis=1)
-    assert_allclose(model._log_likelihood(groups)(slice(None))[:, 0], expected)
+    assert_allclose(model.story.log_likelihood(groups)(slice(None))[:, 0], expected)
 
 
 def test_levels_and_deviations_are_not_compared():

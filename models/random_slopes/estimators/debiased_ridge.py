@@ -63,7 +63,7 @@ class Ridge(SlopesEstimator):
     --------
     >>> model = hx.RandomSlopes("share_soda ~ log(price_soda) + log(expenditure)", groceries)
     >>> model.fit("ridge", penalty=0.05).estimate["coef"].values.round(3)
-    @@
+    array([ 0.15 , -0.012,  0.014])
     """
 
     name = "ridge"

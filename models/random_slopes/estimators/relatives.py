@@ -91,7 +91,7 @@ class Pooled(_CommonSlopes):
     --------
     >>> model = hx.RandomSlopes("share_soda ~ log(price_soda) + log(expenditure)", groceries)
     >>> model.fit("pooled").estimate["coef"].values.round(3)
-    @@
+    array([ 0.178, -0.001,  0.006])
     """
 
     name = "pooled"
@@ -124,7 +124,7 @@ class FixedEffects(_CommonSlopes):
     --------
     >>> model = hx.RandomSlopes("share_soda ~ log(price_soda) + log(expenditure)", groceries)
     >>> model.fit("fixed_effects").estimate["coef"].values.round(3)
-    @@
+    array([ 0.172, -0.01 ,  0.008])
     """
 
     name = "fixed_effects"
@@ -151,7 +151,7 @@ class MeanGroup(SlopesEstimator):
     --------
     >>> model = hx.RandomSlopes("share_soda ~ log(price_soda) + log(expenditure)", groceries)
     >>> model.fit("mean_group").estimate["coef"].values.round(3)
-    @@
+    array([0.168, 0.044, 0.014])
     """
 
     name = "mean_group"
@@ -195,7 +195,7 @@ class Swamy(SlopesEstimator):
     --------
     >>> model = hx.RandomSlopes("share_soda ~ log(price_soda) + log(expenditure)", groceries)
     >>> model.fit("swamy").estimate["coef"].values.round(3)
-    @@
+    array([ 0.138, -0.007,  0.018])
     """
 
     name = "swamy"
@@ -229,7 +229,7 @@ class Trimmed(SlopesEstimator):
     --------
     >>> model = hx.RandomSlopes("share_soda ~ log(price_soda) + log(expenditure)", groceries)
     >>> model.fit("trimmed", trim=0.2).estimate["coef"].values.round(3)
-    @@
+    array([ 0.15 , -0.048,  0.016])
     """
 
     name = "trimmed"

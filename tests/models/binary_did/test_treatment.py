@@ -89,7 +89,8 @@ def test_the_kernel_regression_is_statsmodels():
     frame = taxed("1", 8000)
     model, after = did(frame, at=[-2, -1, 0, 1, 2]), frame.query("d and t == 1")
     result = model.fit("nonparametric", bandwidth=2)
-    width = model._fit(result.record, model._question(None)).estimators[0].plan.bandwidths[1, 1]
+    fit = result.record.estimator.fitted(model.story, model.story.question())
+    width = fit.estimators[0].plan.bandwidths[1, 1]
     peer = KernelReg(after.y.astype(float), after.z, "c", bw=[width]).fit(model.at)[0]
     assert_allclose(model.distributions(result).estimate.actual, peer, atol=0.003)
 
@@ -238,7 +239,7 @@ def test_the_bivariate_normal_is_scipys(correlation):
 @pytest.mark.parametrize("options", [{}, {"latent": "mixture", "instrument": "cost"}])
 def test_the_sampler_has_the_density_of_the_pymc_model(options):
     model = did(endogenous(60)[0], **options)
-    assert_same_density(model.to_pymc(), model._story.density(model.priors))
+    assert_same_density(model.to_pymc(), model.samplers[0].density(model.story, model.priors))
 
 
 @pytest.mark.bayesian
@@ -253,5 +254,5 @@ def test_the_story_simulates_what_its_likelihood_says():
     }
     data, truth = model.simulate(given, seed=1)
     again = model.with_data(data)
-    assert np.mean(1 / again._story.chances_of_data(truth, slice(None)) > 20) < 0.05
+    assert np.mean(1 / again.story.twin.chances_of_data(truth, slice(None)) > 20) < 0.05
     assert abs(error(again.fit("nonparametric"), truth.att.item())) < 3

@@ -217,7 +217,7 @@ def test_any_result_feeds_an_index_and_nests_are_exact():
 @pytest.mark.parametrize("pooling", ["common", "partial"])
 def test_the_sampler_has_the_density_of_the_pymc_model(pooling):
     model = hx.CES(hx.market(imports(6, 8).drop(index=[11, 30])), pooling=pooling)
-    assert_same_density(model.to_pymc(), model._story.density(model.priors))
+    assert_same_density(model.to_pymc(), model.samplers[0].density(model.story, model.priors))
 
 
 @short_chains

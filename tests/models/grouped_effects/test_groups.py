@@ -130,7 +130,7 @@ def test_groups_terms_and_their_number_are_recovered(ragged):
     wrong, truth = matched(found, truth)
     assert found.diagnostics["groups"] == 3
     assert found.diagnostics["starts_at_best"] > 1
-    squares = found.model._cube.squares(truth.coef.values, truth.time_effect.values)
+    squares = found.model.story.cube.squares(truth.coef.values, truth.time_effect.values)
     knowing = replace(
         found, estimate=found.estimate.assign_coords(membership=("unit", squares.argmin(1) + 1))
     )

@@ -32,7 +32,8 @@ def test_probabilities_are_honest_about_doubtful_units():
 
 def test_draws_whose_labels_switch_are_put_back():
     model = grouped(segmented(90, 6, 1, 0, 3, 3)[0], 3)
-    fit = model._fit(model.fit(seed=1, starts=4).record)[1]
+    record = model.fit(seed=1, starts=4).record
+    fit = record.estimator.fitted(model.story, record.diagnostics)[1]
     orders = np.array([[[0, 1, 2], [2, 0, 1], [1, 0, 2]]])
     level = fit.time_effect + (fit.coef @ fit.cube.centre[:-1])[:, None]
     value = {
@@ -40,7 +41,7 @@ def test_draws_whose_labels_switch_are_put_back():
         "level": level[orders],
         "weight": np.array([0.2, 0.3, 0.5])[orders],
     }
-    draws = model._story.relabelled(
+    draws = model.story.twin.relabelled(
         fit, value | dict.fromkeys(["noise_sd", "slab", "global_scale"], np.ones((1, 3)))
     )
     assert_allclose(draws.weight[0], [[0.2, 0.3, 0.5]] * 3)

@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 from twins import assert_same_posterior, short_chains
 
 import hicksian as hx
+from hicksian.inference.results.estimates import pooled_draws
 
 PRICES = ["price_a", "price_b", "price_c"]
 
@@ -267,12 +268,12 @@ def test_the_concave_posterior_is_the_concave_part_of_the_free_one():
     frame = budgets(25, gamma=-2.1 * GAMMA)
     free, model = system(frame).sample(12000, 1, 1), system(frame, concave=True)
     kept = model.sample(2500, 1, 1)
-    inside = model._story.is_concave(model._story.centred(free._pooled_draws()))
+    inside = model.story.twin.is_concave(model.story.twin.centred(pooled_draws(free)))
     assert (
         0.02
         < free.diagnostics["concave"]
         == model.with_data(free.model.data)
-        ._story.is_concave(model._story.centred(free.draws))
+        .story.twin.is_concave(model.story.twin.centred(free.draws))
         .mean()
         < 0.6
     )

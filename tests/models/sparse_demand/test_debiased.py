@@ -80,7 +80,10 @@ def test_the_scores_are_those_of_a_plain_version():
         hx.TaxRevenue("price_0", 0.1)
     )
     household = pd.factorize(frame.household)[0]
-    fold, y = model._fits[0].fits[0].split.fold[household], frame.share_0.values
+    fold, y = (
+        found.record.estimator.fitted(model.story, hx.Run(1)).fits[0].split.fold[household],
+        frame.share_0.values,
+    )
     p, q, e = np.log(frame[["price_0", "price_1", "expenditure"]]).T.values
     z = np.column_stack([p**0, p, q, frame.income])
     v = e - z @ np.linalg.lstsq(z, e)[0]
@@ -99,7 +102,7 @@ def test_the_scores_are_those_of_a_plain_version():
             c[~inside].mean(0),
         )
         # The functional is averaged within each of the folds that the representer is fitted on.
-        block = model._fits[0].fits[0].split.block[household]
+        block = found.record.estimator.fitted(model.story, hx.Run(1)).fits[0].split.block[household]
         total = sum(m[block == b].sum(0) * c[block == b].mean(0) for b in set(block[~inside]))
         rho = np.linalg.solve(x[~inside].T @ x[~inside], total)
         score[inside] = ((m * c_bar + m_bar * c - m_bar * c_bar) @ beta + x @ rho * (y - x @ beta))[
@@ -123,7 +126,8 @@ def test_cross_validation_picks_scikit_learns_penalty(fit):
 
     from hicksian.models.sparse_demand.folds import FRACTIONS
 
-    cross_fit, dictionary = fit.model._debiased(fit.record.tuning, 1).fits[0], fit.model._dictionary
+    cross_fit = fit.record.estimator.fitted(fit.model.story, hx.Run(1)).fits[0]
+    dictionary = fit.model.story.dictionary
     fold = cross_fit.split.fold[dictionary.design.rows.unit]
     rest, x, y = fold[fold != 0], dictionary.matrix[fold != 0, 1:], dictionary.outcome[fold != 0]
     path = cross_fit.split.largest_penalty(cross_fit.split.sums[1]) * FRACTIONS[:30]

@@ -70,8 +70,9 @@ def test_each_estimate_is_the_weighted_iv_under_its_forest_weights(sparse, monke
     frame = scanner(120, 4, 5).assign(group=lambda x: x["product"] % 2)
     model, rows = translog(frame, group="group"), differences(frame)
     found = model.fit(seed=1, trees=50)
-    sampled, trees = model._changes.sampled, model._last[1].main[1]
-    weights = trees.weights(model._ranks)
+    sampled = model.story.changes.sampled
+    trees = found.record.estimator.fitted(model.story, hx.Run(found.record.seed)).main[1]
+    weights = trees.weights(model.story.ranks)
     assert_allclose(weights @ trees.counts, 1)
     for target in (0, 57, 119):
         by_row = rows["product"].map(pd.Series(weights[target], sampled))
@@ -83,7 +84,7 @@ def test_each_estimate_is_the_weighted_iv_under_its_forest_weights(sparse, monke
 def test_every_split_is_the_best_with_the_effects_of_its_own_node():
     frame = scanner(80, 3, 4, absent=0.05)
     model, rows = translog(frame), differences(frame)
-    changes, ranks = model._changes, model._ranks
+    changes, ranks = model.story.changes, model.story.ranks
     values = np.column_stack([changes.instrument, changes.price, changes.share])
     data = (
         ranks,
@@ -165,7 +166,7 @@ def test_the_largest_products_take_the_log_share_estimate(forest):
         model.fit(seed=1, trees=400, **x).summary()
         for x in ({"outcome": "log_share"}, {"largest": 0.1})
     )
-    large = model._share >= np.sort(model._share)[-30]
+    large = model.story.share >= np.sort(model.story.share)[-30]
     assert_allclose(mixed, np.where(large[:, None], logs, forest.summary()))
 
 
@@ -191,7 +192,9 @@ def test_a_category_is_a_feature(frame):
     kinds = frame.assign(kind=np.where(frame.niche > 0.5, "niche", "common"))
     found = translog(kinds, ["kind", "colour"]).fit(seed=1, trees=100)
     by_kind = found.effect(hx.Elasticity("price", by="kind")).estimate.effect
-    products = kinds.groupby("product").first().assign(share=found.model._share).groupby("kind")
+    products = (
+        kinds.groupby("product").first().assign(share=found.model.story.share).groupby("kind")
+    )
     assert_allclose(by_kind, -1 - products.d.sum() / products.share.sum(), rtol=0.08)
 
 

@@ -23,22 +23,22 @@ def ragged():
 
 def test_the_sampler_has_the_density_of_the_pymc_model(ragged):
     model = translog(ragged, FEATURES[:2])
-    assert_same_density(model.to_pymc(), model._story.density(model.priors))
+    assert_same_density(model.to_pymc(), model.samplers[0].density(model.story, model.priors))
 
 
 def test_the_sums_give_the_multivariate_t_of_the_rows(ragged):
     model, rows = translog(ragged), differences(ragged)
-    story, local_sd = model._story, np.exp(-3.4)
-    weight = story.share[rows["product"]]
+    twin, local_sd = model.story.twin, np.exp(-3.4)
+    weight = twin.share[rows["product"]]
     base = (rows.x * weight).groupby(rows.cell).transform("sum") / (0 * rows.x + weight).groupby(
         rows.cell
     ).transform("sum")
     rows = rows.assign(p=rows.x - base, w=rows.x - rows.groupby("cell").x.transform("mean"))
-    found = likelihood.OfShares(story.sums, VALUES)(0.1)[:, 0]
+    found = likelihood.OfShares(twin.sums, VALUES)(0.1)[:, 0]
     for product, own in rows.groupby("product"):
         same, eye = own.time.values[:, None] == own.time.values, np.eye(len(own))
         local = local_sd * np.linalg.solve(local_sd**2 * eye + np.exp(-6) * same, own.w)
-        scale = np.exp(-6) * (story.share[product] / story.typical) ** 0.8
+        scale = np.exp(-6) * (twin.share[product] / twin.typical) ** 0.8
         shape = scale**2 * (eye + 0.6**2 * same + 0.4**2 * np.outer(local, local))
         plain = stats.multivariate_t(0.7 * scale * local - 0.1 * own.p, shape, np.exp(2))
         assert found[product] == pytest.approx(plain.logpdf(own.y))
@@ -46,7 +46,7 @@ def test_the_sums_give_the_multivariate_t_of_the_rows(ragged):
 
 @pytest.mark.parametrize(("centre", "sd"), [(-2.3, 0.5), (-2.3, 0.02), (-4.0, 1.0), (-1.5, 0.2)])
 def test_a_new_products_likelihood_integrates_its_semi_elasticity_out(ragged, centre, sd):
-    shares = likelihood.OfShares(translog(ragged)._story.sums, VALUES)
+    shares = likelihood.OfShares(translog(ragged).story.twin.sums, VALUES)
     grid = np.linspace(-9, 9, 20001)
     values = np.exp(shares(np.exp(centre + sd * grid))) * stats.norm.pdf(grid)
     assert_allclose(
