@@ -41,6 +41,10 @@ def receipts() -> pd.DataFrame:
     """Every line of 2017 for 15 goods, under the column names that ``from_receipts`` expects.
 
     From The Complete Journey, by 84.51°, who provide it for research and education.
+
+    Returns
+    -------
+    pandas.DataFrame
     """
     lines = _table("transactions")
     goods = _table("products").set_index("product_id")["product_category"].map(GOODS)
@@ -61,9 +65,18 @@ def receipts() -> pd.DataFrame:
 def groceries(**options: Any) -> xr.Dataset:
     """A household-month panel of 15 goods, from The Complete Journey, by 84.51°.
 
-    ``options`` go to ``from_receipts``. The demographics (``age``, ``income``,
-    ``household_size``, ``household_comp``, ``kids_count``, ``marital_status``,
-    ``home_ownership``) are categories, and are missing for the households that did not give them.
+    The demographics (``age``, ``income``, ``household_size``, ``household_comp``, ``kids_count``,
+    ``marital_status``, ``home_ownership``) are categories, and are missing for the households that
+    did not give them.
+
+    Parameters
+    ----------
+    **options
+        Those of ``from_receipts``.
+
+    Returns
+    -------
+    xarray.Dataset
     """
     data = from_receipts(receipts(), **options).sel(good=list(GOODS.values()))
     people = _table("demographics").set_index("household_id").astype("category")
@@ -76,10 +89,22 @@ def groceries(**options: Any) -> xr.Dataset:
 def cereal(regions: int | str = 4, period: str = "month", **options: Any) -> xr.Dataset:
     """The market for cold cereal in 2017, from The Complete Journey, by 84.51°.
 
-    ``regions`` is "store", or a number of clusters of stores. The data do not say where stores
-    are, so they are dealt into clusters in order of their sales. ``brand`` is the manufacturer,
-    ``type`` the retailer's class of cereal, and ``private_label`` marks its own brand.
-    ``options`` go to ``market``.
+    ``brand`` is the manufacturer, ``type`` the retailer's class of cereal, and ``private_label``
+    marks its own brand.
+
+    Parameters
+    ----------
+    regions : int or "store"
+        A number of clusters of stores, or each store alone. The data do not say where stores are,
+        so they are dealt into clusters in order of their sales.
+    period : str
+        The length of a period, as in ``market``.
+    **options
+        Those of ``market``.
+
+    Returns
+    -------
+    xarray.Dataset
     """
     lines = receipts().query("good == 'cereal'").drop(columns="good")
     if regions != "store":

@@ -31,6 +31,8 @@ class Note(str, _HasFacts):
     ----------
     message : str
         What is wrong, and what to do about it.
+    *facts, **named_facts
+        Those that the kind annotates.
     """
 
     category: ClassVar[type[HicksianWarning] | None] = None
@@ -46,11 +48,27 @@ class Note(str, _HasFacts):
 
 
 class PlugInValue(Note):
-    """What a debiased effect would be without debiasing."""
+    """What a debiased effect would be without debiasing.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    """
 
 
 class DroppedRows(Note):
-    """So many ``rows`` were left out, for this ``reason``."""
+    """So many ``rows`` were left out, for this ``reason``.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    rows : int
+        How many.
+    reason : str
+        Why, in a few words.
+    """
 
     category = DataWarning
     rows: int
@@ -58,221 +76,459 @@ class DroppedRows(Note):
 
 
 class SetAside(Note):
-    """Lines of a file, of receipts or of sales were not used."""
+    """Lines of a file, of receipts or of sales were not used.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    """
 
     category = DataWarning
 
 
 class AssumedReading(Note):
-    """A file or a column, the ``source``, could be read in more than one way."""
+    """A file or a column, the ``source``, could be read in more than one way.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    source : str
+        The file or the column.
+    """
 
     category = DataWarning
     source: str
 
 
 class SimilarLabels(Note):
-    """Labels in a ``column`` differ only in leading zeros or in capitals."""
+    """Labels in a ``column`` differ only in leading zeros or in capitals.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    column : str
+        Its name.
+    """
 
     category = DataWarning
     column: str
 
 
 class SuspectValues(Note):
-    """A ``column`` holds values that do not suit its use, such as shares in per cent."""
+    """A ``column`` holds values that do not suit its use, such as shares in per cent.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    column : str
+        Its name.
+    """
 
     category = DataWarning
     column: str
 
 
 class AssumedMeaning(Note):
-    """Little shows whether a ``column`` is a level or a logarithm, or what it measures."""
+    """Little shows whether a ``column`` is a level or a logarithm, or what it measures.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    column : str
+        Its name.
+    """
 
     category = DataWarning
     column: str
 
 
 class MissingPeriods(Note):
-    """In some period nothing was sold, or nobody bought a good."""
+    """In some period nothing was sold, or nobody bought a good.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    """
 
     category = DataWarning
 
 
 class HiddenPriceChange(Note):
-    """The receipts show a change in price that the panel misses."""
+    """The receipts show a change in price that the panel misses.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    """
 
     category = DataWarning
 
 
 class PartlySaved(Note):
-    """A saved result will give tables and plots, but no new effects."""
+    """A saved result will give tables and plots, but no new effects.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    """
 
     category = DataWarning
 
 
 class ChangedFunctions(Note):
-    """A study goes on from a checkpoint that other functions wrote."""
+    """A study goes on from a checkpoint that other functions wrote.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    """
 
     category = DataWarning
 
 
 class FewUnits(Note):
-    """An estimate rests on so few units that its interval is too narrow."""
+    """An estimate rests on so few units that its interval is too narrow.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    """
 
     category = IdentificationWarning
 
 
 class WeakInstrument(Note):
-    """The ``first_stage_f`` is below 10. Of several, it is the smallest."""
+    """The ``first_stage_f`` is below 10. Of several, it is the smallest.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    first_stage_f : float
+        The statistic.
+    """
 
     category = IdentificationWarning
     first_stage_f: float
 
 
 class DoubtfulExogeneity(Note):
-    """A regressor or an instrument that is taken as exogenous may not be."""
+    """A regressor or an instrument that is taken as exogenous may not be.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    """
 
     category = IdentificationWarning
 
 
 class NoEstimate(Note):
-    """The data do not determine some of the values, which are NaN or left out."""
+    """The data do not determine some of the values, which are NaN or left out.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    """
 
     category = IdentificationWarning
 
 
 class NoStandardError(Note):
-    """The data give an estimate, but cannot measure its error."""
+    """The data give an estimate, but cannot measure its error.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    """
 
     category = IdentificationWarning
 
 
 class OnBoundary(Note):
-    """The estimate lies on a boundary, where the usual standard errors fail."""
+    """The estimate lies on a boundary, where the usual standard errors fail.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    """
 
     category = IdentificationWarning
 
 
 class Extrapolation(Note):
-    """The answer needs values of a ``column`` beyond the data, and rests on the model's form."""
+    """The answer needs values of a ``column`` beyond the data, and rests on the model's form.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    column : str
+        Its name.
+    """
 
     category = IdentificationWarning
     column: str
 
 
 class ShortRunEffect(Note):
-    """The effect holds the outcome's past, these ``terms``, fixed."""
+    """The effect holds the outcome's past, these ``terms``, fixed.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    terms : tuple[str, ...]
+        The terms that hold the outcome's past.
+    """
 
     category = IdentificationWarning
     terms: tuple[str, ...]
 
 
 class HeldFixed(Note):
-    """A ``column`` depends on the changed variable, but cannot be moved with it."""
+    """A ``column`` depends on the changed variable, but cannot be moved with it.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    column : str
+        Its name.
+    """
 
     category = IdentificationWarning
     column: str
 
 
 class UnlikeSubgroups(Note):
-    """The subgroups differ in a way that the model leaves out."""
+    """The subgroups differ in a way that the model leaves out.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    """
 
     category = IdentificationWarning
 
 
 class PeriodShocks(Note):
-    """Errors that were clustered by period too would be larger, by this ``factor`` at most."""
+    """Errors that were clustered by period too would be larger, by this ``factor`` at most.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    factor : float
+        The largest ratio of the errors.
+    """
 
     category = IdentificationWarning
     factor: float
 
 
 class DependsOnUnits(Note):
-    """The estimate would change with the units of measurement."""
+    """The estimate would change with the units of measurement.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    """
 
     category = IdentificationWarning
 
 
 class PoorFit(Note):
-    """The data contradict an assumption of the model."""
+    """The data contradict an assumption of the model.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    """
 
     category = IdentificationWarning
 
 
 class AgainstTheory(Note):
-    """The estimate is no demand that a consumer could have, as when it rises with the price."""
+    """The estimate is no demand that a consumer could have, as when it rises with the price.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    """
 
     category = IdentificationWarning
 
 
 class ChokedDemand(Note):
-    """The price change takes fitted demand below zero, where it was stopped."""
+    """The price change takes fitted demand below zero, where it was stopped.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    """
 
     category = IdentificationWarning
 
 
 class ChainDrift(Note):
-    """A chained index is this ``gap``, in logarithms, from a transitive one."""
+    """A chained index is this ``gap``, in logarithms, from a transitive one.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    gap : float
+        The difference, in logarithms.
+    """
 
     category = IdentificationWarning
     gap: float
 
 
 class Relaunches(Note):
-    """Products with this ``share`` of spending were replaced at other prices."""
+    """Products with this ``share`` of spending were replaced at other prices.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    share : float
+        Their share of spending.
+    """
 
     category = IdentificationWarning
     share: float
 
 
 class UncertainElasticity(Note):
-    """An index rests on an elasticity that is poorly known, or was made for another market."""
+    """An index rests on an elasticity that is poorly known, or was made for another market.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    """
 
     category = IdentificationWarning
 
 
 class LeakedOutcome(Note):
-    """A regressor holds the outcome, so a predictive score means nothing."""
+    """A regressor holds the outcome, so a predictive score means nothing.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    """
 
     category = IdentificationWarning
 
 
 class Divergences(Note):
-    """So many ``transitions`` of NUTS diverged."""
+    """So many ``transitions`` of NUTS diverged.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    transitions : int
+        How many.
+    """
 
     category = ConvergenceWarning
     transitions: int
 
 
 class ChainsDisagree(Note):
-    """The largest ``r_hat`` is above 1.01, or is NaN because there is one chain."""
+    """The largest ``r_hat`` is above 1.01, or is NaN because there is one chain.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    r_hat : float
+        The statistic.
+    """
 
     category = ConvergenceWarning
     r_hat: float
 
 
 class FewEffectiveDraws(Note):
-    """Some parameter has only so many effective ``draws``."""
+    """Some parameter has only so many effective ``draws``.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    draws : float
+        The least effective number.
+    """
 
     category = ConvergenceWarning
     draws: float
 
 
 class UnfinishedSearch(Note):
-    """Only one of the ``starts`` reached the best value."""
+    """Only one of the ``starts`` reached the best value.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    starts : int
+        How many were tried.
+    """
 
     category = ConvergenceWarning
     starts: int
 
 
 class FailedRuns(Note):
-    """So many ``runs`` (resamples, starts or replications) gave no answer."""
+    """So many ``runs`` (resamples, starts or replications) gave no answer.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    runs : int
+        How many.
+    """
 
     category = ConvergenceWarning
     runs: int
 
 
 class UnreliableScore(Note):
-    """The predictive score of a ``result`` is in doubt."""
+    """The predictive score of a ``result`` is in doubt.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    result : str
+        Its name.
+    """
 
     category = ConvergenceWarning
     result: str

@@ -33,6 +33,12 @@ def read(
         file.
     identifiers, time
         Columns of labels, which keep their leading zeros, and the column of periods.
+    **options
+        Those below.
+
+    Returns
+    -------
+    pandas.DataFrame
 
     Other Parameters
     ----------------
@@ -92,6 +98,10 @@ def panel(
         Where a partitioned panel keeps its temporary copy; every worker must reach it.
     **options
         Those of ``hx.read``, such as ``dates="day_first"``.
+
+    Returns
+    -------
+    xarray.Dataset or PartitionedPanel
 
     Examples
     --------

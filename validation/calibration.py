@@ -47,7 +47,19 @@ MOST_FAILURES = 0.1
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Calibration(Shown):
-    """``ranks(replication, quantity)`` of the truth among 99 draws; messages by replication."""
+    """Whether a sampler draws from its story's posterior. ``hx.calibrate`` returns one.
+
+    Parameters
+    ----------
+    ranks : xarray.DataArray
+        The rank of the truth among 99 draws, along ``replication`` and ``quantity``.
+    failures, warnings : dict
+        The messages of the replications that failed or warned, by number.
+    level : float
+        The chance that a correct sampler passes.
+    seed : int
+        The seed of the run.
+    """
 
     ranks: xr.DataArray
     failures: dict[int, str]
@@ -65,7 +77,13 @@ class Calibration(Shown):
         return uniformity.p_values(self.ranks.values, BINS)
 
     def summary(self) -> pd.DataFrame:
-        """The mean rank (0.5 if unbiased), the coverage of 90% intervals, and the test."""
+        """Test each quantity's ranks.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The mean rank (0.5 if unbiased), the coverage of 90% intervals, and the test.
+        """
         place = (self.ranks.values + 0.5) / BINS
         columns = {
             "mean_rank": place.mean(axis=0),
@@ -80,10 +98,12 @@ class Calibration(Shown):
 
     @property
     def passed(self) -> bool:
+        """Whether every quantity's ranks are uniform, and few replications failed."""
         return bool(self.summary()["passed"].all()) and not self._too_many_failures
 
     @property
     def verdict(self) -> str:
+        """The outcome in a sentence, which names what is wrong."""
         table = self.summary()
         faults = [
             f"{name} ({_fault(name, row)})" for name, row in table[~table["passed"]].iterrows()
@@ -98,7 +118,12 @@ class Calibration(Shown):
         return passed + " With so few runs, only gross faults would show." * (len(self.ranks) < 200)
 
     def plot(self) -> "Figure":
-        """The ranks' ECDF less the uniform's, with the band; of many quantities, the worst."""
+        """Draw the ranks' ECDF less the uniform's, with the band; of many quantities, the worst.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from . import plots
 
         return plots.calibration(self.ranks, self.summary(), BINS, self.risk, self.verdict)
@@ -143,9 +168,35 @@ def calibrate(
 ) -> Calibration:
     """Check that ``model.sample`` draws from the posterior of the story in ``model.simulate``.
 
-    Use a model with few units: the check is as sharp, and quicker. The priors, scaled to the
-    model's own data unless replaced, are held fixed. ``options`` go to ``sample``, whose draws are
-    thinned to 99. ``sampler(model, seed=, priors=, **options)`` stands in for ``sample`` if given.
+    Parameters
+    ----------
+    model : Family
+        Use one with few units: the check is as sharp, and quicker.
+    replications : int
+        How many data sets to simulate and sample.
+    seed : int or numpy.random.Generator, optional
+        The source of all randomness.
+    executor : dask.distributed.Client, optional
+        A cluster to use instead.
+    priors : dict, optional
+        Replacements for the priors, which are otherwise scaled to the model's own data. They are
+        the same in every replication.
+    sampler : callable, optional
+        ``sampler(model, seed=, priors=, **options)`` stands in for ``sample``.
+    level : float
+        The chance that a correct sampler passes.
+    workers : int, optional
+        How many cores to use; by default all.
+    **options
+        These go to ``sample``, whose draws are thinned to 99.
+
+    Returns
+    -------
+    Calibration
+
+    References
+    ----------
+    Talts and others (2018); the band is that of Säilynoja, Bürkner and Vehtari (2022).
     """
     require_count("replications", replications, least=10)
     tails(level)

@@ -23,7 +23,19 @@ _LEVELS = (np.arange(1000) + 0.5) / 1000
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison(Shown):
-    """Results by name. ``quantities`` are the rows that two or more of them share."""
+    """Results side by side. ``hx.compare`` returns one.
+
+    Parameters
+    ----------
+    results : dict
+        The results, by name.
+    quantities : list of str
+        The rows that two or more of them share.
+    reference : str
+        The name of the result that the others are measured against.
+    level : float
+        The default coverage of the intervals.
+    """
 
     results: dict[str, Result]
     quantities: list[str]
@@ -31,18 +43,23 @@ class Comparison(Shown):
     level: float
 
     def summary(self, level: float | None = None) -> pd.DataFrame:
-        """A row for each quantity and result. After the usual columns, against the reference:
+        """A row for each quantity and result, with its distance from the reference.
 
-        difference
-            Between the estimates, in the reference's standard errors. It is a size, not a test:
-            estimates from the same data are correlated.
-        width_ratio
-            The interval's width over the reference's.
-        overlap
-            The length that the intervals share, over the length that either covers.
-        distance
-            The Wasserstein distance between the draws (or the normal approximation of a result
-            without any), in the reference's standard errors.
+        After the usual columns come four. ``difference`` is between the estimates, in the
+        reference's standard errors. It is a size and not a test, since estimates from the same data
+        are correlated. ``width_ratio`` is the interval's width over the reference's. ``overlap`` is
+        the length that the intervals share, over the length that either covers. ``distance`` is the
+        Wasserstein distance between the draws (or the normal approximation of a result without
+        any), in the reference's standard errors.
+
+        Parameters
+        ----------
+        level : float, optional
+            The coverage of the intervals; by default the comparison's.
+
+        Returns
+        -------
+        pandas.DataFrame
         """
         level = self.level if level is None else level
         summaries = {name: result.summary(level) for name, result in self.results.items()}
@@ -70,7 +87,17 @@ class Comparison(Shown):
         ]
 
     def plot(self, level: float | None = None) -> "Figure":
-        """Overlaid densities for up to four quantities, and intervals for more."""
+        """Draw overlaid densities for up to four quantities, and intervals for more.
+
+        Parameters
+        ----------
+        level : float, optional
+            The coverage of the intervals; by default the comparison's.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from ..inference.results import plots
 
         level = self.level if level is None else level
@@ -79,6 +106,21 @@ class Comparison(Shown):
     def to_latex(
         self, level: float | None = None, digits: int = 3, caption: str | None = None
     ) -> str:
+        """
+
+        Parameters
+        ----------
+        level : float, optional
+            The coverage of the intervals; by default the comparison's.
+        digits : int
+            How many digits to show.
+        caption : str, optional
+            The table's caption, as plain text.
+
+        Returns
+        -------
+        str
+        """
         return tables.to_latex(self.summary(level), digits, caption)
 
     def _description(self) -> str:
@@ -120,8 +162,22 @@ def compare(
 ) -> Comparison:
     """Set results side by side: ``compare(ridge=ridge, posterior=posterior, effect=tax)``.
 
-    A dictionary gives them names that are not identifiers. With ``effect``, each result's effect
-    is compared; without, their estimates are. ``reference`` is by default the first.
+    Parameters
+    ----------
+    *collected : dict
+        Results under names that are not identifiers.
+    effect : optional
+        An effect to compute from each result. Without one, their estimates are compared.
+    level : float
+        The coverage of the intervals.
+    reference : str, optional
+        The name of the result to measure the others against; by default the first.
+    **named : Result
+        Results, by name.
+
+    Returns
+    -------
+    Comparison
     """
     results = by_name("compare", collected, named)
     if len(results) < 2:

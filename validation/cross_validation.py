@@ -40,7 +40,19 @@ CELLS_AT_ONCE = 2**16
 
 @dataclass(frozen=True, repr=False, eq=False)
 class PredictiveComparison(Shown):
-    """``pointwise`` has each ``result``'s ``score`` for each ``unit``, with that unit left out."""
+    """How well results predict units that they have not seen, from ``loo`` or ``kfold``.
+
+    Parameters
+    ----------
+    pointwise : xarray.Dataset
+        Each ``result``'s ``score`` for each ``unit``, with that unit left out.
+    score : str
+        "elpd", where higher is better, or "squared_error".
+    method : str
+        How the units were left out, in words.
+    notes : tuple of Note
+        Warnings and remarks.
+    """
 
     pointwise: xr.Dataset
     score: str
@@ -48,7 +60,12 @@ class PredictiveComparison(Shown):
     notes: tuple[str, ...] = ()
 
     def summary(self) -> pd.DataFrame:
-        """Totals over units, the best first. The error of a difference pairs the units."""
+        """Totals over units, the best first. The error of a difference pairs the units.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
         scores = self.pointwise["score"].to_pandas()
         total = scores.sum(axis=1).sort_values(
             ascending=self.score == "squared_error", kind="stable"
@@ -62,7 +79,12 @@ class PredictiveComparison(Shown):
         return pd.DataFrame(columns).loc[total.index]
 
     def plot(self) -> "Figure":
-        """Each result's difference from the best, with two standard errors either way."""
+        """Draw each result's difference from the best, with two standard errors either way.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from . import plots
 
         return plots.predictive_comparison(self.summary(), self.score, self._display()[0][0])
@@ -112,11 +134,26 @@ def _shared_units(who: str, results: dict[str, Result]) -> tuple[np.ndarray, tup
 
 
 def loo(*collected: dict[str, Result], **named: Result) -> PredictiveComparison:
-    """Leave one unit out, by Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry 2017).
+    """Leave one unit out, by Pareto-smoothed importance sampling.
 
-    Takes posteriors by name, or a single one. The score, ``elpd``, is the log density of a unit
-    whose own coefficients are integrated out, so it is a prediction for a new unit.
-    Results that predict different things, or whose regressors hold the outcome, are refused.
+    The score, ``elpd``, is the log density of a unit whose own coefficients are integrated out, so
+    it is a prediction for a new unit. Results that predict different things, or whose regressors
+    hold the outcome, are refused.
+
+    Parameters
+    ----------
+    *collected : dict or Result
+        Posteriors under names that are not identifiers, or a single posterior.
+    **named : Result
+        Posteriors, by name.
+
+    Returns
+    -------
+    PredictiveComparison
+
+    References
+    ----------
+    Vehtari, Gelman and Gabry (2017).
     """
     results = by_name("loo", collected, named)
     for result in results.values():
@@ -175,8 +212,27 @@ def kfold(
 ) -> PredictiveComparison:
     """Split the units into folds, repeat each result without one fold, and score it on that fold.
 
-    "squared_error" scores frequentist fits and posteriors alike, by their point predictions.
-    "elpd" is for posteriors, and is what ``loo`` approximates.
+    Parameters
+    ----------
+    *collected : dict
+        Results under names that are not identifiers.
+    folds : int
+        How many folds.
+    score : str
+        "squared_error" scores frequentist fits and posteriors alike, by their point predictions.
+        "elpd" is for posteriors, and is what ``loo`` approximates.
+    seed : int or numpy.random.Generator, optional
+        The source of all randomness.
+    workers : int, optional
+        How many cores to use; by default all.
+    executor : dask.distributed.Client, optional
+        A cluster to use instead.
+    **named : Result
+        Results, by name.
+
+    Returns
+    -------
+    PredictiveComparison
     """
     require_choice("score", score, ("squared_error", "elpd"))
     require_count("folds", folds, least=2)

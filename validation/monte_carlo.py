@@ -40,6 +40,12 @@ def study(
         By name, functions of the data, and of ``seed=`` if they need one. Each returns a Result,
         or a dictionary of them whose keys rename the variable ``effect``. All see the same data,
         and are judged on the quantities that the truth has.
+    replications : int
+        How many data sets to draw from each design.
+    seed : int or numpy.random.Generator, optional
+        The source of all randomness.
+    level : float
+        The coverage that the intervals claim.
     grid
         Lists of further arguments for the design; every combination is run.
     executor, workers
@@ -47,6 +53,10 @@ def study(
     checkpoint
         A file that keeps what is finished. Run the same call again to go on from it, or to add
         replications. The file of a different study is refused.
+
+    Returns
+    -------
+    Study
 
     Examples
     --------

@@ -26,7 +26,19 @@ Done = dict[tuple[str, int], dict[str, Outcome]]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Study(Shown):
-    """``replications`` has every estimate, its truth, and each run's time, failure or warning."""
+    """The runs of a Monte Carlo study. ``hx.study`` returns one.
+
+    Parameters
+    ----------
+    replications : xarray.Dataset
+        Every estimate with its truth, and each run's time, failure or warning.
+    seed : int
+        The seed of the study.
+    level : float
+        The coverage that the intervals claim.
+    fingerprint : int
+        A checksum of the study's functions, which shows if they were edited since a checkpoint.
+    """
 
     replications: xr.Dataset
     seed: int
@@ -71,7 +83,12 @@ class Study(Shown):
         return xr.Dataset(found)
 
     def summary(self) -> pd.DataFrame:
-        """A row for each design, quantity and estimator. One that always failed keeps its rows."""
+        """A row for each design, quantity and estimator. One that always failed keeps its rows.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
         performance = self.performance.reset_coords(drop=True)
         if not performance.sizes["quantity"]:
             performance = performance.reindex(quantity=["(none)"], fill_value={"runs": 0})
@@ -103,7 +120,19 @@ class Study(Shown):
         return compact.droplevel("design") if self.replications.sizes["design"] == 1 else compact
 
     def to_latex(self, *, digits: int = 3, caption: str | None = None) -> str:
-        """Each measure with its Monte Carlo error in brackets."""
+        """A booktabs table of each measure, with its Monte Carlo error in brackets.
+
+        Parameters
+        ----------
+        digits : int
+            How many digits to show.
+        caption : str, optional
+            The table's caption, as plain text.
+
+        Returns
+        -------
+        str
+        """
         return tables.to_latex(self._compact(digits), digits, caption)
 
     def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]:
@@ -127,7 +156,17 @@ class Study(Shown):
         return above, self._compact(3), below
 
     def plot(self, measures: tuple[str, ...] = MEASURES[:4]) -> "Figure":
-        """A row of panels for each quantity, with two Monte Carlo errors either way."""
+        """Draw a row of panels for each quantity, with two Monte Carlo errors either way.
+
+        Parameters
+        ----------
+        measures : tuple of str
+            Among "bias", "rmse", "coverage", "width" and "seconds".
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from . import plots
 
         measures = (measures,) if isinstance(measures, str) else measures
@@ -136,7 +175,13 @@ class Study(Shown):
         return plots.study(self.performance, self.level, measures)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a netCDF file for ``hx.load``."""
+        """Write a netCDF file for ``hx.load``.
+
+        Parameters
+        ----------
+        path : str or pathlib.Path
+            The file to write.
+        """
         header = {"seed": self.seed, "level": self.level, "fingerprint": self.fingerprint}
         netcdf.write(path, "study", header, {"replications": self.replications})
 

@@ -40,7 +40,19 @@ PROBABILITIES = np.linspace(0.005, 0.995, 100)
 
 @dataclass(frozen=True, repr=False, eq=False)
 class PredictiveCheck(Shown):
-    """Statistics and the outcome's quantiles: ``observed``, and ``simulated`` by draw."""
+    """The data beside simulated data. The prior and posterior predictive checks return one.
+
+    Parameters
+    ----------
+    observed : xarray.Dataset
+        The statistics of the data, and the quantiles of the outcome.
+    simulated : xarray.Dataset
+        The same for each simulation, along ``draw``.
+    kind : str
+        Whether the simulations are from the prior or the posterior.
+    seed : int
+        The seed of the run.
+    """
 
     observed: xr.Dataset
     simulated: xr.Dataset
@@ -48,7 +60,13 @@ class PredictiveCheck(Shown):
     seed: int
 
     def summary(self) -> pd.DataFrame:
-        """``p_value`` is the part of the simulations above the data, ties counting half."""
+        """Set each statistic beside the median and the 95% range of its simulations.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``p_value`` is the part of the simulations above the data, ties counting half.
+        """
         observed, simulated = self.observed["value"], self.simulated["value"]
         lower, median, upper = simulated.quantile([0.025, 0.5, 0.975], "draw").values
         above = ((simulated > observed) + (simulated == observed) / 2).mean("draw")
@@ -58,6 +76,12 @@ class PredictiveCheck(Shown):
         )
 
     def plot(self) -> "Figure":
+        """Draw the outcome and each statistic beside their simulated values.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from . import plots
 
         return plots.predictive_check(self.observed, self.simulated, self.kind)
@@ -89,7 +113,26 @@ def prior_predictive(
 ) -> PredictiveCheck:
     """Set the data beside data simulated from the priors.
 
-    ``statistics`` are functions of a panel, by name; by default the family chooses some.
+    Parameters
+    ----------
+    model : Family
+        The model whose story is simulated.
+    statistics : dict, optional
+        Functions of the data, by name. By default the family chooses some.
+    draws : int
+        How many data sets to simulate.
+    seed : int or numpy.random.Generator, optional
+        The source of all randomness.
+    priors : dict, optional
+        Replacements for ``model.priors``, by name.
+    workers : int, optional
+        How many cores to use; by default all.
+    executor : dask.distributed.Client, optional
+        A cluster to use instead.
+
+    Returns
+    -------
+    PredictiveCheck
     """
     if not isinstance(model, Family):
         raise OptionError(f"prior_predictive needs a model, not a {type(model).__name__}.")
@@ -115,7 +158,27 @@ def posterior_predictive(
     workers: int | None = None,
     executor: Executor = None,
 ) -> PredictiveCheck:
-    """Set the data beside data simulated from posterior draws. See ``prior_predictive``."""
+    """Set the data beside data simulated from posterior draws.
+
+    Parameters
+    ----------
+    posterior : Result
+        The result of ``sample``.
+    statistics : dict, optional
+        Functions of the data, by name. By default the family chooses some.
+    draws : int
+        How many data sets to simulate.
+    seed : int or numpy.random.Generator, optional
+        The source of all randomness.
+    workers : int, optional
+        How many cores to use; by default all.
+    executor : dask.distributed.Client, optional
+        A cluster to use instead.
+
+    Returns
+    -------
+    PredictiveCheck
+    """
     require_posterior("posterior_predictive", posterior)
     require_count("draws", draws, least=2)
     every = without_additions(draws_of(posterior), posterior.record)
@@ -194,8 +257,25 @@ def prior_sensitivity(
 ) -> Comparison:
     """Sample again under other priors, and compare with the posterior as it is.
 
-    ``alternatives`` are replacements of priors, by name. By default each prior in turn is made
-    ``factor`` times as wide, and as narrow.
+    Parameters
+    ----------
+    posterior : Result
+        The result of ``sample``.
+    alternatives : dict, optional
+        Sets of replacements for the priors, each under a name. By default each prior in turn is
+        made wider, and narrower.
+    effect : optional
+        An effect to compare, instead of the parameters.
+    factor : float
+        How many times as wide, and as narrow, the default alternatives are.
+    workers : int, optional
+        How many cores to use; by default all.
+    executor : dask.distributed.Client, optional
+        A cluster to use instead.
+
+    Returns
+    -------
+    Comparison
     """
     require_posterior("prior_sensitivity", posterior)
     model, record = posterior.model, posterior.record

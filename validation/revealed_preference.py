@@ -20,10 +20,16 @@ def weak_axiom(panel: xr.Dataset) -> xr.Dataset:
     A pair of periods violates it when each period's bundle was affordable in the other, and the
     bundles differ. Bundles are ``share * expenditure / price``, imputed prices included.
 
+    Parameters
+    ----------
+    panel : xarray.Dataset
+        With the share and the price of every good, and expenditure.
+
     Returns
     -------
-    ``violations(unit)`` and ``pairs(unit)``, and ``share_violating``: the share with any violation,
-    among the units that have a pair of periods.
+    xarray.Dataset
+        ``violations(unit)`` and ``pairs(unit)``, and ``share_violating``: the share with any
+        violation, among the units that have a pair of periods.
     """
     require_panel(panel, "weak_axiom")
     names = goods(panel)

@@ -20,11 +20,29 @@ class Shown(ABC):
     def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]: ...
 
     def to_latex(self, *, digits: int = 3, caption: str | None = None) -> str:
-        """The summary as a booktabs table."""
+        """The summary as a booktabs table.
+
+        Parameters
+        ----------
+        digits : int
+            How many digits to show.
+        caption : str, optional
+            The table's caption, as plain text.
+
+        Returns
+        -------
+        str
+        """
         return tables.to_latex(self.summary(), digits, caption)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write the summary, with labels that a spreadsheet will not take for formulas."""
+        """Write the summary, with labels that a spreadsheet will not take for formulas.
+
+        Parameters
+        ----------
+        path : str or pathlib.Path
+            The file to write.
+        """
         tables.to_csv(self.summary(), path)
 
     def __repr__(self) -> str:

@@ -13,6 +13,20 @@ def price_deviations(panel: xr.Dataset, price: str, log: bool = False) -> xr.Dat
 
     Keen buyers shop where prices differ, so a price's level is related to taste. Its deviation is a
     better special regressor (Cooprider, Hoderlein and Wewel 2020). Assign the result to the panel.
+
+    Parameters
+    ----------
+    panel : xarray.Dataset
+        A panel with units.
+    price : str
+        The column.
+    log : bool
+        Whether to take its logarithm first.
+
+    Returns
+    -------
+    xarray.DataArray
+        Along ``obs``.
     """
     require_panel(panel, "price_deviations")
     rows, found = Rows(panel, [Use(price)]), np.full(panel.sizes["obs"], np.nan)

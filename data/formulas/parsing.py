@@ -67,8 +67,20 @@ def share_formula(
 ) -> str:
     """The share of one good on every log price and on log expenditure.
 
-    With ``degree`` above 1, the good's own log price and log expenditure enter as polynomials.
-    ``others`` names the other goods whose prices enter; by default every ``price_...`` does.
+    Parameters
+    ----------
+    panel : xarray.Dataset
+        With columns such as ``share_soda``, ``price_soda`` and ``expenditure``.
+    good : str
+        The good whose share is the outcome.
+    degree : int
+        Above 1, the good's own log price and log expenditure enter as polynomials.
+    others : sequence of str, optional
+        The other goods whose prices enter; by default every ``price_...`` does.
+
+    Returns
+    -------
+    str
 
     Examples
     --------
@@ -103,9 +115,25 @@ def dictionary_formula(
 ) -> str:
     """The dictionary of Chernozhukov, Hausman and Newey (2019), for ``SparseDemand``.
 
-    It has every log price and its square, polynomials of this ``degree`` in the good's own log
-    price and in log expenditure, and each of the columns ``covariates`` alone and times log
+    It has every log price and its square, and polynomials in the good's own log price and in log
     expenditure. Powers are of centred logs, so that results do not depend on units.
+
+    Parameters
+    ----------
+    panel : xarray.Dataset
+        With columns such as ``share_soda``, ``price_soda`` and ``expenditure``.
+    good : str
+        The good whose share is the outcome.
+    degree : int
+        The degree of the two polynomials.
+    others : sequence of str, optional
+        The other goods whose prices enter; by default all.
+    covariates : str or sequence of str
+        Columns that enter alone and times log expenditure.
+
+    Returns
+    -------
+    str
     """
     require_count("degree", degree)
     linear = share_formula(panel, good, 1, others)

@@ -34,13 +34,32 @@ class Prior(Value):
                 object.__setattr__(self, name, _frozen(value.tolist()))
 
     def parameters(self) -> dict[str, np.ndarray]:
+        """The numbers that define the prior.
+
+        Returns
+        -------
+        dict
+            An array for each field.
+        """
         return {
             name: given.values if isinstance(given, ByLabel) else np.asarray(given, float)
             for name, given in vars(self).items()
         }
 
     def in_order(self, name: str, labels: Mapping[str, Labels]) -> "Prior":
-        """With any labelled numbers in the order of the ``labels`` of each dimension."""
+        """Put any labelled numbers in the order of a parameter's labels.
+
+        Parameters
+        ----------
+        name : str
+            The parameter, for the message of an error.
+        labels : dict
+            The labels of each of its dimensions.
+
+        Returns
+        -------
+        Prior
+        """
         numbers = dict(vars(self))
         for field, given in numbers.items():
             if not isinstance(given, ByLabel):
@@ -66,20 +85,66 @@ class Prior(Value):
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def to_pymc(self, name: str, dims: tuple[str, ...] | None = None) -> Any:
+        """Add a variable with this prior to the PyMC model that is being built.
+
+        Parameters
+        ----------
+        name : str
+            The variable's name.
+        dims : tuple of str, optional
+            Its dimensions, among the model's coordinates.
+
+        Returns
+        -------
+        pytensor.tensor.TensorVariable
+        """
         pm = imports.pymc()
         return getattr(pm, type(self).__name__)(name, **self.parameters(), dims=dims)
 
     def widened(self, factor: float) -> "Prior":
-        """The same prior with its spread times ``factor``. Flat and fixed ones stay as they are."""
+        """The same prior with another spread. Flat and fixed ones stay as they are.
+
+        Parameters
+        ----------
+        factor : float
+            What the spread is multiplied by.
+
+        Returns
+        -------
+        Prior
+        """
         given = self.parameters()
         spread = {name: factor * x for name, x in given.items() if name in ("sigma", "scale")}
         return self._with_numbers(spread)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        """Draw from the prior.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of randomness.
+        shape : tuple of int
+            The shape of the parameter.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         raise OptionError(f"{self} cannot be drawn from. Give a proper prior, or the parameter.")
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
-        """Up to a constant. Priors for a scale have it, so that it can be put on a grid."""
+        """The log density, up to a constant. Priors for a scale have it, to be put on a grid.
+
+        Parameters
+        ----------
+        x : numpy.ndarray
+            The points.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         raise NotImplementedError
 
 
@@ -94,6 +159,14 @@ class Flat(Prior):
 
 @dataclass(frozen=True, repr=False)
 class Normal(Prior):
+    """A normal prior, for a coefficient.
+
+    Parameters
+    ----------
+    mu, sigma : float, array, dict or Series
+        The mean and the standard deviation: one number, or one for each label.
+    """
+
     mu: Numbers = 0.0
     sigma: Numbers = 1.0
 
@@ -112,7 +185,13 @@ class Normal(Prior):
 
 @dataclass(frozen=True, repr=False)
 class Fixed(Prior):
-    """A known value. A plain number means the same."""
+    """A known value. A plain number means the same.
+
+    Parameters
+    ----------
+    value : float, array, dict or Series
+        One number, or one for each label.
+    """
 
     value: Numbers
 
@@ -128,6 +207,14 @@ class Fixed(Prior):
 
 @dataclass(frozen=True, repr=False)
 class HalfNormal(Prior):
+    """The absolute value of a normal with mean zero, for a scale.
+
+    Parameters
+    ----------
+    sigma : float or array
+        The standard deviation of that normal.
+    """
+
     sigma: Numbers = 1.0
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
@@ -139,6 +226,14 @@ class HalfNormal(Prior):
 
 @dataclass(frozen=True, repr=False)
 class Exponential(Prior):
+    """An exponential prior, for a scale.
+
+    Parameters
+    ----------
+    scale : float or array
+        Its mean.
+    """
+
     scale: Numbers = 1.0
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
@@ -150,6 +245,14 @@ class Exponential(Prior):
 
 @dataclass(frozen=True, repr=False)
 class LogNormal(Prior):
+    """A prior for a positive parameter whose logarithm is normal.
+
+    Parameters
+    ----------
+    mu, sigma : float or array
+        The mean and the standard deviation of the logarithm.
+    """
+
     mu: Numbers = 0.0
     sigma: Numbers = 1.0
 
@@ -162,11 +265,29 @@ class LogNormal(Prior):
 
 @dataclass(frozen=True, repr=False)
 class InverseGamma(Prior):
+    """A prior for a positive parameter whose reciprocal has a gamma distribution.
+
+    Parameters
+    ----------
+    alpha, beta : float or array
+        The shape and the rate of that gamma distribution.
+    """
+
     alpha: Numbers
     beta: Numbers
 
     def widened(self, factor: float) -> "InverseGamma":
-        """On the log scale, about the same mode."""
+        """The same prior with another spread on the log scale, about the same mode.
+
+        Parameters
+        ----------
+        factor : float
+            What the spread is multiplied by.
+
+        Returns
+        -------
+        InverseGamma
+        """
         return self._with_numbers({name: x / factor**2 for name, x in self.parameters().items()})
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:

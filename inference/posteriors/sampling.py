@@ -27,16 +27,40 @@ STATS = ["diverging", "energy", "n_steps"]
 
 @dataclass(frozen=True)
 class Posterior:
-    """What a sampler returns."""
+    """What a sampler returns.
+
+    Parameters
+    ----------
+    draws : xarray.Dataset
+        Along ``chain`` and ``draw``.
+    diagnostics : dict
+        Plain values for the record, such as ``r_hat``.
+    notes : tuple of Note
+        Warnings and remarks.
+    mean : xarray.Dataset, optional
+        The estimate, if it is not the mean of all the draws' variables.
+    sample_stats : xarray.Dataset
+        What the sampler says of each draw, such as ``diverging``.
+    """
 
     draws: xr.Dataset
     diagnostics: Diagnostics
     notes: tuple[Note, ...] = ()
     mean: xr.Dataset | None = None
-    """The estimate, if it is not the mean of all the draws' variables."""
     sample_stats: xr.Dataset = field(default_factory=xr.Dataset)
 
     def noting(self, *notes: Note) -> "Posterior":
+        """Add warnings or remarks to a copy.
+
+        Parameters
+        ----------
+        *notes : Note
+            They follow those that it has.
+
+        Returns
+        -------
+        Posterior
+        """
         return replace(self, notes=(*self.notes, *notes))
 
 

@@ -65,7 +65,7 @@ class Result(Estimates):
     ``fit``, ``sample``, ``effect``, ``bootstrap`` and ``hx.load`` all return one. To wrap numbers
     of your own, use ``from_estimates``.
 
-    Attributes
+    Parameters
     ----------
     estimate, std_error : xarray.Dataset
         The estimate and its standard error; for a posterior, its mean and standard deviation.

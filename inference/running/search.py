@@ -41,10 +41,30 @@ def multi_start(
     workers: int | None = None,
     executor: Executor = None,
 ) -> Search[Solution]:
-    """Minimise from many starts. ``search`` takes a generator, and returns a value and a solution.
+    """Minimise from many starts.
 
-    Values within ``tolerance`` of the least, relative to its size or to one, have reached it.
-    ``processes=False`` uses threads, which start at once and suit a search inside compiled code.
+    Parameters
+    ----------
+    search : callable
+        From a random generator to a value and its solution.
+    starts : int
+        How many times to search.
+    seed : int or numpy.random.Generator, optional
+        The source of all randomness.
+    tolerance : float
+        A value this near to the least, relative to its size or to one, has reached it.
+    processes : bool
+        False uses threads, which start at once and suit a search inside compiled code.
+    workers : int, optional
+        How many cores to use; by default all.
+    executor : dask.distributed.Client, optional
+        A cluster to use instead.
+
+    Returns
+    -------
+    Search
+        The ``best`` solution and its ``value``, every start's ``values``, how many ``reached`` the
+        best, and the ``seed``.
     """
     require_count("starts", starts)
     seed = resolve(seed)

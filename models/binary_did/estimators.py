@@ -20,7 +20,19 @@ class TreatmentEstimator(Estimator[TreatmentStory]):
             raise OptionError(f"bandwidth must be a positive number, not {self.bandwidth!r}.")
 
     def fitted(self, story: TreatmentStory, question: Question) -> Fit:
-        """A subgroup has thresholds of its own, so it is conditioned on too."""
+        """Fit the curves. A subgroup has thresholds of its own, so it is conditioned on too.
+
+        Parameters
+        ----------
+        story : Story
+            The prepared data.
+        question : Question
+            From ``story.question(effect)``.
+
+        Returns
+        -------
+        Fit
+        """
         groups = question.like.coords.get("group")
         subgroups = [""] if groups is None else [f" {x}" for x in groups.values]
         cells = story.cells * len(subgroups) + question.subgroup
@@ -28,6 +40,19 @@ class TreatmentEstimator(Estimator[TreatmentStory]):
         return Fit.of(story.units, story.direction, cells, names, self.name, self.bandwidth)
 
     def answer(self, story: TreatmentStory, question: Question) -> Statistic:
+        """Estimate what a question asks for.
+
+        Parameters
+        ----------
+        story : Story
+            The prepared data.
+        question : Question
+            From ``story.question(effect)``.
+
+        Returns
+        -------
+        Statistic
+        """
         return self.fitted(story, question).statistic(question, story.special)
 
     def estimate(self, story: TreatmentStory, run: Run) -> Statistic:

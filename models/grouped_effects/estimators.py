@@ -68,10 +68,34 @@ class GroupedLeastSquares(Estimator[GroupedStory]):
         object.__setattr__(self, "lasso", bool(self.lasso))
 
     def problem(self, story: GroupedStory) -> Problem:
+        """The least-squares problem that these options pose.
+
+        Parameters
+        ----------
+        story : Story
+            The prepared data.
+
+        Returns
+        -------
+        Problem
+        """
         return Problem(story.cube, story.slopes == "common", self.lasso, tuple(self.force))
 
     def fitted(self, story: GroupedStory, diagnostics: Mapping[str, Any]) -> tuple[Problem, Fit]:
-        """Descend from a fit's solution. On the data that gave it, that goes nowhere."""
+        """Descend from a fit's solution. On the data that gave it, that goes nowhere.
+
+        Parameters
+        ----------
+        story : Story
+            The prepared data.
+        diagnostics : dict
+            Those of the fit, which hold its solution.
+
+        Returns
+        -------
+        problem : Problem
+        fit : Fit
+        """
         problem = self.problem(story)
         coef = np.array(diagnostics["solution"]["coef"], float)
         time_effect = np.array(diagnostics["solution"]["time_effect"], float)
@@ -133,6 +157,19 @@ class GroupedLeastSquares(Estimator[GroupedStory]):
             )
 
     def fitted_parameters(self, story: GroupedStory, run: Run) -> Given:
+        """The story's parameters as this estimator finds them, to simulate from.
+
+        Parameters
+        ----------
+        story : Story
+            The prepared data.
+        run : Run
+            The seed and the workers.
+
+        Returns
+        -------
+        dict
+        """
         fit = self.fitted(story, run.earlier)[1]
         selected = fit.grouping.selected[:1] if fit.common else fit.grouping.selected
         freedom = story.cube.free_rows.sum() - np.isfinite(fit.time_effect).sum() - selected.sum()

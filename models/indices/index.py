@@ -46,6 +46,8 @@ def price_index(
 
     Parameters
     ----------
+    market : xarray.Dataset
+        From ``hx.market``.
     method
         On the products sold in both periods: "laspeyres", "paasche", "fisher", "jevons",
         "tornqvist", "sato_vartia" and "geks". With entry and exit: "feenstra" and "ces" (which
@@ -59,15 +61,18 @@ def price_index(
         ``group``, it makes the CES indices nested.
     floor
         A number, or one for each product, to which smaller elasticities are raised with a warning.
+    level : float
+        The coverage of the bands.
     bilateral, window
         For GEKS: "fisher" (default) or "tornqvist", and the periods in a window (default all).
 
     Returns
     -------
-    Along ``time``: ``index``; ``continuing_goods``, ``continuing_adjustment`` and ``net_entry``,
-    which add up to its logarithm; ``entering_share`` and ``exiting_share``; with entry and exit,
-    ``entering_elasticity`` and ``exiting_elasticity``; and from draws, ``lower``, ``upper``,
-    ``std_error`` and ``draws``.
+    xarray.Dataset
+        Along ``time``: ``index``; ``continuing_goods``, ``continuing_adjustment`` and
+        ``net_entry``, which add up to its logarithm; ``entering_share`` and ``exiting_share``; with
+        entry and exit, ``entering_elasticity`` and ``exiting_elasticity``; and from draws,
+        ``lower``, ``upper``, ``std_error`` and ``draws``.
 
     Examples
     --------

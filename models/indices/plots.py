@@ -12,7 +12,19 @@ if TYPE_CHECKING:
 
 
 def plot_indices(*indices: xr.Dataset | Mapping[str, xr.Dataset], **named: xr.Dataset) -> "Figure":
-    """Results of ``price_index`` on one plot, with their bands. Name them, or their methods do."""
+    """Draw results of ``price_index`` on one plot, with their bands.
+
+    Parameters
+    ----------
+    *indices : xarray.Dataset or dict
+        Indices, which are named by their methods, or dictionaries of them.
+    **named : xarray.Dataset
+        Indices, by name.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     from ...inference.results.style import GREY, colour, legend
 
     lines: list[tuple[str, Any]] = []
@@ -35,7 +47,19 @@ def plot_indices(*indices: xr.Dataset | Mapping[str, xr.Dataset], **named: xr.Da
 
 
 def plot_entry_and_exit(index: xr.Dataset, sigma: float | None = None) -> "Figure":
-    """The average elasticity of entering and of exiting goods, against a CES ``sigma`` if given."""
+    """Draw the average elasticity of entering and of exiting goods.
+
+    Parameters
+    ----------
+    index : xarray.Dataset
+        From ``price_index``, by a method with entry and exit.
+    sigma : float, optional
+        A CES elasticity to draw beside them.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     from ...inference.results.style import colour, legend
 
     if not isinstance(index, xr.Dataset) or "entering_elasticity" not in index:

@@ -16,10 +16,36 @@ DEMANDS = {
 
 
 def single_good_surplus(share: Any, elasticity: Any, demand: str = "translog") -> Any:
-    """A good's consumer surplus, as a part of the budget that ``share`` is of.
+    """A good's consumer surplus, under one of four shapes of demand.
 
-    ``elasticity`` is positive, and is that at the observed price. ``demand`` is
-    "constant_elasticity", "logit", "translog" or "linear". Numbers, arrays and Series all work.
+    Parameters
+    ----------
+    share : float, array or Series
+        The good's share of the budget.
+    elasticity : float, array or Series
+        Its price elasticity at the observed price, as a positive number.
+    demand : str
+        "constant_elasticity", "logit", "translog" or "linear".
+
+    Returns
+    -------
+    float, array or Series
+        The surplus, as a part of the same budget.
+
+    Notes
+    -----
+    With share s and elasticity e, the four surpluses are::
+
+        s / (e - 1),   s / e,   s / (2 (e - 1)),   s / (2 e)
+
+    References
+    ----------
+    Foley (2022), Estimation and welfare in large-scale demand systems, table 1.1.
+
+    Examples
+    --------
+    >>> float(hx.single_good_surplus(0.1, 3, "translog"))
+    0.025
     """
     require_choice("demand", demand, DEMANDS)
     factor, limit = DEMANDS[demand]

@@ -31,9 +31,35 @@ class TypesEstimator(Estimator[TypesStory]):
     effect_notes: ClassVar[tuple[Note, ...]] = ()
 
     @abstractmethod
-    def fitted(self, story: TypesStory, run: Run) -> Estimate: ...
+    def fitted(self, story: TypesStory, run: Run) -> Estimate:
+        """Estimate the population of consumers.
+
+        Parameters
+        ----------
+        story : Story
+            The prepared data.
+        run : Run
+            The seed and the workers.
+
+        Returns
+        -------
+        Estimate
+        """
 
     def fitted_parameters(self, story: TypesStory, run: Run) -> Given:
+        """The story's parameters as this estimator finds them, to simulate from.
+
+        Parameters
+        ----------
+        story : Story
+            The prepared data.
+        run : Run
+            The seed and the workers.
+
+        Returns
+        -------
+        dict
+        """
         return story_parameters(story.sample, self.fitted(story, run).population)
 
 
@@ -74,9 +100,8 @@ class MinimumDistance(TypesEstimator):
     --------
     >>> model = hx.RandomCoefficients("log(quantity) ~ log(price)", two_types, types=2)
     >>> fit = model.fit("minimum_distance", seed=1, starts=4, frequencies=200)
-    >>> fit.estimate["support"].values.round(1)
-    array([[-0. , -2. ],
-           [ 0.7, -0.5]])
+    >>> fit.estimate["support"].sel(term="log(price)").values.round(1)
+    array([-2. , -0.5])
     """
 
     name = "minimum_distance"

@@ -34,12 +34,34 @@ class SystemEstimator(Estimator[SharesStory]):
         return replace(self, drop=drop)
 
     def fitted(self, story: SharesStory) -> Sur:
+        """Fit the seemingly unrelated regressions.
+
+        Parameters
+        ----------
+        story : Story
+            The prepared data.
+
+        Returns
+        -------
+        Sur
+        """
         story.system.design.rows.require_unchanged()
         kept = np.flatnonzero(np.array(story.goods) != self.drop)
         return Sur(story.system, story.twin.basis, kept, self.iterates)
 
     def classical_factor(self, story: SharesStory) -> float | None:
-        """What multiplies the classical covariance of the errors; None for robust errors."""
+        """What multiplies the classical covariance of the errors.
+
+        Parameters
+        ----------
+        story : Story
+            The prepared data.
+
+        Returns
+        -------
+        float or None
+            None for robust errors.
+        """
         if self.errors != "classical":
             return None
         if self.divisor == "rows":
@@ -53,6 +75,19 @@ class SystemEstimator(Estimator[SharesStory]):
         return statistics.coefficients(self.fitted(story), self.classical_factor(story))
 
     def fitted_parameters(self, story: SharesStory, run: Run) -> Given:
+        """The story's parameters as this estimator finds them, to simulate from.
+
+        Parameters
+        ----------
+        story : Story
+            The prepared data.
+        run : Run
+            The seed and the workers.
+
+        Returns
+        -------
+        dict
+        """
         fit = self.fitted(story)
         coefficients = story.system.parts(story.system.raw(fit.table))
         return coefficients | {"noise_covariance": np.cov(fit.residuals.T)}

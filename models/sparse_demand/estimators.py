@@ -109,6 +109,19 @@ class DebiasedLasso(Estimator[SparseStory]):
         return None if self.learner is None else "A file cannot hold a learner."
 
     def fitted(self, story: SparseStory, run: Run) -> Debiased:
+        """Cross-fit the regression. The story's last fit is kept for its effects.
+
+        Parameters
+        ----------
+        story : Story
+            The prepared data.
+        run : Run
+            The seed and the workers.
+
+        Returns
+        -------
+        Debiased
+        """
         story.design.rows.require_unchanged()
         kept = _LAST_FITS.get(story, [])
         for fit in kept:

@@ -82,6 +82,18 @@ class Deconvolve(Estimator[StayersStory]):
         object.__setattr__(self, "bandwidths", widths)
 
     def fitted(self, story: StayersStory) -> tuple[Deconvolution, Diagnostics]:
+        """Choose the bandwidths, and set up the deconvolution.
+
+        Parameters
+        ----------
+        story : Story
+            The prepared data.
+
+        Returns
+        -------
+        deconvolution : Deconvolution
+        diagnostics : dict
+        """
         pairs = story.pairs
         alpha = smoothness_of_noise(pairs) if isinstance(self.alpha, str) else self.alpha
         widths = Bandwidths(*self.bandwidths) if self.bandwidths else pairs.bandwidths(alpha)
@@ -93,6 +105,19 @@ class Deconvolve(Estimator[StayersStory]):
         return found, diagnostics | {f"h{number}": width for number, width in enumerate(widths)}
 
     def answer(self, story: StayersStory, question: Question | None) -> Statistic:
+        """Estimate what a question asks for.
+
+        Parameters
+        ----------
+        story : Story
+            The prepared data.
+        question : Question or None
+            None asks for the parameters.
+
+        Returns
+        -------
+        Statistic
+        """
         found, diagnostics = self.fitted(story)
         units = len(story.design.rows.units)
         return statistics.statistic(found, story.at, units, story.controls, question, diagnostics)

@@ -36,6 +36,19 @@ class TranslogEstimator(Estimator[TranslogStory]):
     def _fit(self, story: TranslogStory, run: Run) -> Fitted: ...
 
     def fitted(self, story: TranslogStory, run: Run) -> Fitted:
+        """Fit the model. The story's last fit is kept for its effects.
+
+        Parameters
+        ----------
+        story : Story
+            The prepared data.
+        run : Run
+            The seed and the workers.
+
+        Returns
+        -------
+        Fitted
+        """
         key = (self, run.seed)
         last = _LAST_FIT.get(story)
         if last is None or last[0] != key:

@@ -18,14 +18,41 @@ FEW_CONSUMERS = 100
 
 
 class Variations(NamedTuple):
+    """The two measures of a loss from a price change, for each consumer.
+
+    Parameters
+    ----------
+    equivalent : numpy.ndarray
+        The loss of income, at the old price, that hurts as much.
+    compensating : numpy.ndarray
+        The income that undoes the harm, at the new price.
+    """
+
     equivalent: np.ndarray
     compensating: np.ndarray
 
 
 def linear(quantity: Any, price_slope: Any, income_slope: Any, change: Any) -> Variations:
-    """For demand that is linear in price and income, from the ``quantity`` at the old price.
+    """Exact welfare under demand that is linear in price and income.
 
     The textbook form divides by the income slope. This one is as accurate at zero as elsewhere.
+
+    Parameters
+    ----------
+    quantity : float or array
+        What is bought at the old price.
+    price_slope, income_slope : float or array
+        The derivatives of quantity.
+    change : float or array
+        The new price less the old.
+
+    Returns
+    -------
+    Variations
+
+    References
+    ----------
+    Hausman (1981), Exact consumer's surplus and deadweight loss.
     """
     quantity, price_slope, income_slope, change = (
         np.asarray(each, dtype=float) for each in (quantity, price_slope, income_slope, change)
@@ -70,10 +97,29 @@ def _ramp(z: np.ndarray) -> np.ndarray:
 def log_linear(
     spend: Any, price_elasticity: Any, income_elasticity: Any, income: Any, rise: Any
 ) -> Variations:
-    """For demand with constant elasticities, from the ``spend`` on the good at the old price.
+    """Exact welfare under demand with constant elasticities.
 
     It is accurate at a price elasticity of -1 and an income elasticity of 1. Where such demand
     would outgrow the budget, a loss is the whole income and a compensation is infinite.
+
+    Parameters
+    ----------
+    spend : float or array
+        What is spent on the good at the old price.
+    price_elasticity, income_elasticity : float or array
+        The elasticities of quantity.
+    income : float or array
+        The budget, in the currency of ``spend``.
+    rise : float or array
+        The change in price, as a proportion.
+
+    Returns
+    -------
+    Variations
+
+    References
+    ----------
+    Hausman (1981), Exact consumer's surplus and deadweight loss.
     """
     span = np.log1p(rise)
     surplus = spend / np.asarray(income, float) * span * exprel(np.add(1, price_elasticity) * span)
@@ -90,7 +136,23 @@ def log_linear(
 def integrated(
     demand: Callable[..., Any], old: Any, new: Any, income: Any, tolerance: float = 1e-12
 ) -> Variations:
-    """For any ``demand(price, income)``, by following ``de/dp = q(p, e)`` from each end."""
+    """Exact welfare under any demand, by following ``de/dp = q(p, e)`` from each end.
+
+    Parameters
+    ----------
+    demand : callable
+        The quantity, as ``demand(price, income)``.
+    old, new : float or array
+        The prices.
+    income : float or array
+        The budget.
+    tolerance : float
+        The relative error that is allowed in the integration.
+
+    Returns
+    -------
+    Variations
+    """
     return Variations(
         -along_indifference(demand, new, old, income, tolerance),
         along_indifference(demand, old, new, income, tolerance),

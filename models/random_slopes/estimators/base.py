@@ -48,6 +48,17 @@ class OnSample(Estimator[AnyStory]):
         return why_unlisted(self.instruments)
 
     def sample(self, story: AnyStory) -> Sample:
+        """The rows that this estimator uses, given its instruments and weights.
+
+        Parameters
+        ----------
+        story : Story
+            The prepared data.
+
+        Returns
+        -------
+        Sample
+        """
         return in_memory(story).sample(self.instruments, self.weights)
 
 
@@ -59,15 +70,61 @@ class SlopesEstimator(OnSample):
 
     @abstractmethod
     def solve(self, sample: Sample) -> Average:
-        """The equations, with the warnings that are this estimator's own."""
+        """Set up and solve the estimator's equations.
+
+        Parameters
+        ----------
+        sample : Sample
+            The rows in use, with any instruments and weights.
+
+        Returns
+        -------
+        Average
+            With the warnings that are this estimator's own.
+        """
 
     def in_blocks(self, story: PartitionedStory) -> InBlocks:
+        """The same equations for a panel that is read a block at a time, if it has such a form.
+
+        Parameters
+        ----------
+        story : Story
+            The prepared data.
+
+        Returns
+        -------
+        InBlocks
+        """
         needs_memory(f"method={self.name!r}")
 
     def average(self, sample: Sample) -> Average:
+        """Solve the equations, and check the solution.
+
+        Parameters
+        ----------
+        sample : Sample
+            The rows in use, with any instruments and weights.
+
+        Returns
+        -------
+        Average
+        """
         return self.checked(self.solve(sample), sample)
 
     def checked(self, found: Average, sample: Sample) -> Average:
+        """Add the warnings that all these estimators share, of few units and of period shocks.
+
+        Parameters
+        ----------
+        found : Average
+            From ``solve``.
+        sample : Sample
+            The rows in use, with any instruments and weights.
+
+        Returns
+        -------
+        Average
+        """
         notes = found.notes + on_units(found.equations.weights > 0)
         notes += sample.on_periods(self.between)
         return replace(found, notes=notes, least_error=least_errors(sample.moments, self.between))
@@ -81,6 +138,19 @@ class SlopesEstimator(OnSample):
         return replace(coefficients(found, sample.design.terms), rows_used=used)
 
     def fitted_parameters(self, story: AnyStory, run: Run) -> Given:
+        """The story's parameters as this estimator finds them, to simulate from.
+
+        Parameters
+        ----------
+        story : Story
+            The prepared data.
+        run : Run
+            The seed and the workers.
+
+        Returns
+        -------
+        dict
+        """
         twin = in_memory(story).twin
         if self.instruments or twin.scale == "per_term":
             raise IdentificationError(

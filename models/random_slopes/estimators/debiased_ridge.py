@@ -99,10 +99,23 @@ class Ridge(SlopesEstimator):
 
     @property
     def form(self) -> str:
+        """The form of the penalty that is in use."""
         return self.penalty_form or "common"
 
     def solve(self, sample: Sample, spectral: bool = False) -> Average:
-        """``spectral`` reuses one eigendecomposition a unit, which pays along a path."""
+        """Fit each unit's ridge, and remove the shrinkage from their average.
+
+        Parameters
+        ----------
+        sample : Sample
+            The rows in use, with any instruments and weights.
+        spectral : bool
+            Whether to reuse one eigendecomposition for each unit, which pays along a path.
+
+        Returns
+        -------
+        Average
+        """
         moments, notes = sample.for_ridge
         diagnostics: Diagnostics = {}
         if sample.instruments:
