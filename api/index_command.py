@@ -55,11 +55,12 @@ def index(
 
     By default: Törnqvist, and the index that --sigma or --semi-elasticity makes possible.
     """
-    methods = method or [
-        "tornqvist",
-        *["feenstra"] * (sigma is not None),
-        *["gsa_translog"] * bool(semi_elasticity),
-    ]
+    defaults = ["tornqvist"]
+    if sigma is not None:
+        defaults.append("feenstra")
+    if semi_elasticity:
+        defaults.append("gsa_translog")
+    methods = method or defaults
     given: dict[str, Any] = {
         "sigma": sigma,
         "semi_elasticity": semi_elasticity,

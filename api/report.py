@@ -38,7 +38,8 @@ def answer(analysis: WelfareAnalysis) -> str:
 
 
 def write(analysis: WelfareAnalysis, path: Path) -> None:
-    model, elasticity = analysis.model, Elasticity(f"price_{analysis.good}")
+    model = analysis.model
+    elasticity = Elasticity(f"price_{analysis.good}")
     sections = [
         f"<h1>{escape(analysis.question)}</h1>",
         f'<p class="answer">{escape(answer(analysis))}</p>',
@@ -105,13 +106,15 @@ def _section(title: str, text: str, *figures: Figure) -> str:
         image = io.BytesIO()
         figure.savefig(image, format="png", dpi=120, metadata={"Software": None})
         plt.close(figure)
-        encoded, described = base64.b64encode(image.getvalue()).decode(), figure.get_suptitle()
+        encoded = base64.b64encode(image.getvalue()).decode()
+        described = figure.get_suptitle()
         parts.append(f'<img alt="{escape(described)}" src="data:image/png;base64,{encoded}">')
     return "\n".join(parts)
 
 
 def _provenance(analysis: WelfareAnalysis) -> str:
-    data, ridge = analysis.model.data, analysis.results["ridge"].record
+    data = analysis.model.data
+    ridge = analysis.results["ridge"].record
     posterior = analysis.results["posterior"].record
     facts = [f"{counted(ridge.rows_used, 'row')} of {counted(ridge.units_used, 'unit')}."]
     if "source" in data.attrs:

@@ -115,7 +115,9 @@ class Calibration(Shown):
         passed = (
             f"Passed: every rank ECDF stays inside its {100 * self.level:g}% simultaneous band."
         )
-        return passed + " With so few runs, only gross faults would show." * (len(self.ranks) < 200)
+        if len(self.ranks) < 200:
+            passed += " With so few runs, only gross faults would show."
+        return passed
 
     def plot(self) -> "Figure":
         """Draw the ranks' ECDF less the uniform's, with the band; of many quantities, the worst.
@@ -144,7 +146,8 @@ class Calibration(Shown):
 
 def _fault(name: object, row: pd.Series) -> str:
     """Whichever of the mean rank and the coverage is further off, in standard deviations."""
-    shift, excess = (row["mean_rank"] - 0.5) / 0.289, (row["coverage_90"] - 0.9) / 0.3
+    shift = (row["mean_rank"] - 0.5) / 0.289
+    excess = (row["coverage_90"] - 0.9) / 0.3
     if name == LIKELIHOOD:
         return "the draws fit the data too " + ("poorly" if shift > 0 else "well")
     if name == JOINT:
@@ -202,7 +205,8 @@ def calibrate(
     tails(level)
     if not isinstance(model, Family):
         raise OptionError(f"calibrate needs a model, not a {type(model).__name__}.")
-    seed, frozen = resolve(seed), model.story.priors(priors)
+    seed = resolve(seed)
+    frozen = model.story.priors(priors)
     options = {"draws": 250, "chains": 2} | options
 
     def once(number: int) -> tuple[dict[str, int] | str, str]:

@@ -23,7 +23,8 @@ class Checkpoint:
     """The file is a saved study, replaced whole each time, so a kill leaves the last one intact."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path, self.earlier = Path(path).expanduser(), None
+        self.path = Path(path).expanduser()
+        self.earlier = None
         if self.path.exists():
             content, header, groups = netcdf.read(self.path)
             if content != "study":
@@ -41,7 +42,8 @@ class Checkpoint:
         if self.earlier is None:
             study_of(plan, {}).save(self.path)  # a bad path should fail before the work
             return {}
-        before, done = self.earlier.replications, outcomes(self.earlier.replications)
+        before = self.earlier.replications
+        done = outcomes(self.earlier.replications)
         same = {
             "seed": self.earlier.seed == plan.seed,
             "level": self.earlier.level == plan.level,

@@ -70,7 +70,8 @@ class PredictiveComparison(Shown):
         total = scores.sum(axis=1).sort_values(
             ascending=self.score == "squared_error", kind="stable"
         )
-        gaps, root = scores - scores.loc[total.index[0]], np.sqrt(scores.shape[1])
+        gaps = scores - scores.loc[total.index[0]]
+        root = np.sqrt(scores.shape[1])
         columns = {self.score: total, "std_error": root * scores.std(axis=1)}
         columns |= {"difference": gaps.sum(axis=1), "difference_error": root * gaps.std(axis=1)}
         if "pareto_k" in self.pointwise:
@@ -236,7 +237,8 @@ def kfold(
     """
     require_choice("score", score, ("squared_error", "elpd"))
     require_count("folds", folds, least=2)
-    results, seed = by_name("kfold", collected, named), resolve(seed)
+    results = by_name("kfold", collected, named)
+    seed = resolve(seed)
     for name, result in results.items():
         if score == "elpd":
             require_posterior("score='elpd'", result)

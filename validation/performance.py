@@ -67,7 +67,8 @@ class Study(Shown):
             count = values.count("replication")
             mean = values.sum("replication") / count.where(count > 0)
             variance = ((values - mean) ** 2).sum("replication") / (count - 1).where(count > 1)
-            found[name], found[f"{name}_mc_error"] = mean, (variance / count) ** 0.5
+            found[name] = mean
+            found[f"{name}_mc_error"] = (variance / count) ** 0.5
         found["rmse"] = found["rmse"] ** 0.5
         found["rmse_mc_error"] = found["rmse_mc_error"] / (
             2 * found["rmse"].where(found["rmse"] != 0, 1)
@@ -191,23 +192,24 @@ def restored_study(header: dict[str, Any], groups: dict[str, xr.Dataset]) -> Stu
 
 
 def study_of(plan: Plan, done: Done) -> Study:
-    designs, count = list(plan.designs), 1 + max((number for _, number in done), default=-1)
+    designs = list(plan.designs)
+    count = 1 + max((number for _, number in done), default=-1)
     order = sorted(done, key=lambda task: (designs.index(task[0]), task[1]))
     names = (name for task in order for each in plan.estimators for name in done[task][each].rows)
     quantities = {name: place for place, name in enumerate(dict.fromkeys(names))}
     shape = (len(designs), len(plan.estimators), count)
     values = np.full((*shape, len(quantities), len(COLUMNS)), np.nan)
-    seconds, finished = np.full(shape, np.nan), np.zeros((len(designs), count), dtype=bool)
+    seconds = np.full(shape, np.nan)
+    finished = np.zeros((len(designs), count), dtype=bool)
     failure, warning = np.full((2, *shape), "", dtype=object)
     for (design, number), each in done.items():
         finished[designs.index(design), number] = True
         for position, name in enumerate(plan.estimators):
-            at, outcome = (designs.index(design), position, number), each[name]
-            seconds[at], failure[at], warning[at] = (
-                outcome.seconds,
-                outcome.failure,
-                outcome.warning,
-            )
+            at = (designs.index(design), position, number)
+            outcome = each[name]
+            seconds[at] = outcome.seconds
+            failure[at] = outcome.failure
+            warning[at] = outcome.warning
             for quantity, row in outcome.rows.items():
                 values[(*at, quantities[quantity])] = row
     variables: dict[str, Any] = {

@@ -20,9 +20,8 @@ def study(performance: xr.Dataset, level: float, measures: tuple[str, ...]) -> F
         raise OptionError("Every run failed, so there is nothing to plot. See study.failures.")
     shown = quantities[:MOST_PANELS]
     title = "Monte Carlo study, with two Monte Carlo errors either way"
-    title += f"; the first {len(shown)} of {len(quantities)} quantities" * (
-        len(shown) < len(quantities)
-    )
+    if len(shown) < len(quantities):
+        title += f"; the first {len(shown)} of {len(quantities)} quantities"
     height = 0.8 + len(designs) * (0.15 + 0.13 * len(estimators))
     figure, grid = panels(
         len(shown) * len(measures), title, height, across=len(measures), square=False, sharey=True

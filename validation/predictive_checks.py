@@ -67,7 +67,8 @@ class PredictiveCheck(Shown):
         pandas.DataFrame
             ``p_value`` is the part of the simulations above the data, ties counting half.
         """
-        observed, simulated = self.observed["value"], self.simulated["value"]
+        observed = self.observed["value"]
+        simulated = self.simulated["value"]
         lower, median, upper = simulated.quantile([0.025, 0.5, 0.975], "draw").values
         above = ((simulated > observed) + (simulated == observed) / 2).mean("draw")
         columns = {"observed": observed.values, "simulated": median, "lower": lower, "upper": upper}
@@ -87,7 +88,8 @@ class PredictiveCheck(Shown):
         return plots.predictive_check(self.observed, self.simulated, self.kind)
 
     def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]:
-        table, size = self.summary(), counted(self.simulated.sizes["draw"], "simulated data set")
+        table = self.summary()
+        size = counted(self.simulated.sizes["draw"], "simulated data set")
         missed = table.index[abs(table["p_value"] - 0.5) > 0.49]
         verdict = (
             f"The data lie outside 98% of the simulations in: {listed(missed)}."
@@ -278,7 +280,8 @@ def prior_sensitivity(
     Comparison
     """
     require_posterior("prior_sensitivity", posterior)
-    model, record = posterior.model, posterior.record
+    model = posterior.model
+    record = posterior.record
     priors = estimator_of(record, Sampling).priors
     if not is_number(factor) or factor <= 1:
         raise OptionError(f"factor must be a number above 1, not {factor!r}.")

@@ -137,7 +137,8 @@ def _attempt(
             found = estimator(data, **options)
     except Exception as error:  # a user's estimator may raise anything; it is counted and shown
         return Outcome(seconds=time.perf_counter() - start, failure=_named(error))
-    seconds, rows = time.perf_counter() - start, _rows(found, truth, level, messages)
+    seconds = time.perf_counter() - start
+    rows = _rows(found, truth, level, messages)
     for column, what in ((0, "estimate of"), (-1, "truth for")):
         if lacking := [name for name, row in rows.items() if not np.isfinite(row[column])]:
             return Outcome(seconds=seconds, failure=f"No finite {what} {listed(lacking)}.")
@@ -151,7 +152,8 @@ def _rows(found: Any, truth: Any, level: float, remarks: list[Note]) -> dict[str
     results = found if isinstance(found, Mapping) else {"effect": found}
     if not isinstance(truth, Mapping):
         raise OptionError("The truth must be a Dataset, or a dictionary such as {'coef[x]': 1.0}.")
-    rows, offered = {}, []
+    rows = {}
+    offered = []
     for key, result in results.items():
         if not isinstance(result, Result):
             raise OptionError(

@@ -16,7 +16,8 @@ def _tail_probabilities(size: int, bins: int) -> np.ndarray:
     """(points, counts): the two-sided binomial p-value of each count at each point."""
     from scipy.stats import binom
 
-    counts, at = np.arange(size + 1), np.arange(1, bins)[:, None] / bins
+    counts = np.arange(size + 1)
+    at = np.arange(1, bins)[:, None] / bins
     return 2 * np.minimum(binom.cdf(counts, size, at), binom.sf(counts - 1, size, at))
 
 
@@ -24,7 +25,8 @@ def _chance_of_leaving(inside: np.ndarray) -> float:
     """Poisson bins, given their total, are multinomial: so step along, and then condition."""
     from scipy.stats import poisson
 
-    size, bins = inside.shape[1] - 1, len(inside) + 1
+    size = inside.shape[1] - 1
+    bins = len(inside) + 1
     step = poisson.pmf(np.arange(size + 1), size / bins)
     step = step[: np.flatnonzero(step > 1e-18)[-1] + 1]
     paths = np.ones(1)
@@ -44,7 +46,9 @@ def band(size: int, bins: int, risk: float) -> np.ndarray:
     """(2, points): the counts that an ECDF stays between unless its p-value is below ``risk``."""
     table = _tail_probabilities(size, bins)
     candidates = np.unique(table[(table < risk) & (table > risk / bins / 10)])
-    low, high = 0, len(candidates)  # the largest candidate that is left with less than this risk
+    # the largest candidate that is left with less than this risk
+    low = 0
+    high = len(candidates)
     while low < high:
         middle = (low + high) // 2
         low, high = (

@@ -17,7 +17,9 @@ ORDERS = {"day_first": "dmy", "month_first": "mdy", "year_first": "ymd"}
 
 _NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:n]: k for k, name in enumerate(_NAMES.split(), 1) for n in (3, 9)} | {"sept": 9}
-_YEAR, _NAME, _GAP = r"(?P<year>[12]\d{3})", rf"(?P<name>{'|'.join(_MONTHS)})\.?", r"[-/._ ,]*"
+_YEAR = r"(?P<year>[12]\d{3})"
+_NAME = rf"(?P<name>{'|'.join(_MONTHS)})\.?"
+_GAP = r"[-/._ ,]*"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _FORMS = [
     (step, re.compile(pattern, re.IGNORECASE))
@@ -106,7 +108,8 @@ def _of_numbers(
     """Small numbers could count anything, but 20170331 can only be a date."""
     if dates == "numbers" or not len(numbers):
         return Periods(numbers)
-    low, high = numbers.min(), numbers.max()
+    low = numbers.min()
+    high = numbers.max()
     if not (low >= 0 and 1 < high < 10**15):
         return Periods(numbers)
     has_fractions = np.any(numbers % 1)
@@ -198,7 +201,7 @@ def _of_numerals(numbers: pd.Series, name: str, dates: str | None, is_padded: bo
 def _time_of_day(parts: pd.DataFrame) -> np.ndarray:
     hour, minute, second = (parts[x].astype(float).fillna(0) for x in ("hour", "minute", "second"))
     half = parts["half"].fillna("").astype(str).str.lower()
-    hour = hour.where(half == "", hour % 12 + 12 * (half == "pm"))
+    hour = hour.where(half == "", hour % 12 + np.where(half == "pm", 12, 0))
     return ((hour * 3600 + minute * 60 + second) * 1e6).round().to_numpy(np.int64).view("m8[us]")
 
 
@@ -213,7 +216,8 @@ def _calendar_days(texts: list[str], name: str, dates: str | None) -> np.ndarray
     """The first day of each period. All must be of one length, or a year would pass for January."""
     if any(map(_THREE_NUMBERS.fullmatch, texts)):
         return _in_one_order(texts, name, dates)
-    days, examples = [], {}
+    days = []
+    examples = {}
     for text in texts:
         if (form := _form(text)) is None or (day := _first_day(*form)) is None:
             raise DataError(f"{name} holds {text!r}, which is not a date or a period. Correct it.")

@@ -24,7 +24,8 @@ def loose(name: object) -> str:
 
 def respellings(wanted: Iterable[str], available: Iterable[Any]) -> dict[Any, str]:
     """For each wanted name that is absent, the one other column that is spelt nearly so."""
-    names, asked = dict.fromkeys(available), dict.fromkeys(wanted)
+    names = dict.fromkeys(available)
+    asked = dict.fromkeys(wanted)
     absent = [name for name in asked if name not in names]
     alike: dict[str, list[Any]] = {}
     for name in names if absent else ():

@@ -44,7 +44,8 @@ def _ticks_of_numbers(numbers: np.ndarray, name: str) -> np.ndarray:
 def _ticks_of_dates(dates: pd.DatetimeIndex) -> np.ndarray:
     if not (dates == dates.normalize()).all():
         return np.asarray(dates.asi8)
-    months, weekly = np.asarray(dates.year * 12 + dates.month), dates.day_of_week.nunique() == 1
+    months = np.asarray(dates.year * 12 + dates.month)
+    weekly = dates.day_of_week.nunique() == 1
     steps = np.diff(np.sort(dates.values)) / np.timedelta64(1, "D")
     # Such as the last working day of each month.
     spaced = not weekly and len(set(months)) == len(dates) and np.all(steps >= 26)

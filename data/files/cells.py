@@ -49,7 +49,8 @@ def typed(table: dict[str, Cells], reading: Reading, usual_mark: str | None) -> 
         numbers = _Numbers(cells, name, reading)
         shown |= numbers.shows
         if numbers.two_ways:
-            open_marks[name], columns[name] = numbers, None
+            open_marks[name] = numbers
+            columns[name] = None
         elif numbers.marks:
             columns[name] = numbers.values(numbers.marks[0])
         else:
@@ -104,7 +105,8 @@ class _Numbers:
         if reading.decimal != "," and top.marks != [","] and not top.two_ways:
             self._plain = _plain(text, cells.stored is None)
         if self._plain is not None:
-            self.marks, self.shows = ["."], {"."} if top.marks == ["."] else set()
+            self.marks = ["."]
+            self.shows = {"."} if top.marks == ["."] else set()
         elif top.marks and not _is_code(text):
             self._numerals = Numerals.of(text)
             self.marks = [x for x in self._numerals.marks if reading.decimal in (None, x)]

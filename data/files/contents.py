@@ -42,7 +42,8 @@ def opened(path: Path) -> tuple[str, Path | io.BytesIO]:
         raise DataError(f"There is no file {path}.")
     if path.is_dir():
         raise DataError(f"{path} is a folder. Name a file; only hx.panel takes a Parquet folder.")
-    name, suffix = path.name, path.suffix.lower()
+    name = path.name
+    suffix = path.suffix.lower()
     with path.open("rb") as file:
         start = file.read(16)
     source: Path | io.BytesIO = path
@@ -129,7 +130,8 @@ def _from_code_page(raw: bytes, name: str, line: int, reading: Reading) -> str:
         best = from_bytes(b" ".join(words), cp_isolation=_CODE_PAGES).best()
         encoding = best.encoding if best else ""
     try:
-        text, word = raw.decode(encoding), words[0].decode(encoding, "replace").strip()[:30]
+        text = raw.decode(encoding)
+        word = words[0].decode(encoding, "replace").strip()[:30]
     except (LookupError, UnicodeDecodeError) as error:
         raise DataError(
             f"{name} is not UTF-8 (line {line}), and its code page is unclear. Give encoding=."

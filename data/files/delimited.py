@@ -29,13 +29,16 @@ def read_delimited(raw: bytes, name: str, reading: Reading) -> pd.DataFrame:
     declared = re.match(rb'"?sep=(.)"?(?=[\r\n])', raw)  # a hint for Excel
     raw = raw[declared.end() :] if declared else raw
     separator = reading.separator or (declared[1].decode() if declared else _separator(raw))
-    reader, top, ends = _reader(raw, separator), [], []
+    reader = _reader(raw, separator)
+    top = []
+    ends = []
     for row in islice(reader, max(layout.TOP, (reading.header or 0) + 2)):
         top.append(row)
         ends.append(reader.line_num)
     header = layout.find_header(top, name, reading)
     layout.remark_on_title(top[: header.row], name, reading)
-    skipped, widths = ends[header.row], Counter(len(row) for row in top[header.row + 1 :] if row)
+    skipped = ends[header.row]
+    widths = Counter(len(row) for row in top[header.row + 1 :] if row)
     last_name = max(n for n, word in enumerate(header.names) if word)
     width = max(last_name + 1, *(n for n, _ in widths.most_common(1)), 1)
     body = raw[sum(len(line.encode()) for line in islice(_lines(raw), skipped)) :]
@@ -106,7 +109,8 @@ def _irregular(body: bytes, separator: str, width: int, name: str, skipped: int)
             )
         return row[:width] + [""] * (width - len(row))
 
-    rows, pieces = map(whole, reader), []
+    rows = map(whole, reader)
+    pieces = []
     while batch := list(islice(rows, 65_536)):
         pieces.append([pa.array(column, pa.string()) for column in zip(*batch, strict=True)])
     return [pa.chunked_array([piece[n] for piece in pieces], pa.string()) for n in range(width)]

@@ -18,7 +18,8 @@ def with_labels(
 ) -> pd.DataFrame:
     """A variable whose values all have labels becomes categories. ``attrs["codes"]`` has the number
     behind each, so that a formula can use either, and 0 and 1 can still be an outcome."""
-    codes, gaps = {}, {}
+    codes = {}
+    gaps = {}
     for name, declared in labels.items():
         if frame[name].dtype.kind not in "iuf":
             continue

@@ -108,7 +108,8 @@ def _units(columns: list[Cells], rows: np.ndarray) -> list[str]:
     """The first row's words, if it has no numbers where all the next rows do."""
     if len(rows) < 3:
         return []
-    words, numeric = [], 0
+    words = []
+    numeric = 0
     for column in columns:
         top: Any = column.text.take(rows)
         is_number = np.asarray(pc.match_substring_regex(top, _NUMBER))

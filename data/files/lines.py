@@ -55,7 +55,8 @@ def usable_lines(
         named = naming_codes(codes, lines[key].dtype.kind in "OU")
         faults[f"without {names[key]}{named}"] = lines[key].isna().to_numpy()
     faults[f"without positive {' and '.join(amounts)}"] = ~positive
-    keep, set_aside = np.ones(len(lines), dtype=bool), []
+    keep = np.ones(len(lines), dtype=bool)
+    set_aside = []
     for fault, bad in faults.items():
         if count := np.count_nonzero(keep & bad):
             set_aside.append(f"{counted(int(count), 'line')} {fault}")

@@ -79,7 +79,8 @@ def _apply(name: str, left: Any, right: Any) -> Any:
         )
     if name in _LOGICAL or (name == "Mult" and both_flags):
         return operation(left, right)
-    left, right = number(left), number(right)
+    left = number(left)
+    right = number(right)
     is_whole = all(isinstance(side, int) or kind_of(side) in "iu" for side in (left, right))
     if name in _GROWING and is_whole and (np.ndim(left) or np.ndim(right)):
         # Whole numbers stay whole while they fit: they label categories, and identify.

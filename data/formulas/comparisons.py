@@ -105,7 +105,8 @@ class Coding:
 
     def numbers(self, values: Any) -> np.ndarray:
         """The codes behind a column of labels."""
-        numbered, names = self._numbered(), pd.Categorical(values)
+        numbered = self._numbered()
+        names = pd.Categorical(values)
         if not numbered or any(name not in numbered for name in names.categories):
             raise FormulaError(
                 f"{self.name} holds labels without codes ({self._described()}), so it has no "

@@ -36,7 +36,8 @@ class Design:
     ) -> None:
         self.formula = formula
         left, right = split(formula, in_order)
-        self.outcome, self.regressors = Terms(left, functions or {}), Terms(right, functions or {})
+        self.outcome = Terms(left, functions or {})
+        self.regressors = Terms(right, functions or {})
         self.instruments: Terms | None = None
         roles = None if instruments is None else Instruments.of(list(right), instruments)
         if roles:
@@ -73,10 +74,8 @@ class Design:
         other = copy.copy(self)
         vars(other).pop("matrix", None)
         other.select_rows(data)
-        other.outcome, other.regressors = (
-            self.outcome.on(other.rows),
-            self.regressors.on(other.rows),
-        )
+        other.outcome = self.outcome.on(other.rows)
+        other.regressors = self.regressors.on(other.rows)
         other.instruments = self.instruments.on(other.rows) if self.instruments else None
         other.extra = self.extra.on(other.rows) if self.extra else None
         return other

@@ -29,7 +29,8 @@ def price_deviations(panel: xr.Dataset, price: str, log: bool = False) -> xr.Dat
         Along ``obs``.
     """
     require_panel(panel, "price_deviations")
-    rows, found = Rows(panel, [Use(price)]), np.full(panel.sizes["obs"], np.nan)
+    rows = Rows(panel, [Use(price)])
+    found = np.full(panel.sizes["obs"], np.nan)
     values = np.log(rows.numbers(price, positive=True)) if log else rows.numbers(price)
     found[rows.positions] = values - rows.unit_mean(values)[rows.unit]
     return xr.DataArray(found, dims="obs", name=f"{price}_deviation")

@@ -23,7 +23,10 @@ def _symbol(token: Token) -> str | int | None:
 
 def _sum(rest: list[str | int | None]) -> int:
     """Consume tokens from the end of ``rest``, up to a closing bracket."""
-    total, crossed, sign, joined = 0, 0, "+", list[int]()
+    total = 0
+    crossed = 0
+    sign = "+"
+    joined = list[int]()
     while True:
         token = rest.pop() if rest else ")"
         if token == "^" and joined and rest:
@@ -34,10 +37,13 @@ def _sum(rest: list[str | int | None]) -> int:
         elif not isinstance(token, str):
             joined.append(1)
         elif token not in (":", "%", "i"):
-            here, joined = prod(joined) * bool(joined), []
-            crossed = crossed + here + crossed * here * (sign == "*")
+            here = prod(joined) if joined else 0
+            joined = []
+            interactions = crossed * here if sign == "*" else 0
+            crossed += here + interactions
             if token not in ("*", "/"):
-                total, crossed = total + crossed, 0
+                total = total + crossed
+                crossed = 0
             if token in (")", "]"):
                 return total
             sign = token

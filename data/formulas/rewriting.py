@@ -88,7 +88,8 @@ class _Rewriter(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.expr:
         name = ast.unparse(node.func)
         self.generic_visit(node)
-        short, given = name.removeprefix("np."), node.args
+        short = name.removeprefix("np.")
+        given = node.args
         if name in self.own_functions:
             node.args = [_call("_argument", each, _coding(each)) for each in given]
             for option in node.keywords:

@@ -166,7 +166,8 @@ class Rows:
         self.dropped[reason] = int(chosen.sum())
         message = f"Dropped {counted(self.dropped[reason], 'row')} where {reason}{codes}."
         self.notes.append(DroppedRows(message, self.dropped[reason], reason))
-        self.positions, self._code = self.positions[~chosen], self._code[~chosen]
+        self.positions = self.positions[~chosen]
+        self._code = self._code[~chosen]
         self._in_order = False
 
     def _rows_back(self, lag: int) -> np.ndarray:
@@ -175,7 +176,8 @@ class Rows:
             if "time" not in self.data.coords:
                 raise DataError("A lag needs periods. Pass time= to hx.panel.")
             # A block of a larger panel may lack periods that set the length of a step.
-            time, others = self.data["time"].values, self.data.encoding.get("periods")
+            time = self.data["time"].values
+            others = self.data.encoding.get("periods")
             every = time if others is None else np.append(time, others)
             period = period_numbers(every, role_name(self.data, "time"))[: len(time)]
             unit = pd.factorize(self.data["unit"].values)[0]

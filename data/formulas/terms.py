@@ -314,9 +314,11 @@ class Terms:
     def _table(self, uses: list[Use], part: Part, changed: Changes | None) -> dict[str, Any]:
         table = {}
         for use in uses:
-            values, levels = self.rows.values(use, part, changed), self._levels[use]
+            values = self.rows.values(use, part, changed)
+            levels = self._levels[use]
             if levels is not None:
-                names, codes = [label(level) for level in levels], levels.get_indexer(values)
+                names = [label(level) for level in levels]
+                codes = levels.get_indexer(values)
                 if np.any(codes < 0):
                     unseen = values[codes < 0][0]
                     raise DataError(f"{use.column} is never {unseen!r}, only {listed(names)}.")

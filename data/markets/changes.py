@@ -46,7 +46,8 @@ class Changes:
     def of(cls, sales: Sales) -> "Changes":
         series = sales.product * len(sales.regions) + sales.region
         order = np.argsort(series * len(sales.periods) + sales.time, kind="stable")
-        same, step = np.diff(series[order]) == 0, np.diff(sales.ticks[sales.time[order]])
+        same = np.diff(series[order]) == 0
+        step = np.diff(sales.ticks[sales.time[order]])
         if np.any(same & (step == 0)):
             row = order[np.argmax(same & (step == 0))]
             raise DataError(
@@ -66,10 +67,12 @@ class Changes:
             "outside the market's in_sample": len(adjacent) - len(wanted),
             "no other region has a change in price": len(wanted) - len(later),
         }
-        after, before = order[later], order[later - 1]
+        after = order[later]
+        before = order[later - 1]
         product = sales.product[after]
         place = sales.groups[0][product] * len(sales.regions) + sales.region[after]
-        price, share = sales.data["price"].values, sales.data["share"].values
+        price = sales.data["price"].values
+        share = sales.data["share"].values
         return cls(
             product,
             distinct(place * len(sales.periods) + sales.time[after])[1],

@@ -183,7 +183,8 @@ def _summed(
     region, time = np.divmod(cell, len(periods))
     spend = lines["expenditure"] if "expenditure" in lines else lines["price"] * lines["quantity"]
     bought = lines["quantity"] if "quantity" in lines else spend / lines["price"]
-    spend, bought = np.bincount(row, spend), np.bincount(row, bought)
+    spend = np.bincount(row, spend)
+    bought = np.bincount(row, bought)
     values = {"price": spend / bought, "quantity": bought, "expenditure": spend}
     values["share"] = spend / np.bincount(cell, spend)[cell]
     coords = {"product": products[product], "time": periods[time]}
@@ -198,7 +199,9 @@ def _summed(
 def _features(
     sales: Sales, lines: pd.DataFrame, row: np.ndarray, names: dict[str, str]
 ) -> dict[str, Any]:
-    found, numbers, buyers = {}, {}, None
+    found = {}
+    numbers = {}
+    buyers = None
     for role in {"group", "brand"} & names.keys():
         codes, labels = _numbered(lines[role], role, names[role])
         numbers[role] = per_product(codes, sales.product[row], sales.products, names[role])
@@ -217,7 +220,8 @@ def _other_columns(
     table: pd.DataFrame, used: pd.Index, row: np.ndarray, taken: set[str], names: dict[str, str]
 ) -> tuple[dict[str, xr.Variable], list[str]]:
     """Those that can be carried over to the market's rows, and the names of the rest."""
-    kept, left_out = {}, []
+    kept = {}
+    left_out = []
     others = [name for name in table.columns if name not in names.values()]
     if others:
         line = np.empty(row.max() + 1, dtype=int)

@@ -35,7 +35,8 @@ def _medians(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
 def _laspeyres(national: National, periods: int) -> np.ndarray:
     """Chained over continuing goods, and flat where there are none."""
     before = national.continuing()
-    link, share = national.time[before] + 1, national.share[before]
+    link = national.time[before] + 1
+    share = national.share[before]
     cost = np.bincount(link, share * national.price[before + 1] / national.price[before], periods)
     matched = np.bincount(link, share, periods)
     return np.divide(cost, matched, out=np.ones(periods), where=matched > 0).cumprod()

@@ -120,12 +120,16 @@ class Sales:
 
     @cached_property
     def national(self) -> National:
-        spend, price = self.data["expenditure"].values, self.data["price"].values
-        product, time = self.product, self.time
+        spend = self.data["expenditure"].values
+        price = self.data["price"].values
+        product = self.product
+        time = self.time
         key, row = distinct(product * len(self.periods) + time)
         if len(key) < len(row) or np.any(row[1:] < row[:-1]):
-            spend, quantity = np.bincount(row, spend), np.bincount(row, spend / price)
-            (product, time), price = np.divmod(key, len(self.periods)), spend / quantity
+            quantity = np.bincount(row, spend / price)
+            spend = np.bincount(row, spend)
+            (product, time) = np.divmod(key, len(self.periods))
+            price = spend / quantity
         return National(product, time, price, spend / np.bincount(time, spend)[time])
 
     @cached_property

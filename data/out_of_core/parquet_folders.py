@@ -84,7 +84,8 @@ def open_folder(folder: Path) -> tuple[list[File], Columns]:
     for path in _paths(folder):
         try:
             with pq.ParquetFile(path) as source:
-                about, schema = source.metadata, source.schema_arrow
+                about = source.metadata
+                schema = source.schema_arrow
         except (pa.ArrowException, OSError) as error:
             raise DataError(
                 f"Cannot read {folder} as a folder of Parquet files: {error}"

@@ -38,7 +38,8 @@ class PartitionedDesign:
     def __init__(
         self, formula: str, blocks: Blocks, run: Map, functions: Functions, weights: str | None
     ) -> None:
-        self._blocks, self._run = blocks, run
+        self._blocks = blocks
+        self._run = run
         sides = [Terms(side, functions) for side in split(formula)]
         parts = [part for side in sides for part in side.expressions]
         if learning := [p.text for p in parts if not p.listed or p.calls & {*STATEFUL} - {"C"}]:
@@ -98,7 +99,9 @@ class PartitionedDesign:
         self.notes: list[str] = []
 
     def _each(self, function: Callable[[Design], Output]) -> list[tuple[Any, dict[str, int]]]:
-        blocks, specimen = self._blocks, self.specimen  # workers need these, and not the rest
+        # workers need these, and not the rest
+        blocks = self._blocks
+        specimen = self.specimen
 
         def on_block(block: int) -> tuple[Any, dict[str, int]]:
             try:

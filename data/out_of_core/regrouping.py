@@ -220,7 +220,8 @@ def _unit_labels(
     source: Source, written: pd.Series, tasks: list[Task], run: Map, notes: list[str]
 ) -> pd.Series:
     """Whether 007 and 7 are one unit depends on whether they share a period, so look that up."""
-    unit, time = source.unit, source.time
+    unit = source.unit
+    time = source.time
     frame = pd.DataFrame({unit: written})
     with collecting_warnings() as doubts:
         source.cleaned(frame, [])
@@ -246,7 +247,9 @@ def regroup(
     source: Source, files: list[File], names: dict[str, str], folder: Path, cells: int, run: Map
 ) -> Blocks:
     """Write the rows into ``folder``, in blocks of about so many ``cells``."""
-    unit, time, columns = source.unit, source.time, source.columns.schema.names
+    unit = source.unit
+    time = source.time
+    columns = source.columns.schema.names
     for role in ROLES:
         if role in names and role in columns and role not in source.identifiers:
             raise DataError(

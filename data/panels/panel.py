@@ -155,7 +155,9 @@ def plain_variable(column: pd.Series) -> xr.Variable:
     if kind in ("integer", "boolean") and not column.hasnans:
         return xr.Variable("obs", np.array(column.tolist()))
     if kind == "integer" and column.dropna().abs().max() >= 2**53:
-        column, kind = column.astype("string"), "string"  # a float would round these labels
+        # a float would round these labels
+        column = column.astype("string")
+        kind = "string"
     if kind in ("integer", "boolean", "floating", "mixed-integer-float", "decimal", "empty"):
         return xr.Variable("obs", column.to_numpy(dtype=float, na_value=np.nan, copy=True))
     return xr.Variable("obs", column.to_numpy(dtype=object, na_value=np.nan, copy=True))
@@ -238,7 +240,8 @@ def goods(data: xr.Dataset) -> list[str]:
 def resample_units(data: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
     """Draw whole units with replacement, and number them anew."""
     order, unit, labels = sorted_rows(data)
-    counts, picked = np.bincount(unit), rng.integers(len(labels), size=len(labels))
+    counts = np.bincount(unit)
+    picked = rng.integers(len(labels), size=len(labels))
     renumbered = np.repeat(np.arange(len(labels)), counts[picked])
     shift = (counts.cumsum() - counts)[picked] - (counts[picked].cumsum() - counts[picked])
     rows = order[np.arange(len(renumbered)) + shift[renumbered]]

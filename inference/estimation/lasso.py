@@ -31,7 +31,8 @@ def solve_positive(matrix: np.ndarray, vector: np.ndarray) -> bool:
             elif total > 1e-11 * matrix[a, a]:
                 matrix[a, a] = np.sqrt(total)
             else:
-                matrix[a, a], full = np.inf, False
+                matrix[a, a] = np.inf
+                full = False
         for c in range(a):
             vector[a] -= matrix[a, c] * vector[c]
         vector[a] /= matrix[a, a]
@@ -44,7 +45,8 @@ def solve_positive(matrix: np.ndarray, vector: np.ndarray) -> bool:
 
 @compiled
 def _move(gram: np.ndarray, coef: np.ndarray, slack: np.ndarray, term: int, new: float) -> None:
-    change, coef[term] = new - coef[term], new
+    change = new - coef[term]
+    coef[term] = new
     for other in range(len(coef)):
         slack[other] -= gram[term, other] * change
 
@@ -54,7 +56,8 @@ def _newton(gram: np.ndarray, penalty: np.ndarray, coef: np.ndarray, slack: np.n
     """Go towards the minimum with these signs, and say if they held all the way. Coordinate
     descent alone crawls among collinear terms, such as powers."""
     active = np.flatnonzero(coef)
-    matrix, step = np.empty((len(active), len(active))), np.empty(len(active))
+    matrix = np.empty((len(active), len(active)))
+    step = np.empty(len(active))
     for a, term in enumerate(active):
         step[a] = slack[term] - penalty[term] * np.sign(coef[term])
         for b in range(a + 1):
@@ -63,10 +66,12 @@ def _newton(gram: np.ndarray, penalty: np.ndarray, coef: np.ndarray, slack: np.n
             1 + 1e-10
         )  # along an exact relation, the step is then long, and drops a term
     solve_positive(matrix, step)
-    length, first = 1.0, -1
+    length = 1.0
+    first = -1
     for a, term in enumerate(active):
         if penalty[term] > 0 and step[a] * coef[term] < 0 and -coef[term] / step[a] < length:
-            length, first = -coef[term] / step[a], a
+            length = -coef[term] / step[a]
+            first = a
     for a, term in enumerate(active):
         _move(gram, coef, slack, term, 0.0 if a == first else coef[term] + length * step[a])
     return first < 0
@@ -75,9 +80,11 @@ def _newton(gram: np.ndarray, penalty: np.ndarray, coef: np.ndarray, slack: np.n
 @compiled
 def descend(gram: np.ndarray, target: np.ndarray, penalty: np.ndarray, coef: np.ndarray) -> bool:
     """Improve ``coef`` in place, and say whether it reached the minimum."""
-    slack, size = target.copy(), 0.0
+    slack = target.copy()
+    size = 0.0
     for term in range(len(coef)):
-        start, coef[term] = coef[term], 0.0
+        start = coef[term]
+        coef[term] = 0.0
         if gram[term, term] > 0:
             size = max(size, target[term] ** 2 / gram[term, term])
             if start != 0:

@@ -23,7 +23,9 @@ def flatten(data: xr.Dataset, like: xr.Dataset | None = None) -> np.ndarray:
 
 def unflatten(values: np.ndarray, like: xr.Dataset, leading: Iterable[str] = ()) -> xr.Dataset:
     """Undo ``flatten``, naming the leading dimensions."""
-    variables, start, leading = {}, 0, tuple(leading)
+    variables = {}
+    start = 0
+    leading = tuple(leading)
     for name, template in like.data_vars.variables.items():
         piece = values[..., start : start + template.size]
         shape = values.shape[:-1] + template.shape

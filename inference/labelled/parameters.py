@@ -35,7 +35,8 @@ def given_arrays(
             value = value.transpose(*coords)
         if (with_labels := by_label(name, value)) is not None:
             value = with_labels.in_order(name, coords)
-        array, shape = np.asarray(value, dtype=float), tuple(map(len, coords.values()))
+        array = np.asarray(value, dtype=float)
+        shape = tuple(map(len, coords.values()))
         if array.shape not in ((), shape) or not np.isfinite(array).all():
             raise OptionError(f"{name} must be one finite number or have shape {shape}.")
         if name.endswith("_sd") and not name.startswith("log_") and array.min() < 0:

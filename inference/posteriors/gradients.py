@@ -71,17 +71,19 @@ class Density:
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         centre, scale, logged, proper = self._maps
         with np.errstate(all="ignore"):  # far out, NUTS takes what is not finite as a divergence
-            standard, gradient = self._standard(point), np.empty(len(point))
+            standard = self._standard(point)
+            gradient = np.empty(len(point))
             total, by_name = self.rest(self._named(centre + scale * standard))
             for name, place in self.places.items():
                 gradient[place] = np.ravel(by_name[name])
             pull = standard * proper
-            gradient = (gradient * scale - pull) * np.where(logged, standard, 1) + logged
+            gradient = (gradient * scale - pull) * np.where(logged, standard, 1)
+            gradient += np.where(logged, 1.0, 0.0)  # from the Jacobian of the logarithm
             return float(total - pull @ pull / 2 + point @ logged), gradient
 
     def first_point(self, rng: np.random.Generator) -> np.ndarray:
         centre, scale, logged, _ = self._maps
-        point = -1.0 * logged
+        point = np.where(logged, -1.0, 0.0)
         for name, value in self.start.items():
             place = self.places[name]
             standard = (np.ravel(value) - centre[place]) / scale[place]
@@ -100,7 +102,8 @@ def nuts_on_gradient(
     settings = sampling.nuts_options() | {"chains": 1}
 
     def one(chain: int) -> tuple[np.ndarray, xr.Dataset]:
-        nutpie, rng = imports.nutpie(), stream(run.seed, "nuts", chain)
+        nutpie = imports.nutpie()
+        rng = stream(run.seed, "nuts", chain)
         size = len(density.first_point(rng))
         model = nutpie.compiled_pyfunc.from_pyfunc(
             size,

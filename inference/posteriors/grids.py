@@ -18,21 +18,25 @@ def covering_grid(
     ``log_density`` maps an array (..., points) to another. The search widens where mass lies at
     an end, and narrows until half of its points matter, so the first guess can be poor.
     """
-    low, high, probes = centre - 4.0, centre + 4.0, 25
-    found, settled = np.empty((2, *np.shape(centre))), np.zeros(np.shape(centre), dtype=bool)
+    low = centre - 4.0
+    high = centre + 4.0
+    probes = 25
+    found = np.empty((2, *np.shape(centre)))
+    settled = np.zeros(np.shape(centre), dtype=bool)
     for _ in range(60):
         values = log_density(np.linspace(low, high, probes, axis=-1))
         matters = values >= np.max(values, axis=-1, keepdims=True) - NEGLIGIBLE
-        first, last = matters.argmax(axis=-1), probes - 1 - matters[..., ::-1].argmax(axis=-1)
+        first = matters.argmax(axis=-1)
+        last = probes - 1 - matters[..., ::-1].argmax(axis=-1)
         step = (high - low) / (probes - 1)
         fits = (first > 0) & (last < probes - 1) & (last - first >= probes // 2)
         # When one end moves out, the other keeps a margin, or a peak beside it would be overshot.
         margin = np.where((first == 0) | (last == probes - 1), 3, 1)
-        low, high = (
-            np.where(first == 0, low - probes * step, low + (first - margin) * step),
-            np.where(last == probes - 1, high + probes * step, low + (last + margin) * step),
-        )
-        found, settled = np.where(settled, found, [low, high]), settled | fits
+        new_low = np.where(first == 0, low - probes * step, low + (first - margin) * step)
+        high = np.where(last == probes - 1, high + probes * step, low + (last + margin) * step)
+        low = new_low
+        found = np.where(settled, found, [low, high])
+        settled = settled | fits
         if settled.all():
             return np.linspace(found[0], found[1], points, axis=-1)
         low, high = found

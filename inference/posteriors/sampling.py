@@ -71,7 +71,8 @@ def as_datatree(trace: Any) -> xr.DataTree:
 
 def pareto_smoothed(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.ndarray]:
     """ArviZ's normalised log weights for leaving out each row (units, draws), and its Pareto k."""
-    log_weights, pareto_k = np.zeros(log_likelihood.shape), np.zeros(len(log_likelihood))
+    log_weights = np.zeros(log_likelihood.shape)
+    pareto_k = np.zeros(len(log_likelihood))
     # A unit whose likelihood is the same in every draw, as with one row, has no tail to fit.
     varies = np.ptp(log_likelihood, axis=1) > 1e-12
     if varies.any() and imports.arviz().__version__.startswith("0."):

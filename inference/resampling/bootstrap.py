@@ -37,7 +37,8 @@ def replicate(
 ) -> np.ndarray:
     """(draws, values), with NaN where there is none. For the parametric bootstrap, ``simulated``
     gives the estimate on data from the fitted story."""
-    estimate, units = flatten(statistic.estimate), statistic.units
+    estimate = flatten(statistic.estimate)
+    units = statistic.units
     what = f"{draws:,} draws of {len(estimate):,} values"
     require_memory(3 * int(draws) * len(estimate), what, "Ask for fewer draws, or for one effect.")
     size = min(statistic.draws_at_once, 2**22 // units)

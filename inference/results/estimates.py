@@ -66,7 +66,8 @@ class Estimates:
         usual = "normal" if self.draws is None else "percentile"
         method = (self.record.bootstrap or {}).get("interval", usual) if method is None else method
         require_choice("interval", method, intervals.INTERVALS)
-        estimate, std_error = flatten(self.estimate), self._flat(self.std_error)
+        estimate = flatten(self.estimate)
+        std_error = self._flat(self.std_error)
         if method == "normal":
             ends = intervals.normal(estimate, std_error, level)
         elif method == "bca" and "acceleration" not in self.details:

@@ -36,14 +36,15 @@ def _dataset(what: str, given: Any, drawn: bool) -> xr.Dataset:
     if not isinstance(given, Mapping) or not len(given):
         raise OptionError(f"{what} must be a Series by term, a dictionary or a Dataset.")
     variables = {}
+    leading = ["draw"] if drawn else []
     for name, value in given.items():
         if isinstance(value, pd.DataFrame if drawn else pd.Series):
             terms = list(map(str, value.columns if drawn else value.index))
-            value = xr.DataArray(value.to_numpy(), {"term": terms}, ["draw"] * drawn + ["term"])
+            value = xr.DataArray(value.to_numpy(), {"term": terms}, [*leading, "term"])
         elif not isinstance(value, xr.DataArray):
             if np.ndim(value) != drawn:
                 raise OptionError(f"{name} in {what} needs labels: use a Series or a DataArray.")
-            value = xr.DataArray(np.asarray(value), dims=["draw"] * drawn)
+            value = xr.DataArray(np.asarray(value), dims=leading)
         if value.dtype.kind not in "iuf":
             raise OptionError(f"{name} in {what} must hold numbers.")
         variables[str(name)] = value.astype(float)

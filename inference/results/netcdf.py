@@ -115,7 +115,8 @@ def _encode(data: xr.Dataset) -> xr.Dataset:
     data = data.reset_index(list(stacked))
     variables = {}
     for name, variable in data.variables.items():
-        values, dims = variable.values, tuple(map(_name, variable.dims))
+        values = variable.values
+        dims = tuple(map(_name, variable.dims))
         attrs = {"attrs": _json(variable.attrs), "numpy_dtype": values.dtype.str}
         if values.dtype.kind in "mM":
             values = values.view(np.int64)
@@ -130,7 +131,8 @@ def _encode(data: xr.Dataset) -> xr.Dataset:
             values.dtype.kind == "O" and pd.api.types.infer_dtype(values, skipna=False) != "string"
         ):
             codes, levels = pd.factorize(values.ravel())
-            values, attrs["levels"] = codes.reshape(values.shape), _json(list(levels))
+            values = codes.reshape(values.shape)
+            attrs["levels"] = _json(list(levels))
         encoding: dict[str, Any] = {}
         if values.size > 1 and values.dtype.kind in "iuf":
             # With a checksum, a damaged byte is an error and not another number.
@@ -143,10 +145,12 @@ def _encode(data: xr.Dataset) -> xr.Dataset:
 
 
 def _decode(stored: xr.Dataset) -> xr.Dataset:
-    layout, variables = json.loads(stored.attrs["layout"]), {}
+    layout = json.loads(stored.attrs["layout"])
+    variables = {}
     for name in layout["order"]:
         variable = stored.variables[_name(name)]
-        values, dtype = variable.values, np.dtype(variable.attrs["numpy_dtype"])
+        values = variable.values
+        dtype = np.dtype(variable.attrs["numpy_dtype"])
         if "levels" in variable.attrs:
             levels = pd.Series([*json.loads(variable.attrs["levels"]), np.nan], dtype=object)
             values = levels.to_numpy()[values]

@@ -58,7 +58,8 @@ def panels(
 ) -> tuple[Figure, list[Axes]]:
     """A grid of ``count`` quiet axes under one title."""
     columns = 2 if count == 4 and square else min(count, across)
-    rows, width = math.ceil(count / columns), max(3.3 * columns, 7.5)
+    rows = math.ceil(count / columns)
+    width = max(3.3 * columns, 7.5)
     title = textwrap.shorten(title, 330, placeholder=" …")
     size = (width, height * rows + 0.7 + 0.2 * len(title) / (12 * width))
     figure = plt.figure(figsize=size, layout="constrained", FigureClass=NotebookFigure)

@@ -54,16 +54,18 @@ def heading(record: Record) -> list[str]:
     tuning = _settings(record.tuning | ({"seed": record.seed} if record.seed is not None else {}))
     uncertainty = {
         "frequentist": "normal 95% intervals",
-        "bootstrap": "95% bootstrap intervals"
-        + f" ({_settings(record.bootstrap or {})})" * bool(record.bootstrap),
+        "bootstrap": "95% bootstrap intervals",
         "posterior": "posterior means and equal-tailed 95% intervals",
     }[record.kind]
+    if record.kind == "bootstrap" and record.bootstrap:
+        uncertainty += f" ({_settings(record.bootstrap)})"
+    size = ""
+    if record.rows_used:
+        size = f"{counted(record.rows_used, 'row')} of {counted(record.units_used, 'unit')}; "
     return [
         f"{record.family}, {record.method}" + (f" ({tuning})" if tuning else ""),
         record.description,
-        f"{counted(record.rows_used, 'row')} of {counted(record.units_used, 'unit')}; "
-        * bool(record.rows_used)
-        + uncertainty,
+        size + uncertainty,
     ]
 
 

@@ -48,7 +48,8 @@ class _OneBlasThread:
     """The limit is the whole process's, so it lasts until the last thread that needs it is done."""
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users = 0
 
     @contextmanager
     def __call__(self) -> Iterator[None]:

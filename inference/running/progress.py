@@ -22,7 +22,9 @@ class Progress:
     """Call ``advance`` after each step. The bar clears itself, leaving only the output."""
 
     def __init__(self, label: str | None, total: int) -> None:
-        self._label, self._total, self._done = label, total, 0
+        self._label = label
+        self._total = total
+        self._done = 0
         self._started = self._drawn = time.monotonic()
         self._bar: Any = None
         self._cell: Any = None

@@ -12,8 +12,10 @@ from ...data.errors import IdentificationError
 from .curves import Plan, Sample, Smoothed, trend_of
 from .probits import least_squares, probit, probit_influence, pseudo_inverse
 
-ARMS, PERIODS = ("control", "treated"), ("first", "second")
-SMOOTHED, BASELINES = ("semiparametric", "nonparametric"), ("linear", "probit")
+ARMS = ("control", "treated")
+PERIODS = ("first", "second")
+SMOOTHED = ("semiparametric", "nonparametric")
+BASELINES = ("linear", "probit")
 
 
 class Cell(NamedTuple):
@@ -79,7 +81,8 @@ class CellFit:
         ]
 
     def refitted(self, cell: Cell, weights: np.ndarray) -> "CellFit":
-        new, coef = replace(self, cell=cell, weights=weights), []
+        new = replace(self, cell=cell, weights=weights)
+        coef = []
         for n, (units, regressors, outcome, name) in enumerate(new.regressions()):
             start = self.coef.reshape(-1, regressors.shape[1])[n] if self.coef.size else None
             try:
@@ -135,7 +138,8 @@ class CellFit:
 
     @cached_property
     def sample(self) -> Sample:
-        cell, slope = self.cell, self.coef[..., 1]
+        cell = self.cell
+        slope = self.coef[..., 1]
         index = cell.special - np.vecdot(cell.terms, self._index_coef[cell.treated.astype(int)])
         return Sample(
             index,
@@ -148,10 +152,8 @@ class CellFit:
     def curves(self) -> Curves:
         terms = self.cell.terms[self.cell.treated]
         if self.method in BASELINES:
-            (level, slope, *others, arm, later, both), link = (
-                self.coef[0],
-                ndtr if self.method == "probit" else np.asarray,
-            )
+            (level, slope, *others, arm, later, both) = self.coef[0]
+            link = ndtr if self.method == "probit" else np.asarray
             on_terms = -np.array(others) / slope
             shift = terms[:, 1] @ on_terms
             return Curves(
@@ -162,23 +164,23 @@ class CellFit:
                 (shift, shift),
                 (on_terms, on_terms),
             )
-        (controls, treated), normals = self._index_coef, self.sample.normals
+        (controls, treated) = self._index_coef
+        normals = self.sample.normals
         shifts = (
             terms[:, 1] @ treated[1],
             terms[:, 0] @ (treated[0] - controls[0]) + terms[:, 1] @ controls[1],
         )
         if self.plan is None:
-            (drift, variance), (before, (mean, sd)) = trend_of(normals), normals[1]
+            (drift, variance) = trend_of(normals)
+            (before, (mean, sd)) = normals[1]
             spread = np.sqrt(max(before[1] ** 2 + variance, before[1] ** 2 / 100))
             return Curves(
                 (lambda x: ndtr((x - mean) / sd), lambda x: ndtr((x - before[0] - drift) / spread)),
                 shifts,
                 (treated[1], controls[1]),
             )
-        grid, found = (
-            self.plan.grid,
-            Smoothed(self.plan, self.sample, self.method == "semiparametric"),
-        )
+        grid = self.plan.grid
+        found = Smoothed(self.plan, self.sample, self.method == "semiparametric")
         return Curves(
             (
                 lambda x: np.interp(x, grid, found.actual),
@@ -193,8 +195,10 @@ class CellFit:
     def coverage(self) -> float:
         """The least part of a first-period distribution of thresholds that the special
         regressor spans."""
-        sample, found = self.sample, []
+        sample = self.sample
+        found = []
         for arm in (0, 1):
-            index, (mean, sd) = sample.net[sample.treated == arm, 0], sample.normals[arm, 0]
+            index = sample.net[sample.treated == arm, 0]
+            (mean, sd) = sample.normals[arm, 0]
             found.append(np.ptp(ndtr((np.array([index.min(), index.max()]) - mean) / sd)))
         return float(min(found))

@@ -51,12 +51,11 @@ class Plan:
 
     @classmethod
     def of(cls, sample: Sample, bandwidth: float) -> "Plan":
-        mean, sd, units = (
-            sample.normals[..., 0],
-            sample.normals[..., 1],
-            np.bincount(sample.treated),
-        )
-        reach, (drift, variance) = 3 + np.log10(units.sum()) / 2, trend_of(sample.normals)
+        mean = sample.normals[..., 0]
+        sd = sample.normals[..., 1]
+        units = np.bincount(sample.treated)
+        reach = 3 + np.log10(units.sum()) / 2
+        (drift, variance) = trend_of(sample.normals)
         grid = np.linspace(np.min(mean - reach * sd), np.max(mean + reach * sd), POINTS)
         # Narrower than is best for a curve, so that an average has little bias.
         widths = np.maximum(2.5 * bandwidth * sd * units.min() ** -0.3, 0.6 * (grid[1] - grid[0]))
@@ -76,7 +75,8 @@ class Plan:
         """On a curve's values at the grid: the weighted sum of its interpolated values at
         points."""
         place = ((points - self.grid[0]) / self.step).clip(0, POINTS - 1 - 1e-9)
-        low, part = place.astype(int), place % 1
+        low = place.astype(int)
+        part = place % 1
         return np.bincount(low, weights * (1 - part), POINTS) + np.bincount(
             low + 1, weights * part, POINTS
         )
@@ -102,9 +102,12 @@ class Smooth:
     """
 
     def __init__(self, plan: Plan, sample: Sample, arm: int, period: int, guided: bool) -> None:
-        self.inside, (mean, sd) = sample.treated == arm, sample.normals[arm, period]
-        index, weights = sample.net[self.inside, period], sample.weights[self.inside]
-        self.bins, outcome = plan.bins(index), sample.outcome[self.inside, period]
+        self.inside = sample.treated == arm
+        (mean, sd) = sample.normals[arm, period]
+        index = sample.net[self.inside, period]
+        weights = sample.weights[self.inside]
+        self.bins = plan.bins(index)
+        outcome = sample.outcome[self.inside, period]
         counts = np.bincount(self.bins, weights, POINTS)
         seen = plan.grid[counts > 0]
         centres = plan.grid if guided else plan.grid.clip(seen[0], seen[-1])
@@ -112,7 +115,8 @@ class Smooth:
         kernel = np.exp(-(gaps**2) / 2) + 1e-12 / (1 + gaps**2)
         mass, tilt, spread = (kernel * gaps**n @ counts for n in range(3))
         if guided:
-            self.operator, base = kernel / (mass + 2)[:, None], ndtr((plan.grid - mean) / sd)
+            self.operator = kernel / (mass + 2)[:, None]
+            base = ndtr((plan.grid - mean) / sd)
             left = outcome - ndtr((index - mean) / sd)
         else:
             spread = spread + 0.5  # a slope from a handful of points is damped
@@ -121,7 +125,8 @@ class Smooth:
                 * (spread[:, None] - tilt[:, None] * gaps)
                 / (mass * spread - tilt**2)[:, None]
             )
-            base, left = np.zeros(POINTS), outcome
+            base = np.zeros(POINTS)
+            left = outcome
         raw = base + self.operator @ np.bincount(self.bins, weights * left, POINTS)
         self.values = isotonic_regression(raw, weights=mass + 0.01).x.clip(0, 1)
         self.residual = left - (self.values - base)[self.bins]
@@ -139,22 +144,21 @@ class Trend:
     """
 
     def __init__(self, plan: Plan, sample: Sample, before: np.ndarray) -> None:
-        self.inside, self.plan = ~sample.treated, plan
-        (first, second), outcome = (
-            plan.bins(sample.net[self.inside]).T,
-            sample.outcome[self.inside],
-        )
+        self.inside = ~sample.treated
+        self.plan = plan
+        (first, second) = plan.bins(sample.net[self.inside]).T
+        outcome = sample.outcome[self.inside]
         cells, self.cell = np.unique(
             (outcome[:, 0].astype(int) * POINTS + first) * POINTS + second, return_inverse=True
         )
-        self.below, self.first, self.second = (
-            cells // POINTS**2 == 1,
-            cells // POINTS % POINTS,
-            cells % POINTS,
-        )
-        masses, weights = _masses(before) + 1e-9, sample.weights[self.inside]
+        self.below = cells // POINTS**2 == 1
+        self.first = cells // POINTS % POINTS
+        self.second = cells % POINTS
+        masses = _masses(before) + 1e-9
+        weights = sample.weights[self.inside]
         running = np.cumsum(plan.kernels * masses[:, None], axis=1)
-        lower, part = running[self.second, self.first], masses.cumsum()[self.first]
+        lower = running[self.second, self.first]
+        part = masses.cumsum()[self.first]
         self.part = np.where(self.below, part, masses.sum() - part)
         self.terms = (
             np.where(self.below[:, None], lower, running[self.second, -1] - lower)
@@ -198,17 +202,16 @@ class Smoothed:
         self.controls, self.before, self.after = (
             Smooth(plan, sample, *x, guided) for x in ((0, 0), (1, 0), (1, 1))
         )
-        self.plan, self.trend, self.units = (
-            plan,
-            Trend(plan, sample, self.controls.values),
-            len(sample.treated),
-        )
+        self.plan = plan
+        self.trend = Trend(plan, sample, self.controls.values)
+        self.units = len(sample.treated)
         self.actual = self.after.values
         self.counterfactual = plan.kernels @ self.trend.mixture @ _masses(self.before.values)
 
     def influence(self, on_actual: np.ndarray, on_counterfactual: np.ndarray) -> np.ndarray:
         """(units, values), whose sum is about the error of these loadings times the curves."""
-        total, kernels = np.zeros((self.units, len(on_actual))), self.plan.kernels
+        total = np.zeros((self.units, len(on_actual)))
+        kernels = self.plan.kernels
         self.after.add_influence(total, on_actual)
         self.before.add_influence(
             total, -np.diff(on_counterfactual @ (kernels @ self.trend.mixture), axis=1)

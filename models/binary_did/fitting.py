@@ -51,10 +51,8 @@ class Fit:
         method: str,
         bandwidth: float,
     ) -> "Fit":
-        ones, members = (
-            np.ones(len(units)),
-            [np.flatnonzero(cells == n) for n in np.unique(cells[units.treated])],
-        )
+        ones = np.ones(len(units))
+        members = [np.flatnonzero(cells == n) for n in np.unique(cells[units.treated])]
         fit = cls(
             units,
             sign,
@@ -73,17 +71,15 @@ class Fit:
                 fit.estimators.append(CellFit.of(cell, method, bandwidth))
                 fit.estimators[-1].curves()
             except IdentificationError as error:
-                raise IdentificationError(
-                    f"{f'In {names[cells[inside[0]]]}: ' * (len(members) > 1)}{error}"
-                ) from error
+                where = f"In {names[cells[inside[0]]]}: " if len(members) > 1 else ""
+                raise IdentificationError(f"{where}{error}") from error
         return fit
 
     def _cells(self, first_stage: np.ndarray) -> list[Cell]:
-        units, terms = self.units, self.units.index_terms(first_stage)
-        special, terms = (
-            self.sign * units.special - self.centre,
-            terms - terms[units.treated].mean(axis=0),
-        )
+        units = self.units
+        terms = self.units.index_terms(first_stage)
+        special = self.sign * units.special - self.centre
+        terms = terms - terms[units.treated].mean(axis=0)
         return [
             Cell(special[x], terms[x], units.outcome[x], units.treated[x]) for x in self.members
         ]
@@ -110,11 +106,10 @@ class Fit:
 
     def chances(self, question: Question) -> tuple[np.ndarray, np.ndarray | None]:
         """As a question takes them. For an average, the actual chance is the outcome itself."""
-        treated, points = self.units.treated, self.sign * question.at[:, None] - self.centre
-        own, special = (
-            np.empty((2, treated.sum())),
-            self.sign * self.units.special[treated, 1] - self.centre,
-        )
+        treated = self.units.treated
+        points = self.sign * question.at[:, None] - self.centre
+        own = np.empty((2, treated.sum()))
+        special = self.sign * self.units.special[treated, 1] - self.centre
         along = np.empty((2, len(points), len(special))) if question.needs_points else None
         for places, curves in zip(self._places, self.curves, strict=True):
             for side, (function, shift) in enumerate(
@@ -138,10 +133,13 @@ class Fit:
     def _correlation(self) -> tuple[float, np.ndarray]:
         """Of the treated's two thresholds, given their probits; and each unit's part of its
         error."""
-        [estimator], treated = self.estimators, self.units.treated
-        signs, normals = 2 * self.units.outcome[treated] - 1, estimator.sample.normals[1]
+        [estimator] = self.estimators
+        treated = self.units.treated
+        signs = 2 * self.units.outcome[treated] - 1
+        normals = estimator.sample.normals[1]
         first, second = (signs * (estimator.sample.net[treated] - normals[:, 0]) / normals[:, 1]).T
-        agree, weights = signs.prod(axis=1), self.weights[treated]
+        agree = signs.prod(axis=1)
+        weights = self.weights[treated]
         found = minimize_scalar(
             lambda x: -weights @ np.log(both_below(first, second, x * agree)),
             bounds=(-0.99, 0.99),
@@ -157,7 +155,8 @@ class Fit:
 
     def _latent(self, correlation: float) -> np.ndarray:
         normals = self.estimators[0].sample.normals
-        (drift, variance), ((before, before_sd), (after, after_sd)) = trend_of(normals), normals[1]
+        (drift, variance) = trend_of(normals)
+        ((before, before_sd), (after, after_sd)) = normals[1]
         covariance = correlation * before_sd * after_sd - before_sd**2
         sds = np.sqrt(
             np.maximum(
@@ -170,16 +169,18 @@ class Fit:
     def _through_curves(self, question: Question) -> np.ndarray:
         """(units, values): the part of the error that comes from the kernel regressions and the
         trend."""
-        own, treated = self.chances(question)[0], self.units.treated
-        special, points = (
-            self.sign * self.units.special[treated, 1] - self.centre,
-            self.sign * question.at - self.centre,
-        )
-        slopes, parts = question.slopes(own, treated), []
+        own = self.chances(question)[0]
+        treated = self.units.treated
+        special = self.sign * self.units.special[treated, 1] - self.centre
+        points = self.sign * question.at - self.centre
+        slopes = question.slopes(own, treated)
+        parts = []
         for places, curves, estimator in zip(
             self._places, self.curves, self.estimators, strict=True
         ):
-            plan, equal, loadings = estimator.plan, np.full(len(places), 1 / len(special)), []
+            plan = estimator.plan
+            equal = np.full(len(places), 1 / len(special))
+            loadings = []
             assert plan is not None
             assert curves.smoothed is not None
             for shift, on_terms in zip(curves.shifts, curves.on_terms, strict=True):
@@ -189,7 +190,8 @@ class Fit:
                     (np.array(at_own), np.array([plan.loadings(x - shift, equal) for x in net]))
                 )
             (actual, actual_along), (other, other_along) = loadings
-            actual *= isinstance(question.effect, Distribution)
+            if not isinstance(question.effect, Distribution):
+                actual = np.zeros_like(actual)
             if isinstance(question.effect, Chances):
                 blank = np.zeros((len(points), POINTS))
                 pair = np.vstack([actual_along, blank]), np.vstack([blank, other_along])
@@ -206,7 +208,8 @@ class Fit:
 
     def errors(self, question: Question) -> np.ndarray:
         """(units, values), whose sum is about the error."""
-        total, first = np.zeros((len(self.units), len(self.value(question)))), self.estimators[0]
+        total = np.zeros((len(self.units), len(self.value(question))))
+        first = self.estimators[0]
         if isinstance(question.effect, LatentLaw):
             correlation, errors = self._correlation()
             total += delta_method(
@@ -270,7 +273,8 @@ class Fit:
         return tuple(notes), diagnostics
 
     def statistic(self, question: Question, special: str) -> Statistic:
-        (notes, diagnostics), estimate = self.checks(special), self.value(question)
+        (notes, diagnostics) = self.checks(special)
+        estimate = self.value(question)
         influence = len(self.units) * self.errors(question)
 
         def refit(weights: np.ndarray) -> np.ndarray:

@@ -85,10 +85,8 @@ def both_below_gradient(
     first: np.ndarray, second: np.ndarray, correlation: np.ndarray
 ) -> list[np.ndarray]:
     root = np.sqrt(1 - correlation**2)
-    given_first, given_second = (
-        (second - correlation * first) / root,
-        (first - correlation * second) / root,
-    )
+    given_first = (second - correlation * first) / root
+    given_second = (first - correlation * second) / root
     return [
         density(first) * ndtr(given_first),
         density(second) * ndtr(given_second),

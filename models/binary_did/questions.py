@@ -66,19 +66,15 @@ class Question:
 
     @classmethod
     def of(cls, effect: Effect | None, units: Units, at: np.ndarray, names: Names) -> "Question":
-        subgroup, subject = (
-            np.zeros(len(units), dtype=int),
-            f"the chance of {names.outcome}, among the treated",
-        )
+        subgroup = np.zeros(len(units), dtype=int)
+        subject = f"the chance of {names.outcome}, among the treated"
         layout: dict[str, Any] = {"att": {}, "catt": {"at": at}}
         words = (
             f"The treatment's effect on {subject}: on average, and at values of {names.special}."
         )
         if isinstance(effect, Chances):
-            layout, words = (
-                {name: {"at": at} for name in ("actual", "counterfactual")},
-                f"At values of {names.special}: {subject}.",
-            )
+            layout = {name: {"at": at} for name in ("actual", "counterfactual")}
+            words = f"At values of {names.special}: {subject}."
         elif isinstance(effect, LatentLaw):
             layout = {"mean": {"term": TERMS}, "sd": {"term": TERMS}, "correlation": {}}
             words = (
@@ -97,10 +93,8 @@ class Question:
             subgroup, labels = cells_of(units, effect.by)
             if np.bincount(subgroup[units.treated], minlength=len(labels)).min() == 0:
                 raise IdentificationError("Some subgroup has no treated unit.")
-            layout, words = (
-                {"effect": {"group": labels} if effect.by else {}},
-                f"The treatment's average effect on {subject}.",
-            )
+            layout = {"effect": {"group": labels} if effect.by else {}}
+            words = f"The treatment's average effect on {subject}."
         elif effect is not None:
             raise IdentificationError(
                 f"BinaryDiD gives hx.Contrast({names.treated!r}, base=0, to=1, by=...) "
@@ -165,7 +159,8 @@ class Question:
         if not isinstance(self.effect, Distribution):
             member = self.by_unit(own, None, treated)[1]
             return member / member.sum(axis=1, keepdims=True)
-        gaps, count = own[0] - own[1], own.shape[1]
+        gaps = own[0] - own[1]
+        count = own.shape[1]
         ranks = (gaps.argsort().argsort() + 0.5) / count
         near = np.exp(
             -(((ranks - np.array(self.effect.quantiles)[:, None]) * count ** (1 / 3) * 2) ** 2) / 2

@@ -30,22 +30,20 @@ def _log_density(twin: Twin, value: Values) -> tuple[float, dict[str, Any]]:
         for k, n in enumerate(names)
     }
     table = np.array(components(moved)[:6])
-    parts, total, pulls = list(table[:, 0].real), 0.0, np.empty(table[:, 0].shape)
+    parts = list(table[:, 0].real)
+    total = 0.0
+    pulls = np.empty(table[:, 0].shape)
     gradient: dict[str, Any] = {"index": np.zeros(twin.terms.shape[1:])}
     for arm, inside in enumerate(twin.arms):
-        (first, second, correlation), signs = (
-            twin.arguments(value, parts, arm, inside),
-            2 * twin.units.outcome[inside] - 1,
-        )
+        (first, second, correlation) = twin.arguments(value, parts, arm, inside)
+        signs = 2 * twin.units.outcome[inside] - 1
         chance = both_below(first, second, correlation)
         mixed = (chance @ parts[0][arm])[:, None]
         by_first, by_second, by_correlation = (
             x * parts[0][arm] / mixed for x in both_below_gradient(first, second, correlation)
         )
-        before, after = (
-            by_first * signs[:, :1] / parts[2][arm],
-            by_second * signs[:, 1:] / parts[4][arm],
-        )
+        before = by_first * signs[:, :1] / parts[2][arm]
+        after = by_second * signs[:, 1:] / parts[4][arm]
         by_unit = (
             chance / mixed,
             -before,

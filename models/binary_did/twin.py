@@ -31,20 +31,19 @@ def components(value: Values, ops: Any = np) -> list[Any]:
     def common(name: str) -> Any:
         return value[name][..., None, None]
 
-    mean, sd, treated = (
-        by_arm("threshold"),
-        ops.exp(by_arm("log_threshold_sd")),
-        np.array([[0.0], [1.0]]),
-    )
-    weight, away = 1 + 0 * mean, 0 * mean
+    mean = by_arm("threshold")
+    sd = ops.exp(by_arm("log_threshold_sd"))
+    treated = np.array([[0.0], [1.0]])
+    weight = 1 + 0 * mean
+    away = 0 * mean
     if "gap" in value:
-        side, upper = np.array([-1.0, 1.0]), 1 / (1 + ops.exp(-by_arm("log_odds")))
+        side = np.array([-1.0, 1.0])
+        upper = 1 / (1 + ops.exp(-by_arm("log_odds")))
         weight = 0.5 + side * (upper - 0.5)
-        away, sd = (
-            side * (1 - weight) * by_arm("gap") * sd,
-            sd * ops.exp(side * by_arm("log_sd_ratio") / 2),
-        )
-    stretch, untreated = 1 + treated * common("tilt"), mean + away + common("trend")
+        away = side * (1 - weight) * by_arm("gap") * sd
+        sd = sd * ops.exp(side * by_arm("log_sd_ratio") / 2)
+    stretch = 1 + treated * common("tilt")
+    untreated = mean + away + common("trend")
     after_sd = ops.sqrt(
         (stretch * sd) ** 2 + common("trend_sd") ** 2 + treated * common("shift_sd") ** 2
     )
@@ -76,7 +75,8 @@ class Twin:
     @classmethod
     def of(cls, units: Units, mixture: bool, sign: int) -> "Twin":
         first_stage = units.first_stage(np.ones(len(units)))
-        terms, special = units.index_terms(first_stage), sign * units.special
+        terms = units.index_terms(first_stage)
+        special = sign * units.special
         spread = terms.std(axis=0)
         size = np.abs(terms).max(axis=0, initial=0.0)
         # A covariate that is the same for all units has a spread of rounding error.
@@ -101,10 +101,9 @@ class Twin:
         """Of the parameters that have priors."""
         layout: dict[str, Any] = {name: ARMS if "threshold" in name else {} for name in _LATENT}
         layout |= dict.fromkeys(_MIXTURE, ARMS) if self.mixture else {}
-        names = [x for x in self.units.design.terms if x != "Intercept"] + [
-            "control before",
-            "control after",
-        ] * bool(self.first_stage.size)
+        names = [x for x in self.units.design.terms if x != "Intercept"]
+        if self.first_stage.size:
+            names += ["control before", "control after"]
         return layout | (
             {"index": {"period": ["before", "after"], "covariate": names}} if names else {}
         )
@@ -125,12 +124,11 @@ class Twin:
         self, value: Values, parts: list[Any], arm: int, inside: np.ndarray
     ) -> tuple[Any, Any, Any]:
         """Of the bivariate normal that gives what was observed, each (units, components)."""
-        signs, (before, after) = 2 * self.units.outcome[inside] - 1, self.indices(value, inside)
+        signs = 2 * self.units.outcome[inside] - 1
+        (before, after) = self.indices(value, inside)
         mean, sd, after_mean, after_sd, correlation = (each[arm] for each in parts[1:6])
-        first, second = (
-            signs[:, :1] * (before[:, None] - mean) / sd,
-            signs[:, 1:] * (after[:, None] - after_mean) / after_sd,
-        )
+        first = signs[:, :1] * (before[:, None] - mean) / sd
+        second = signs[:, 1:] * (after[:, None] - after_mean) / after_sd
         return first, second, signs[:, :1] * signs[:, 1:] * correlation
 
     @cached_property
@@ -139,7 +137,8 @@ class Twin:
 
     def answer(self, question: Question, value: Values, weights: np.ndarray) -> np.ndarray:
         """For one set of parameters, with these weights on the treated."""
-        value, treated = {name: np.asarray(x) for name, x in value.items()}, self.units.treated
+        value = {name: np.asarray(x) for name, x in value.items()}
+        treated = self.units.treated
         weight, mean, sd, after, after_sd, _, untreated, untreated_sd = (
             each[1] for each in components(value)
         )
@@ -166,7 +165,8 @@ class Twin:
                 ]
             )
 
-        index, along = self.indices(value, treated)[1], None
+        index = self.indices(value, treated)[1]
+        along = None
         if question.needs_points:
             shift = self.terms[treated, 1] @ value["index"][1] if "index" in value else np.zeros(1)
             if question.moved is not None:
@@ -180,11 +180,10 @@ class Twin:
 
     def chances_of_data(self, value: Values, units: slice) -> np.ndarray:
         """Of each of these units' two outcomes, for one set of parameters."""
-        value, chosen = (
-            {name: np.asarray(x) for name, x in value.items()},
-            np.arange(len(self.units))[units],
-        )
-        parts, found = components(value), np.empty(len(chosen))
+        value = {name: np.asarray(x) for name, x in value.items()}
+        chosen = np.arange(len(self.units))[units]
+        parts = components(value)
+        found = np.empty(len(chosen))
         for arm in (0, 1):
             inside = self.units.treated[chosen] == arm
             found[inside] = (
@@ -193,8 +192,10 @@ class Twin:
         return found
 
     def simulate(self, value: Values, outcome: str, rng: np.random.Generator) -> xr.Dataset:
-        value, units = {name: np.asarray(x) for name, x in value.items()}, self.units
-        parts, arm = components(value), units.treated.astype(int)
+        value = {name: np.asarray(x) for name, x in value.items()}
+        units = self.units
+        parts = components(value)
+        arm = units.treated.astype(int)
         component = (rng.random(len(units)) > parts[0][arm, 0]).astype(int)
         mean, sd, after, after_sd, correlation = (each[arm, component] for each in parts[1:6])
         first, other = rng.standard_normal((2, len(units)))
@@ -211,7 +212,8 @@ class Twin:
 def predictive_statistics(units: Units) -> dict[str, float]:
     found: dict[str, Any] = {}
     for arm, name in enumerate(ARMS["arm"]):
-        outcome, special = units.outcome[units.treated == arm], units.special[units.treated == arm]
+        outcome = units.outcome[units.treated == arm]
+        special = units.special[units.treated == arm]
         found |= {
             f"{name} before": outcome[:, 0].mean(),
             f"{name} after": outcome[:, 1].mean(),

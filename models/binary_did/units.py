@@ -125,7 +125,8 @@ class Units:
                 if like
                 else Design(formula, panel, functions, extra=names.instrument)
             )
-        time, rows = panel["time"].values, np.full((len(design.rows.units), 2), -1)
+        time = panel["time"].values
+        rows = np.full((len(design.rows.units), 2), -1)
         for side, period in enumerate(names.periods):
             there = np.flatnonzero(time[design.rows.positions] == period)
             rows[design.rows.unit[there], side] = there

@@ -53,18 +53,15 @@ class Differences:
 
     @classmethod
     def of(cls, sales: Sales, by: str | None, reference: Any, ties: str) -> "Differences":
-        (category, categories), periods = categories_of(sales, by), len(sales.periods)
+        (category, categories) = categories_of(sales, by)
+        periods = len(sales.periods)
         pairs, variety = distinct(category * len(sales.products) + sales.product)
         key, sale = distinct(variety * periods + sales.time)
-        (variety, time), (category, product) = (
-            np.divmod(key, periods),
-            np.divmod(pairs, len(sales.products)),
-        )
+        (variety, time) = np.divmod(key, periods)
+        (category, product) = np.divmod(pairs, len(sales.products))
         money = sales.data["expenditure"].values
-        spend, quantity = (
-            np.bincount(sale, money),
-            np.bincount(sale, money / sales.data["price"].values),
-        )
+        spend = np.bincount(sale, money)
+        quantity = np.bincount(sale, money / sales.data["price"].values)
         later = np.flatnonzero((np.diff(variety) == 0) & (np.diff(sales.ticks[time]) == 1)) + 1
         counts = np.bincount(variety[later], minlength=len(pairs))
 
@@ -76,7 +73,8 @@ class Differences:
 
         cell = category[variety[later]] * periods + time[later]
         changes = np.log([spend[later] / spend[later - 1], quantity[later] / quantity[later - 1]])
-        own, base = is_reference[variety[later]], np.full((2, len(categories) * periods), np.nan)
+        own = is_reference[variety[later]]
+        base = np.full((2, len(categories) * periods), np.nan)
         base[:, cell[own]] = changes[:, own]
         changes -= base[:, cell]
         kept = np.isfinite(changes[0])
@@ -84,7 +82,8 @@ class Differences:
             "not sold in the period before": len(key) - len(later),
             "the reference has no change then": int(np.sum(~kept)),
         }
-        later, (share, bought) = later[kept], changes[:, kept]
+        later = later[kept]
+        (share, bought) = changes[:, kept]
         rows = (
             variety[later],
             time[later],

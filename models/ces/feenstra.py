@@ -80,7 +80,8 @@ class Regression:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        moments, weights = self.moments, self.moments.counts * self.resampled
+        moments = self.moments
+        weights = self.moments.counts * self.resampled
         if not self.reweight:
             return weights
         if self.method == "broda_weinstein":
@@ -125,20 +126,26 @@ class Regression:
     @cached_property
     def inverse_slopes(self) -> tuple[np.ndarray, np.ndarray]:
         """a and b. Where the estimate is invalid they minimise the same objective within bounds."""
-        (first, second), invalid = self.coefficients[:, :2].T, self.invalid
+        (first, second) = self.coefficients[:, :2].T
+        invalid = self.invalid
         root = np.sqrt(np.where(invalid, 1, second**2 + 4 * first))
-        a, b = (root - second) / 2, (root + second) / 2
+        a = (root - second) / 2
+        b = (root + second) / 2
         matrix = self._matrix[invalid]
         if matrix.shape[1] > 3:  # the term for error in prices is free
             matrix = matrix - matrix[:, :, 2:3] * matrix[:, 2:3] / matrix[:, 2:3, 2:3]
         fixed, moved = np.zeros((2, len(SLOPES), matrix.shape[1]))
-        fixed[:, 1], fixed[:, -1], moved[:, 0], moved[:, 1] = SLOPES, -1, SLOPES, -1
+        fixed[:, 1] = SLOPES
+        fixed[:, -1] = -1
+        moved[:, 0] = SLOPES
+        moved[:, 1] = -1
         level, tilt, bend = (
             np.vecdot(x @ matrix, y) for x, y in ((fixed, fixed), (fixed, moved), (moved, moved))
         )
         best = np.clip(-tilt / bend, 1 / (SIGMAS[1] - 1), 1 / (SIGMAS[0] - 1))
         chosen = np.argmin(level + best * (2 * tilt + best * bend), axis=1)
-        a[invalid], b[invalid] = best[np.arange(len(chosen)), chosen], SLOPES[chosen]
+        a[invalid] = best[np.arange(len(chosen)), chosen]
+        b[invalid] = SLOPES[chosen]
         return a, b
 
     @property
@@ -150,7 +157,8 @@ class Regression:
     @cached_property
     def errors(self) -> np.ndarray:
         """(varieties, 2): how far each moves its category's thetas, as if it were left out."""
-        moments, coefficients = self.moments, self.coefficients[self.moments.category]
+        moments = self.moments
+        coefficients = self.coefficients[self.moments.category]
         own = self.weights[:, None, None] * self._by_variety
         scores = -np.vecdot(own, coefficients[:, None])
         if self.method == "liml":  # the root moves too, which takes out what goes with the residual
@@ -166,10 +174,8 @@ class Regression:
     @property
     def elasticity_errors(self) -> Any:
         """The same for sigma and omega, by the delta method; NaN on a boundary."""
-        (a, b), (first, second) = (
-            (x[self.moments.category] for x in self.inverse_slopes),
-            self.errors.T,
-        )
+        (a, b) = (x[self.moments.category] for x in self.inverse_slopes)
+        (first, second) = self.errors.T
         moved = [
             -(first - a * second) / (a + b) / a**2,
             (first + b * second) / (a + b) / (1 - b) ** 2,

@@ -21,11 +21,10 @@ def bounds(table: pd.DataFrame, level: float) -> Figure:
         f"of {len(table)} exclude the pooled estimate"
     )
     figure, (axes,) = panels(1, title, 1 + 0.17 * len(shown))
-    most, heights = 4 * max(shown["pooled"].max(), shown["upper"].median()), np.arange(len(shown))
-    ends, shades = (
-        shown.filter(regex="lower|upper").clip(upper=most),
-        [colour(int(x)) for x in shown["excludes"]],
-    )
+    most = 4 * max(shown["pooled"].max(), shown["upper"].median())
+    heights = np.arange(len(shown))
+    ends = shown.filter(regex="lower|upper").clip(upper=most)
+    shades = [colour(int(x)) for x in shown["excludes"]]
     axes.hlines(heights, ends["outer_lower"], ends["outer_upper"], shades, linewidth=0.8)
     axes.hlines(heights, ends["lower"], ends["upper"], shades, linewidth=3.5)
     axes.plot(shown["pooled"], heights, "|", color="black", markersize=11)

@@ -31,26 +31,26 @@ class Direct(DirectNuts[CESStory]):
 
 
 def _log_density(twin: Twin, value: Values) -> tuple[float, dict[str, Any]]:
-    (seen, share, price), (demand, inverse), gradient = twin.grids, twin.slopes(value), {}
-    total, pulls = twin.equations @ np.log1p(inverse * demand), []
+    (seen, share, price) = twin.grids
+    (demand, inverse) = twin.slopes(value)
+    gradient = {}
+    total = twin.equations @ np.log1p(inverse * demand)
+    pulls = []
     for side, residual in zip(
         SIDES, (share + demand[:, None] * price, price - inverse * share), strict=True
     ):
-        log_sd, log_spread = value[f"{side}_scale"], value[f"log_{side}_spread"]
-        (density, gap, variance), precision = (
-            shocks(residual, seen, log_sd),
-            np.exp(-2 * log_sd),
-        )
+        log_sd = value[f"{side}_scale"]
+        log_spread = value[f"log_{side}_spread"]
+        (density, gap, variance) = shocks(residual, seen, log_sd)
+        precision = np.exp(-2 * log_sd)
         score = (log_sd - value[f"log_{side}_sd"]) * np.exp(-log_spread)
         total += density - score @ score / 2 - len(score) * log_spread
         shrink = score * np.exp(-log_spread)
         gradient[f"{side}_scale"] = (
             precision * (np.vecdot(gap, gap) + seen @ variance) - twin.rows.counts - shrink
         )
-        gradient[f"log_{side}_sd"], gradient[f"log_{side}_spread"] = (
-            shrink.sum(),
-            score @ score - len(score),
-        )
+        gradient[f"log_{side}_sd"] = shrink.sum()
+        gradient[f"log_{side}_spread"] = score @ score - len(score)
         pulls.append(precision * np.vecdot(gap, price if side == "demand" else share))
     jacobian = twin.equations / (1 + inverse * demand)
     by_log_demand = demand * (inverse * jacobian - pulls[0])

@@ -58,10 +58,8 @@ class Categories:
         details: Mapping[str, np.ndarray],
     ) -> Statistic:
         """``errors`` is (units, estimates): how far each unit moves its own category's."""
-        reason, sizes = (
-            np.full(len(self.labels), "", dtype=object),
-            np.bincount(category, minlength=len(self.labels)),
-        )
+        reason = np.full(len(self.labels), "", dtype=object)
+        sizes = np.bincount(category, minlength=len(self.labels))
         for why, flags in reversed(list(failures.items())):
             reason[flags] = why
         failed = reason != ""
@@ -106,10 +104,8 @@ def by_heteroskedasticity(
 ) -> Statistic:
     """``error_term`` is the regressor that allows for error in prices: "constant" or "quantity"."""
     moments = Moments.of(rows, used, error_term)
-    fit, size = (
-        Regression(moments, method, weighted, np.ones(len(used))),
-        len(rows.categories),
-    )
+    fit = Regression(moments, method, weighted, np.ones(len(used)))
+    size = len(rows.categories)
     needed = moments.means.shape[1]
     few = np.bincount(rows.category[rows.informative], minlength=size) < needed
     moves = np.bincount(rows.category[rows.variety], np.abs(rows.price) > 1e-10, size) > 0
@@ -157,11 +153,10 @@ def by_heteroskedasticity(
 def across_regions(changes: Changes, group: np.ndarray, categories: Categories) -> Statistic:
     """The change in log share on that in log price, instrumented by the price's in other regions.
     ``group`` has each product's category."""
-    size, product = len(categories.labels), np.searchsorted(changes.sampled, changes.product)
-    category, values = (
-        group[changes.sampled],
-        (changes.instrument, changes.price, changes.log_share),
-    )
+    size = len(categories.labels)
+    product = np.searchsorted(changes.sampled, changes.product)
+    category = group[changes.sampled]
+    values = (changes.instrument, changes.price, changes.log_share)
 
     def sums(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The instrument times each of the values, by product and by category."""
@@ -174,7 +169,8 @@ def across_regions(changes: Changes, group: np.ndarray, categories: Categories) 
         return 1 - total[2:] / total[1]
 
     own, total = sums(np.ones(len(category)))
-    estimate, first_stage = sigma(total)[0], own[1] - (total[1] / total[0])[category] * own[0]
+    estimate = sigma(total)[0]
+    first_stage = own[1] - (total[1] / total[0])[category] * own[0]
     errors = -(own[2] + (estimate[category] - 1) * own[1]) / total[1, category]
     first_stage_f = single_instrument_f(total[1], np.bincount(category, first_stage**2, size))
     products = np.bincount(category, informative(own[0], total[0, category]), size)

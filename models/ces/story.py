@@ -114,7 +114,8 @@ class CESStory(Story):
 
     def default_priors(self) -> dict[str, Prior]:
         twin = self.twin
-        rows, used = twin.rows, twin.rows.informative
+        rows = twin.rows
+        used = twin.rows.informative
         defaults: dict[str, Prior] = {
             "log_demand_slope": Normal(np.log(3), 1.0),
             "log_omega": Normal(-0.7, 1.2),

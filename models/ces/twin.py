@@ -62,7 +62,9 @@ class Twin:
         periods, period = np.unique(self.rows.time, return_inverse=True)
         seen, share, price = np.zeros((3, len(self.products), len(periods)))
         place = self.rows.variety, period
-        seen[place], share[place], price[place] = 1, self.rows.share, self.rows.price
+        seen[place] = 1
+        share[place] = self.rows.share
+        price[place] = self.rows.price
         return seen, share, price
 
     @cached_property
@@ -100,10 +102,8 @@ class Twin:
     def parameters(
         self, given: Any, chosen: Mapping[str, Prior], rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
-        value, fixed = (
-            {name: prior.draw(rng, ()) for name, prior in chosen.items()},
-            given_arrays(given, self.layout),
-        )
+        value = {name: prior.draw(rng, ()) for name, prior in chosen.items()}
+        fixed = given_arrays(given, self.layout)
         if (
             any(np.min(fixed[n]) <= 1 for n in fixed if n.endswith("sigma"))
             or fixed.get("omega", 0) < 0
@@ -120,7 +120,8 @@ class Twin:
 
     def simulate(self, sales: Sales, value: Values, rng: np.random.Generator) -> xr.Dataset:
         """The reference keeps its own prices and sales, and every run of periods its first."""
-        rows, data = self.rows, sales.data
+        rows = self.rows
+        data = sales.data
         shocks = [
             rng.normal(0, value[f"{side}_sd"][:, None], (len(self.products), len(sales.periods)))
             for side in SIDES
@@ -140,10 +141,8 @@ class Twin:
             total = np.bincount(rows.later, steps, len(starts)).cumsum()
             return np.exp(total - total[starts][starts.cumsum() - 1])[rows.sale]
 
-        prices, spend = (
-            data["price"] * factor(price - rows.price),
-            data["expenditure"] * factor(demand - slope * price - rows.share),
-        )
+        prices = data["price"] * factor(price - rows.price)
+        spend = data["expenditure"] * factor(demand - slope * price - rows.share)
         cell = sales.region * len(sales.periods) + sales.time
         return data.assign(
             price=prices,
@@ -155,7 +154,8 @@ class Twin:
 
 def predictive_statistics(rows: Differences) -> tuple[np.ndarray, dict[str, float]]:
     """The changes in share; and their size, their tails and how they go with prices."""
-    own, used = ~rows.is_reference[rows.variety], rows.informative
+    own = ~rows.is_reference[rows.variety]
+    used = rows.informative
     shares, prices, cross = (
         rows.mean(x)[used] for x in (rows.share**2, rows.price**2, rows.share * rows.price)
     )

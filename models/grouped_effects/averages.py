@@ -35,7 +35,9 @@ class Average:
     @classmethod
     def of(cls, effect: Effect, design: Design, sizes: np.ndarray) -> "Average":
         """``sizes`` counts the units of each of the model's groups."""
-        rows, by, by_row = design.rows, getattr(effect, "by", None), measure(effect, design)
+        rows = design.rows
+        by = getattr(effect, "by", None)
+        by_row = measure(effect, design)
         count = len(sizes)
         by_group = by == "group"
         if by_group and "group" in rows.columns:

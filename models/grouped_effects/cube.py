@@ -40,7 +40,8 @@ class Cube:
     @classmethod
     def of(cls, design: Design, unit_effects: bool, like: "Cube | None" = None) -> "Cube":
         """``like`` lends its periods and its centre, as to new units."""
-        rows, data = design.rows, design.rows.data
+        rows = design.rows
+        data = design.rows.data
         if design.terms[0] != "Intercept" or len(design.terms) < 2:
             raise FormulaError(
                 "GroupedEffects needs one or more terms. Leave the constant in: the time "
@@ -58,12 +59,18 @@ class Cube:
         if period.min() < 0:
             unknown = listed(map(label, pd.unique(time[period < 0])))
             raise DataError(f"The model has no time effect for {unknown}. Drop those rows.")
-        units, terms = len(rows.units), len(design.terms)
+        units = len(rows.units)
+        terms = len(design.terms)
         what = f"{units:,} units in {len(periods):,} periods and {terms:,} terms"
         remedy = "Use fewer terms, or gather dates into longer periods."
         require_memory(units * terms * (2 * len(periods) + terms), what, remedy)
         table = np.column_stack([design.matrix[:, 1:], design.outcome.evaluate()])
-        centre = like.centre if like else table.mean(axis=0) * (not unit_effects)
+        if like:
+            centre = like.centre
+        elif unit_effects:
+            centre = np.zeros(table.shape[1])
+        else:
+            centre = table.mean(axis=0)
         seen = np.zeros((len(rows.units), len(periods)))
         values = np.zeros((*seen.shape, len(centre)))
         seen[rows.unit, period] = 1

@@ -27,7 +27,8 @@ class Fit:
         slopes (zero for terms that are left out), and the slopes."""
         dummies, cross, values = self.cube.sums(self.inside * self.weights)
         by_period = np.linalg.pinv(dummies, 1e-10, hermitian=True)
-        means, selected = by_period @ cross, self.grouping.selected / self.cube.scale[:-1]
+        means = by_period @ cross
+        selected = self.grouping.selected / self.cube.scale[:-1]
         within = values - cross.mT @ means
         within = np.broadcast_to(within.sum(axis=0), within.shape) if self.common else within
         both = selected[:, :, None] * selected[:, None]
@@ -66,11 +67,17 @@ class Fit:
     @cached_property
     def influence(self) -> tuple[np.ndarray, np.ndarray]:
         """On the slopes (units, groups, terms) and on the time effects (units, groups, periods)."""
-        (by_period, _, inverse, _), (terms, residual) = self._solved, self._within
-        member, units, sizes = self.grouping.member, len(self.weights), self.inside.sum(axis=1)
+        (by_period, _, inverse, _) = self._solved
+        (terms, residual) = self._within
+        member = self.grouping.member
+        units = len(self.weights)
+        sizes = self.inside.sum(axis=1)
         # A group's residuals add up to zero, which costs it one unit's worth of variance.
         residual = residual * units * np.sqrt(sizes / np.maximum(sizes - 1, 1))[member, None]
-        scores, own = np.einsum("itj,it->ij", terms, residual), self.inside.T[..., None]
-        on_slopes = np.tensordot(scores, inverse, (1, 2)) * (self.common or own)
+        scores = np.einsum("itj,it->ij", terms, residual)
+        own = self.inside.T[..., None]
+        on_slopes = np.tensordot(scores, inverse, (1, 2))
+        if not self.common:
+            on_slopes = on_slopes * own
         on_levels = np.tensordot(residual, by_period, (1, 2)) * own
         return on_slopes, on_levels - np.einsum("gtj,igj->igt", self._levels[..., :-1], on_slopes)

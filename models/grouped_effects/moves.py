@@ -33,37 +33,51 @@ def _residuals(data: Data, state: State) -> np.ndarray:
 def _reassigned(data: Data, state: State) -> np.ndarray:
     """Move each unit to where it adds least, with time effects following every move (Hartigan
     1975). That stops only where eq. 1.2.14 would, and gets out of many of its local minima."""
-    residual, member, (groups, periods) = (
-        _residuals(data, state),
-        state.member.copy(),
-        state.effect.shape,
-    )
-    effect, count, size = state.effect.copy(), state.present.copy(), state.size.copy()
+    residual = _residuals(data, state)
+    member = state.member.copy()
+    (groups, periods) = state.effect.shape
+    effect = state.effect.copy()
+    count = state.present.copy()
+    size = state.size.copy()
     # Arrays are indexed whole: in Numba each view costs a reference count.
-    weights, seen, common, two_way = data.weights, data.seen, data.common, data.two_way
+    weights = data.weights
+    seen = data.seen
+    common = data.common
+    two_way = data.two_way
     for unit, own in enumerate(state.member):
-        weight, first = weights[unit], unit * periods
+        weight = weights[unit]
+        first = unit * periods
         if weight > 0 and size[own] < 1.5:
             continue  # no group is left empty
-        best, least, pull = own, np.inf, 0.0 if two_way else weight
+        best = own
+        least = np.inf
+        pull = 0.0 if two_way else weight
         for step in range(groups):
-            group = own + step - groups * (own + step >= groups)
-            row, cost, total, rows = 0 if common else group, 0.0, 0.0, 0.0
+            group = own + step
+            if group >= groups:
+                group -= groups
+            row = 0 if common else group
+            cost = 0.0
+            total = 0.0
+            rows = 0.0
             joined = -pull if step == 0 else pull
             for t in range(periods):
-                gap, n = residual[row, first + t] - effect[group, t], count[group, t]
-                counts = seen[unit, t] * (min(n, n + joined) > EMPTY)
+                gap = residual[row, first + t] - effect[group, t]
+                n = count[group, t]
+                counts = seen[unit, t] if min(n, n + joined) > EMPTY else 0.0
                 cost += counts * gap**2 * n / max(n + joined, EMPTY)
-                total, rows = total + counts * gap, rows + counts
+                total = total + counts * gap
+                rows = rows + counts
             if two_way and rows > 0:
                 cost -= total**2 / rows
             if cost < least - 1e-10:
-                best, least = group, cost
+                best = group
+                least = cost
         if best != own:
             member[unit] = best
             for group, change in ((own, -weight), (best, weight)):
                 size[group] += np.sign(change)
-                for t in range(periods * (not two_way)):
+                for t in range(0 if two_way else periods):
                     count[group, t] += change * seen[unit, t]
                     if count[group, t] > EMPTY:
                         gap = residual[0 if common else group, first + t] - effect[group, t]
@@ -77,11 +91,15 @@ def descent(data: Data, state: State, known: np.ndarray) -> float:
 
     On the way, the Lasso's loadings take one step for each reassignment; at the end, all it needs.
     """
-    settled, least, best, stalls = not data.lasso, np.inf, state.member.copy(), 0
+    settled = not data.lasso
+    least = np.inf
+    best = state.member.copy()
+    stalls = 0
     for step in range(MOST_STEPS):
         squares = refit(data, state, settled)
         if squares < least - 1e-10:
-            least, best = squares, state.member.copy()
+            least = squares
+            best = state.member.copy()
         else:
             stalls += 1
         moved = regroup(data, state, _reassigned(data, state))
@@ -92,7 +110,9 @@ def descent(data: Data, state: State, known: np.ndarray) -> float:
         if moved == 0 or stalls > MOST_STALLS or step > MOST_STEPS // 2:
             if settled:
                 break
-            settled, least, stalls = True, np.inf, 0
+            settled = True
+            least = np.inf
+            stalls = 0
     regroup(data, state, best)
     return refit(data, state, True)
 
@@ -101,22 +121,30 @@ def descent(data: Data, state: State, known: np.ndarray) -> float:
 def _jumped(data: Data, state: State, count: int, rng: np.random.Generator) -> np.ndarray:
     """So many units in random groups. A count of zero merges one group into another instead, and
     splits a third around one of its units, which no number of single moves would find."""
-    member, size, groups = state.member.copy(), state.size.copy(), len(state.size)
+    member = state.member.copy()
+    size = state.size.copy()
+    groups = len(state.size)
     for _ in range(count):
-        unit, group = int(rng.random() * len(member)), int(rng.random() * groups)
+        unit = int(rng.random() * len(member))
+        group = int(rng.random() * groups)
         if data.weights[unit] > 0 and size[member[unit]] > 1.5:
             size[member[unit]] -= 1
-            member[unit], size[group] = group, size[group] + 1
+            member[unit] = group
+            size[group] = size[group] + 1
     if count > 0:
         return member
-    gone, centre = int(rng.random() * groups), int(rng.random() * len(member))
+    gone = int(rng.random() * groups)
+    centre = int(rng.random() * len(member))
     if data.weights[centre] == 0 or size[member[centre]] < 1.5:
         return member
-    residual, periods, split = _residuals(data, state), state.effect.shape[1], member[centre]
+    residual = _residuals(data, state)
+    periods = state.effect.shape[1]
+    split = member[centre]
     around = residual[0 if data.common else split]
     for unit in range(len(member)):
-        least, along = np.inf, 0.0
-        for group in range(groups * (state.member[unit] == gone)):
+        least = np.inf
+        along = 0.0
+        for group in range(groups if state.member[unit] == gone else 0):
             cost = 0.0
             for t in range(periods):
                 gap = (
@@ -125,8 +153,9 @@ def _jumped(data: Data, state: State, count: int, rng: np.random.Generator) -> n
                 )
                 cost += data.seen[unit, t] * gap**2
             if group != gone and cost < least:
-                member[unit], least = group, cost
-        for t in range(periods * (state.member[unit] == split)):
+                member[unit] = group
+                least = cost
+        for t in range(periods if state.member[unit] == split else 0):
             gap = data.seen[unit, t] * (around[unit * periods + t] - state.effect[split, t])
             along += (
                 gap * data.seen[centre, t] * (around[centre * periods + t] - state.effect[split, t])
@@ -152,14 +181,19 @@ def search(
     Every other jump moves a whole group."""
     regroup(data, state, start)
     least = descent(data, state, np.full(len(start), -1))
-    best, coef = state.member.copy(), state.coef.copy()
-    for _ in range(rounds * (len(state.size) > 1)):
+    best = state.member.copy()
+    coef = state.coef.copy()
+    for _ in range(rounds if len(state.size) > 1 else 0):
         jump = 1
         while jump <= 2 * neighbourhoods:
-            regroup(data, state, _jumped(data, state, (jump // 2) * (jump % 2 == 0), rng))
+            moved = jump // 2 if jump % 2 == 0 else 0
+            regroup(data, state, _jumped(data, state, moved, rng))
             squares = descent(data, state, best)
             if squares < least - 1e-9:
-                least, best, coef, jump = squares, state.member.copy(), state.coef.copy(), 1
+                least = squares
+                best = state.member.copy()
+                coef = state.coef.copy()
+                jump = 1
                 continue
             regroup(data, state, best)
             for group, term in np.ndindex(*coef.shape):

@@ -15,7 +15,8 @@ def time_effects(result: Result, centre: np.ndarray, level: float) -> Figure:
     figure, (axes,) = panels(
         1, f"Each group's outcome at the mean of the terms, with {100 * level:g}% bands", 3.8
     )
-    shift, time = result.estimate["coef"].values @ centre, result.estimate["time"].values
+    shift = result.estimate["coef"].values @ centre
+    time = result.estimate["time"].values
     effect = result.estimate["time_effect"].values + shift[:, None]
     value = pooled_draws(result)
     lower, upper = percentile(value["time_effect"] + (value["coef"] @ centre)[..., None], level)
@@ -33,7 +34,8 @@ def time_effects(result: Result, centre: np.ndarray, level: float) -> Figure:
 def coefficients(result: Result, scale: np.ndarray) -> Figure:
     coef = result.estimate["coef"].transpose("term", "group")
     shown = coef.values.any(axis=1) | (not coef.values.any())
-    values, size = coef.values[shown], (coef.values * scale[:, None])[shown]
+    values = coef.values[shown]
+    size = (coef.values * scale[:, None])[shown]
     title = "Slopes, shaded by what one standard deviation of the term does. Blank: left out."
     figure, (axes,) = panels(1, title, 0.6 + 0.26 * len(values))
     most = 1.4 * np.abs(size).max() or 1.0

@@ -53,10 +53,18 @@ def empty_state(data: Data, groups: int) -> State:
 def regroup(data: Data, state: State, member: np.ndarray) -> int:
     """Move the units whose group differs, and count them."""
     # Arrays are unpacked and flattened once: in Numba each view costs a reference count.
-    (units, periods), groups, moved = data.seen.shape, len(state.size), 0
-    grams, rows, seen = data.grams.reshape(units, -1), data.values.reshape(units, -1), data.seen
-    gram, cross = state.gram.reshape(groups, -1), state.cross.reshape(groups, -1)
-    before, size, present, overlap = state.member, state.size, state.present, state.overlap
+    (units, periods) = data.seen.shape
+    groups = len(state.size)
+    moved = 0
+    grams = data.grams.reshape(units, -1)
+    rows = data.values.reshape(units, -1)
+    seen = data.seen
+    gram = state.gram.reshape(groups, -1)
+    cross = state.cross.reshape(groups, -1)
+    before = state.member
+    size = state.size
+    present = state.present
+    overlap = state.overlap
     for unit, new in enumerate(member):
         if new == before[unit]:
             continue
@@ -76,20 +84,24 @@ def regroup(data: Data, state: State, member: np.ndarray) -> int:
                 for t in range(periods):
                     for s in range(periods):
                         overlap[group, t, s] += weight * seen[unit, t] * seen[unit, s]
-        before[unit], moved = new, moved + 1
+        before[unit] = new
+        moved = moved + 1
     return moved
 
 
 @compiled
 def _add_within(data: Data, state: State, group: int, within: np.ndarray) -> None:
     """Set the group's period effects, and add its Gram matrix without them."""
-    (periods, values), means, cross = data.values.shape[1:], state.means[group], state.cross[group]
+    (periods, values) = data.values.shape[1:]
+    means = state.means[group]
+    cross = state.cross[group]
     for t in range(periods):
         inverse = 1 / state.present[group, t] if state.present[group, t] > EMPTY else 0.0
         for k in range(values):
             means[t, k] = cross[t, k] * inverse
     for k in range(values * data.two_way):
-        matrix, vector = -state.overlap[group], cross[:, k].copy()
+        matrix = -state.overlap[group]
+        vector = cross[:, k].copy()
         for t in range(periods):
             count = state.present[group, t]
             matrix[t, t] += count * (1 + 1e-9) if count > EMPTY else 1.0  # a constant is free
@@ -108,15 +120,18 @@ def _add_within(data: Data, state: State, group: int, within: np.ndarray) -> Non
 def _least_squares(within: np.ndarray, chosen: np.ndarray, coef: np.ndarray) -> float:
     """Set ``coef`` by regression on the chosen terms, and return the sum of squares."""
     terms = np.flatnonzero(chosen)
-    matrix, vector = np.empty((len(terms), len(terms))), np.empty(len(terms))
+    matrix = np.empty((len(terms), len(terms)))
+    vector = np.empty(len(terms))
     for a, term in enumerate(terms):
         vector[a] = within[term, -1]
         for b in range(a + 1):
             matrix[a, b] = within[term, terms[b]]
     solve_positive(matrix, vector)
-    squares, coef[:] = within[-1, -1], 0.0
+    squares = within[-1, -1]
+    coef[:] = 0.0
     for a, term in enumerate(terms):
-        coef[term], squares = vector[a], squares - vector[a] * within[term, -1]
+        coef[term] = vector[a]
+        squares = squares - vector[a] * within[term, -1]
     return squares
 
 
@@ -124,13 +139,16 @@ def _least_squares(within: np.ndarray, chosen: np.ndarray, coef: np.ndarray) -> 
 def _loadings(data: Data, state: State, only: int, coef: np.ndarray) -> np.ndarray:
     """The sum of each term squared times the residual squared, in group ``only``, or in all."""
     periods, values = data.values.shape[1:]
-    total, row, shift = np.zeros(values), np.empty(values), np.zeros(values)
+    total = np.zeros(values)
+    row = np.empty(values)
+    shift = np.zeros(values)
     weights = np.append(-coef, 1.0)
     for unit, group in enumerate(state.member):
         if only >= 0 and group != only:
             continue
         if data.two_way:
-            shift[:], seen = 0.0, data.seen[unit].sum()
+            shift[:] = 0.0
+            seen = data.seen[unit].sum()
             for t in range(periods):
                 for k in range(values):
                     shift[k] += data.seen[unit, t] * state.means[group, t, k] / seen
@@ -155,18 +173,25 @@ def _post_lasso(
     their package hdm does, and repeats until the selection settles. The fit then depends on the
     grouping alone.
     """
-    size, rows = len(coef), state.present.sum() if only < 0 else state.present[only].sum()
-    gram, target = within[:size, :size].copy(), within[-1, :size].copy()
-    chosen, penalty, lasso, squares = np.zeros(size, np.bool_), np.empty(size), coef.copy(), 0.0
+    size = len(coef)
+    rows = state.present.sum() if only < 0 else state.present[only].sum()
+    gram = within[:size, :size].copy()
+    target = within[-1, :size].copy()
+    chosen = np.zeros(size, np.bool_)
+    penalty = np.empty(size)
+    lasso = coef.copy()
+    squares = 0.0
     for term in range(size):
         chosen[term] = gram[term, term] > 0 and not (data.lasso and data.penalised[term])
     if not data.lasso:
         return _least_squares(within, chosen, coef)
     for _ in range(5 * fresh):
-        best, closest = 0.0, -1
+        best = 0.0
+        closest = -1
         for term in range(size):
             if not chosen[term] and target[term] ** 2 > best * gram[term, term]:
-                best, closest = target[term] ** 2 / gram[term, term], term
+                best = target[term] ** 2 / gram[term, term]
+                closest = term
         if closest >= 0:
             chosen[closest] = True
     if fresh:
@@ -174,7 +199,8 @@ def _post_lasso(
         lasso[:] = 0.0
     level = data.levels[min(int(rows + 0.5), len(data.levels) - 1)] / 2
     for turn in range(15 if fresh else 1):
-        loadings, same = _loadings(data, state, only, coef), turn > 0
+        loadings = _loadings(data, state, only, coef)
+        same = turn > 0
         for term in range(size):
             penalty[term] = data.penalised[term] * level * np.sqrt(loadings[term] / rows)
             penalty[term] /= 2 if fresh and turn == 0 else 1
@@ -192,7 +218,9 @@ def _post_lasso(
 def refit(data: Data, state: State, fresh: bool) -> float:
     """Fit every group, and return the sum of squared residuals."""
     groups, periods, values = state.means.shape
-    within, whole, squares = np.zeros((values, values)), np.zeros(values), 0.0
+    within = np.zeros((values, values))
+    whole = np.zeros(values)
+    squares = 0.0
     for group in range(groups):
         _add_within(data, state, group, within)
         for k in range(values):
@@ -201,11 +229,13 @@ def refit(data: Data, state: State, fresh: bool) -> float:
             continue
         for term in range(values - 1):
             if within[term, term] <= 1e-9 * whole[term] + EMPTY:  # only rounding error is left
-                within[term, :], within[:, term] = 0.0, 0.0
+                within[term, :] = 0.0
+                within[:, term] = 0.0
         squares += _post_lasso(
             data, state, -1 if data.common else group, within, state.coef[group], fresh
         )
-        within[:], whole[:] = 0.0, 0.0
+        within[:] = 0.0
+        whole[:] = 0.0
     for group in range(groups):
         for term in range(values - 1):
             state.coef[group, term] = state.coef[-1 if data.common else group, term]

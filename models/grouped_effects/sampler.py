@@ -28,7 +28,9 @@ def chain(
 ) -> Iterator[dict[str, Any]]:
     from ...inference.posteriors.horseshoe import likely_partners, move_local_scales
 
-    cube, groups, (slopes_shape, (_, periods)) = twin.cube, twin.groups, twin.shapes
+    cube = twin.cube
+    groups = twin.groups
+    (slopes_shape, (_, periods)) = twin.shapes
     member = np.where(rng.random(len(start)) < SHAKEN, rng.integers(groups, size=len(start)), start)
     value: dict[str, Any] = {
         n: priors[n].draw(rng, ()) for n in ("global_scale", "slab", "noise_sd")
@@ -40,19 +42,23 @@ def chain(
         cube.free_rows.sum(),
         rng,
     )
-    local, scale = np.ones(slopes_shape), np.append(cube.scale[:-1], 1)
+    local = np.ones(slopes_shape)
+    scale = np.append(cube.scale[:-1], 1)
     centre, precision = normal_moments(priors["level"])
     partners = likely_partners(cube.grams.sum(axis=0)[:-1, :-1])
     while True:
-        inside, variance = member == np.arange(groups)[:, None], value["noise_sd"] ** 2
+        inside = member == np.arange(groups)[:, None]
+        variance = value["noise_sd"] ** 2
         dummies, cross, values = cube.sums(inside / variance)
-        cross, values = cross / scale, values / np.outer(scale, scale)
+        cross = cross / scale
+        values = values / np.outer(scale, scale)
         # The levels are integrated out while the slopes and their scales move.
         dummies += precision * np.eye(periods)
         cross[..., -1] += precision * (centre - cube.centre[-1])
         within = values - cross.mT @ np.linalg.solve(dummies, cross)
         within = within.sum(axis=0, keepdims=True) if twin.common else within
-        gram, target = np.ascontiguousarray(within[:, :-1, :-1]), within[:, -1, :-1]
+        gram = np.ascontiguousarray(within[:, :-1, :-1])
+        target = within[:, -1, :-1]
         prior = horseshoe_sd(local, value["global_scale"], value["slab"]) ** -2
         slopes = _normal(gram + prior[..., None] * np.eye(slopes_shape[1]), target, rng)
         for n, own in enumerate(slopes):
@@ -92,7 +98,8 @@ def _shared_scales(
         sd = horseshoe_sd(local, global_scale, slab)
         return -np.sum(np.log(sd) + (slopes / sd) ** 2 / 2)
 
-    step, shared = 2 / np.sqrt(local.size), priors["global_scale"]
+    step = 2 / np.sqrt(local.size)
+    shared = priors["global_scale"]
     value["slab"] = random_walk(
         priors["slab"], value["slab"], lambda x: fit(value["global_scale"], x), 0.8, rng
     )

@@ -34,7 +34,8 @@ class Problem:
     @cached_property
     def penalised(self) -> np.ndarray:
         """A term is forced by its label, or by a column that it reads."""
-        design, penalised = self.cube.design, np.ones(len(self.cube.terms) + 1, dtype=bool)
+        design = self.cube.design
+        penalised = np.ones(len(self.cube.terms) + 1, dtype=bool)
         for name in self.force:
             if name in self.cube.terms:
                 penalised[design.terms.index(name)] = False
@@ -54,8 +55,11 @@ class Problem:
     def _data(self) -> Any:
         from .regressions import Data
 
-        cube, order, terms = self.cube, self._order, max(self.penalised.sum(), 1)
-        values, rows = cube.values[order] / cube.scale, np.arange(2 * cube.seen.sum() + 3).clip(2)
+        cube = self.cube
+        order = self._order
+        terms = max(self.penalised.sum(), 1)
+        values = cube.values[order] / cube.scale
+        rows = np.arange(2 * cube.seen.sum() + 3).clip(2)
         chance = 0.1 / np.log(np.maximum(rows, terms))
         return Data(
             values,
@@ -80,7 +84,8 @@ class Problem:
     ) -> tuple[float, Grouping]:
         from . import moves, regressions
 
-        state, member = regressions.empty_state(data, groups), np.empty(len(start), dtype=int)
+        state = regressions.empty_state(data, groups)
+        member = np.empty(len(start), dtype=int)
         squares = moves.search(data, state, start, *map(int, effort), rng)
         member[self._order] = state.member
         return squares, Grouping(member, state.coef != 0)
@@ -90,7 +95,8 @@ class Problem:
     ) -> tuple[Grouping, dict[str, Any]]:
         """The best grouping from many starts, numbered by mean outcome, and how the search went."""
         data = self._data
-        outcome, units = data.values[..., -1], len(data.seen)
+        outcome = data.values[..., -1]
+        units = len(data.seen)
         squares = outcome**2
 
         def from_start(rng: np.random.Generator) -> tuple[float, Grouping]:
@@ -115,7 +121,8 @@ class Problem:
                 workers=run.workers,
                 executor=run.executor,
             )
-        rows, (member, selected) = self.cube.design.rows, found.best
+        rows = self.cube.design.rows
+        (member, selected) = found.best
         means = rows.unit_mean(self.cube.design.outcome.evaluate()[:, 0])
         order = np.argsort(np.bincount(member, means) / np.bincount(member), kind="stable")
         report = {
@@ -136,7 +143,8 @@ class Problem:
         weights = np.ones(len(member)) if weights is None else weights
         if np.bincount(member, weights, groups).min() == 0:
             raise IdentificationError("Some group has no units.")
-        data, rng = self._data._replace(weights=weights[self._order]), np.random.default_rng(0)
+        data = self._data._replace(weights=weights[self._order])
+        rng = np.random.default_rng(0)
         new, selected = self._from(data, member[self._order], groups, (neighbourhoods, 1), rng)[1]
         shared = np.bincount(member * groups + new, weights, groups**2).reshape(groups, groups)
         order = linear_sum_assignment(shared, maximize=True)[1]

@@ -17,16 +17,15 @@ from ..welfare.subgroups import MISSING, grouping, survey
 
 
 def profile(design: Design, probability: np.ndarray, columns: Sequence[str]) -> pd.DataFrame:
-    rows, table = design.rows, {("units", ""): probability.sum(axis=0)}
+    rows = design.rows
+    table = {("units", ""): probability.sum(axis=0)}
     require_columns(columns, rows.columns)
 
     def mean(values: np.ndarray, known: np.ndarray) -> np.ndarray:
         """Over the units that have the column, each counting once."""
         part = rows.unit_mean(known)
-        own, weights = (
-            rows.unit_mean(np.where(known, values, 0)) / part.clip(1e-300),
-            probability * (part > 0)[:, None],
-        )
+        own = rows.unit_mean(np.where(known, values, 0)) / part.clip(1e-300)
+        weights = probability * (part > 0)[:, None]
         return own @ weights / np.where(weights.any(axis=0), weights.sum(axis=0), np.nan)
 
     for name in columns:

@@ -37,11 +37,14 @@ def _bootstrap(
 
 
 def _groups(flags: Any) -> str:
-    return f"group{'s' * bool(flags.sum() > 1)} {listed(np.flatnonzero(flags) + 1)}"
+    noun = "groups" if flags.sum() > 1 else "group"
+    return f"{noun} {listed(np.flatnonzero(flags) + 1)}"
 
 
 def coefficients(problem: Problem, fit: Fit) -> Statistic:
-    cube, (member, selected), sizes = fit.cube, fit.grouping, fit.inside.sum(axis=1)
+    cube = fit.cube
+    (member, selected) = fit.grouping
+    sizes = fit.inside.sum(axis=1)
 
     def flat(fit: Fit) -> np.ndarray:
         return np.append(fit.coef, fit.time_effect)
@@ -102,7 +105,8 @@ def coefficients(problem: Problem, fit: Fit) -> Statistic:
 
 
 def effect(problem: Problem, fit: Fit, average: Average) -> Statistic:
-    question, scale = average.question, average.by_unit(fit.coef, fit.inside)[1].mean(axis=0)
+    question = average.question
+    scale = average.by_unit(fit.coef, fit.inside)[1].mean(axis=0)
     question.require_support(scale)
     centred = average.centred(fit.coef, fit.inside)
     edges = question.grouping.moving_edges(centred)

@@ -112,7 +112,8 @@ class GroupedStory(FormulaStory):
 
     def default_priors(self) -> dict[str, Prior]:
         twin = self.twin
-        sd, rows = twin.cube.scale[-1], twin.cube.seen.sum()
+        sd = twin.cube.scale[-1]
+        rows = twin.cube.seen.sum()
         defaults: dict[str, Prior] = {
             "level": Normal(twin.cube.centre[-1], 1.5 * sd),
             "global_scale": LogNormal(np.log(sd * np.sqrt(twin.groups / rows)), 1.5),
@@ -131,7 +132,8 @@ class GroupedStory(FormulaStory):
         twin = self.twin
         pt = imports.tensor()
         pm = imports.pymc()
-        cube, (slopes_shape, _) = twin.cube, twin.shapes
+        cube = twin.cube
+        (slopes_shape, _) = twin.shapes
         with pm.Model(
             coords={dim: x for each in twin.layout.values() for dim, x in each.items()}
         ) as model:

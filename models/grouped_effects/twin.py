@@ -34,7 +34,8 @@ class Twin:
 
     @property
     def layout(self) -> dict[str, dict[str, Any]]:
-        group, term = {"group": np.arange(self.groups) + 1}, {"term": self.cube.terms}
+        group = {"group": np.arange(self.groups) + 1}
+        term = {"term": self.cube.terms}
         layout: dict[str, Any] = {
             "coef": group | term,
             "time_effect": group | {"time": self.cube.periods},
@@ -52,7 +53,8 @@ class Twin:
 
     def reported(self, value: Values) -> dict[str, np.ndarray]:
         """From ``slopes`` and ``level``, with any leading axes."""
-        level, weight = np.asarray(value["level"]), np.asarray(value["weight"])
+        level = np.asarray(value["level"])
+        weight = np.asarray(value["weight"])
         coef = np.asarray(value["slopes"]) / self.cube.scale[:-1] * np.ones((self.groups, 1))
         effect = level - (coef @ self.cube.centre[:-1])[..., None]
         effect -= self.cube.unit_effects * effect.mean(axis=-1, keepdims=True)
@@ -62,7 +64,8 @@ class Twin:
 
     def relabelled(self, pivot: Fit, value: Values) -> xr.Dataset:
         """Match each draw's groups to the pivot's, by how well they predict its members."""
-        found, cube = self.reported(value), self.cube
+        found = self.reported(value)
+        cube = self.cube
         dummies, cross, values = cube.sums(pivot.inside.astype(float))
         gram = np.block([[dummies, cross], [cross.mT, values]])
         for draw in np.ndindex(found["noise_sd"].shape):
@@ -79,7 +82,9 @@ class Twin:
     def simulate(
         self, given: Any, chosen: Mapping[str, Prior], rng: np.random.Generator
     ) -> Simulation:
-        cube, rows, (slopes_shape, level_shape) = self.cube, self.cube.design.rows, self.shapes
+        cube = self.cube
+        rows = self.cube.design.rows
+        (slopes_shape, level_shape) = self.shapes
         drawn = {n: x.draw(rng, level_shape if n == "level" else ()) for n, x in chosen.items()}
         sd = horseshoe_sd(
             np.abs(rng.standard_cauchy(slopes_shape)), drawn["global_scale"], drawn["slab"]
@@ -107,10 +112,8 @@ class Twin:
 
 def joint(cube: Cube, value: Values, draw: int) -> np.ndarray:
     """(units, groups): the log density of a unit's rows and its being in each group."""
-    sd, squares = (
-        value["noise_sd"][draw],
-        cube.squares(value["coef"][draw], value["time_effect"][draw]),
-    )
+    sd = value["noise_sd"][draw]
+    squares = cube.squares(value["coef"][draw], value["time_effect"][draw])
     constant = cube.free_rows[:, None] * np.log(sd * np.sqrt(2 * np.pi))
     return np.log(value["weight"][draw]) - squares / (2 * sd**2) - constant
 
@@ -129,8 +132,10 @@ def log_likelihood(cube: Cube, value: Values, units: slice) -> np.ndarray:
 
 def predictive_statistics(cube: Cube) -> dict[str, float]:
     """How the outcome varies between units and within them."""
-    outcome, rows = cube.design.outcome.evaluate()[:, 0], cube.design.rows
-    means, standard = rows.unit_mean(outcome), (outcome - outcome.mean()) / outcome.std()
+    outcome = cube.design.outcome.evaluate()[:, 0]
+    rows = cube.design.rows
+    means = rows.unit_mean(outcome)
+    standard = (outcome - outcome.mean()) / outcome.std()
     found = {
         "sd": outcome.std(),
         "skewness": np.mean(standard**3),

@@ -51,7 +51,9 @@ class Elasticities(NamedTuple):
 
 def matched(name: str, given: Any, floor: Any, sales: Sales, common: bool) -> Elasticities:
     """``name`` is "sigma" or "semi_elasticity"; ``common`` says that products must not differ."""
-    national, draws, notes = sales.national, None, []
+    national = sales.national
+    draws = None
+    notes = []
     errors = None
     if isinstance(given, Result):
         if name not in given.estimate:
@@ -60,8 +62,10 @@ def matched(name: str, given: Any, floor: Any, sales: Sales, common: bool) -> El
         errors = given.std_error[own]
         if name == "semi_elasticity":
             notes += _other_shares(given, sales)
-        given, draws = given.estimate[own], None if given.draws is None else given.draws[own]
-    values, nested = _on_market(name, given, sales), "group" in getattr(given, "dims", ())
+        draws = None if given.draws is None else given.draws[own]
+        given = given.estimate[own]
+    values = _on_market(name, given, sales)
+    nested = "group" in getattr(given, "dims", ())
     if (
         common
         and not (nested and name == "sigma")
@@ -88,10 +92,8 @@ def matched(name: str, given: Any, floor: Any, sales: Sales, common: bool) -> El
             notes.append(
                 f"{np.mean(drawn < least):.1%} of its drawn values were raised to the floor."
             )
-        values, drawn = (
-            np.maximum(values, least),
-            None if drawn is None else np.maximum(drawn, least),
-        )
+        values = np.maximum(values, least)
+        drawn = None if drawn is None else np.maximum(drawn, least)
     remedy = "Set floor= to the least value that you believe, or pass the posterior of sample()."
     if np.any(values <= LIMITS[name]):
         raise IdentificationError(
@@ -193,7 +195,9 @@ def _on_market(name: str, given: Any, sales: Sales, complete: bool = True) -> np
         dim for dim in getattr(given, "dims", ()) if dim not in ("product", "time", *DRAWS)
     ]:
         given = _by_category(name, given, dim, sales)
-    allowed = {"product", *DRAWS, *["time"] * (name == "sigma")}
+    allowed = {"product", *DRAWS}
+    if name == "sigma":
+        allowed.add("time")
     if not isinstance(given, xr.DataArray) or not set(given.dims) <= allowed & set(given.coords):
         raise OptionError(
             f"{name} must be a number, a Series or DataArray labelled by product, or a Result."
@@ -212,7 +216,8 @@ def _on_market(name: str, given: Any, sales: Sales, complete: bool = True) -> np
         owner, time = sales.national[:2]
         values = given.transpose(..., "product", "time").values[..., owner, time]
     else:
-        owner, values = np.arange(len(sales.products)), given.transpose(..., "product").values
+        owner = np.arange(len(sales.products))
+        values = given.transpose(..., "product").values
     # A bootstrap draw without an estimate stays NaN, as it does in its result.
     if complete and "draw" not in given.dims and not np.isfinite(values).all():
         lacking = named_products(sales.products[np.unique(owner[~np.isfinite(values)])])

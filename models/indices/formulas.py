@@ -58,7 +58,8 @@ class _Cells:
     """Each link's groups, or all its goods as one: who is where, and the shares by cell."""
 
     def __init__(self, links: Links, grouped: bool) -> None:
-        (group, labels), (product, _, _, share) = links.sales.groups, links.national
+        (group, labels) = links.sales.groups
+        (product, _, _, share) = links.national
         self.width = len(labels) if grouped else 1
         sides = (
             (links.link, links.after),
@@ -69,11 +70,9 @@ class _Cells:
             link if self.width == 1 else link * self.width + group[product[rows]]
             for link, rows in sides
         )
-        self.size, self.new, self.old = (
-            links.count * self.width,
-            share[links.entering],
-            share[links.exiting],
-        )
+        self.size = links.count * self.width
+        self.new = share[links.entering]
+        self.old = share[links.exiting]
         self.before, self.after = (self.total(each) for each in links.shares)
         self.gained = np.bincount(self.entering, self.new, self.size)
         self.lost = np.bincount(self.exiting, self.old, self.size)
@@ -109,7 +108,8 @@ def feenstra(links: Links, nested: bool) -> Adjusted:
     """Sato-Vartia times the ratio of the continuing goods' shares to the power 1 / (sigma - 1).
     Nests have an index each, and are joined by Sato-Vartia (Broda and Weinstein 2006)."""
     cells = _Cells(links, nested)
-    own, top = cells.own, cells.sato_vartia()
+    own = cells.own
+    top = cells.sato_vartia()
     weights = _logarithmic_mean(
         links.shares[0] / cells.before[own], links.shares[1] / cells.after[own]
     )
@@ -126,7 +126,8 @@ def feenstra(links: Links, nested: bool) -> Adjusted:
 def ces(links: Links, nested: bool) -> Adjusted:
     """Eq. 1.25, within each nest."""
     cells = _Cells(links, nested)
-    own, top = cells.own, cells.sato_vartia()
+    own = cells.own
+    top = cells.sato_vartia()
     before, after = (
         share / whole[own] for share, whole in zip(links.shares, cells.whole, strict=True)
     )
@@ -143,7 +144,8 @@ def ces(links: Links, nested: bool) -> Adjusted:
 def gsa(links: Links, nested: bool) -> Adjusted:
     """Eq. 1.22 with finite choke prices (1.23). With translog elasticities it is eq. 1.31.
     It has a base price for each group, whether or not the elasticities are ``nested`` in them."""
-    cells, (before, after) = _Cells(links, True), links.shares
+    cells = _Cells(links, True)
+    (before, after) = links.shares
     others = ((cells.gained + cells.lost) / (cells.before + cells.after))[cells.own]
     continuing = links.total((1 + others) * (before + after) * links.price_change) / 2
     return Adjusted(continuing, others * (after - before), cells.new / 2, cells.old / 2)

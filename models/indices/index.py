@@ -90,7 +90,7 @@ def price_index(
     given = {name: value for name, value in given.items() if value is not None}
     if method in formulas.ADJUSTED and len(given) != 1:
         wanted = " or ".join(f"{name}=" for name in TAKES[method][:-1])
-        raise OptionError(f"method={method!r} needs {wanted}{', not both' * bool(given)}.")
+        raise OptionError(f"method={method!r} needs {wanted}{', not both' if given else ''}.")
 
     sales = current_sales(market, "price_index")
     links = Links.of(sales, bool(chain))

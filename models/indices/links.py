@@ -30,19 +30,22 @@ class Links:
         product, time, *_ = sales.national
         if chain:
             before = sales.national.continuing()
-            after, leaves = before + 1, time < len(sales.periods) - 1
+            after = before + 1
+            leaves = time < len(sales.periods) - 1
             leaves[before] = False
             exiting = np.flatnonzero(leaves)
             exit_link = time[exiting] + 1
         else:
-            base, place = np.flatnonzero(time == 0), np.full(len(sales.products), -1)
+            base = np.flatnonzero(time == 0)
+            place = np.full(len(sales.products), -1)
             place[product[base]] = np.arange(len(base))
             after = np.flatnonzero((time > 0) & (place[product] >= 0))
             before = base[place[product[after]]]
             absent = np.ones((len(base), len(sales.periods) - 1), dtype=bool)
             absent[place[product[after]], time[after] - 1] = False
             gone, when = np.nonzero(absent)
-            exiting, exit_link = base[gone], when + 1
+            exiting = base[gone]
+            exit_link = when + 1
         arrives = time > 0
         arrives[after] = False
         return cls(sales, chain, before, after, np.flatnonzero(arrives), exiting, exit_link)

@@ -72,7 +72,9 @@ def _bilateral(
         rows = slice(*np.searchsorted(national.product, [part.start, part.stop]))
         place = national.product[rows] - part.start, national.time[rows]
         sold, share, price = np.zeros((3, part.stop - part.start, count))
-        sold[place], share[place], price[place] = 1, weights[rows], national.price[rows]
+        sold[place] = 1
+        share[place] = weights[rows]
+        price[place] = national.price[rows]
         matched += share.T @ sold
         if formula == "fisher":
             moved += (share / np.where(sold, price, 1)).T @ price

@@ -71,7 +71,8 @@ def plot_entry_and_exit(index: xr.Dataset, sigma: float | None = None) -> "Figur
         axes.plot(index["time"], index[f"{name}_elasticity"], "o-", color=colour(position), ms=3)
     if sigma is not None:
         axes.axhline(sigma, color=colour(2))
-    legend(figure, [f"{name} goods" for name in names] + ["CES"] * (sigma is not None))
+    entries = [f"{name} goods" for name in names]
+    legend(figure, entries if sigma is None else [*entries, "CES"])
     return figure
 
 

@@ -69,7 +69,8 @@ class Problem:
         )
 
     def population(self, parameters: np.ndarray) -> Population:
-        (support, mass), coef = self.distance.unpack(parameters), self.first_stage[0]
+        (support, mass) = self.distance.unpack(parameters)
+        coef = self.first_stage[0]
         none = np.zeros((*support.shape, support.shape[1]))
         return Population(coef[0] + self.sample.scale * support, mass, none, coef[1:])
 
@@ -125,7 +126,9 @@ class Problem:
             excess = [self.slutsky.slutsky(coef)]
             if self.affordable:
                 share = self.slutsky.budget_share(coef)
-                excess += [share - 1] + [-share] * (self.slutsky.kind != "log_quantity")
+                excess.append(share - 1)
+                if self.slutsky.kind != "log_quantity":
+                    excess.append(-share)
             return -np.arcsinh(np.max(excess, axis=1)).ravel()
 
     def random_start(self, rng: np.random.Generator) -> np.ndarray:
@@ -180,10 +183,12 @@ def acceptable_misfit(rows: int) -> float:
 
 
 def estimate(problem: Problem, population: Population, searched: dict[str, Any]) -> Estimate:
-    sample, parameters = problem.sample, problem.parameters(population)
+    sample = problem.sample
+    parameters = problem.parameters(population)
 
     def influence() -> np.ndarray:
-        first_stage, terms = sample.first_stage_influence(), sample.regressors.shape[1]
+        first_stage = sample.first_stage_influence()
+        terms = sample.regressors.shape[1]
         own = problem.distance.influence(parameters, sample.features, first_stage / sample.scale)
         steps = 1e-6 * np.eye(len(parameters))
         moves = [

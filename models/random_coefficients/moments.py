@@ -43,7 +43,8 @@ def _covariance(
     values, vectors = np.linalg.eigh(free[which])
     if values[0] >= 0:
         return free[which], False
-    root, upper = np.linalg.cholesky(gram).T, np.triu_indices(len(which))
+    root = np.linalg.cholesky(gram).T
+    upper = np.triu_indices(len(which))
 
     def covariance(flat: np.ndarray) -> np.ndarray:
         return flat.reshape(which.shape) @ flat.reshape(which.shape).T
@@ -71,11 +72,9 @@ def estimate(sample: Sample) -> Estimate:
 
     def influence() -> np.ndarray:
         # The error of the first stage does not matter for the squares, to first order.
-        first, squares, terms = (
-            sample.first_stage_influence(),
-            sample.first_stage()[1] ** 2,
-            len(which),
-        )
+        first = sample.first_stage_influence()
+        squares = sample.first_stage()[1] ** 2
+        terms = len(which)
         second = least_squares_influence(
             columns, squares - columns @ np.linalg.lstsq(columns, squares)[0]
         )
@@ -94,7 +93,8 @@ def estimate(sample: Sample) -> Estimate:
 
 def higher_moments(sample: Sample, order: int) -> tuple[xr.Dataset, tuple[Note, ...]]:
     """The unrestricted central moments up to ``order``, and whether any distribution has them."""
-    residual, terms = sample.first_stage()[1] / sample.scale, sample.design.terms
+    residual = sample.first_stage()[1] / sample.scale
+    terms = sample.design.terms
     tensors: dict[int, np.ndarray] = {0: np.ones(()), 1: np.zeros(len(terms))}
     moments = {}
     notes: list[Note] = []

@@ -55,14 +55,17 @@ class Sample:
     """``regressors`` are a constant and the other terms whitened: ``design.matrix @ basis``."""
 
     def __init__(self, design: Design, basis_of: "Sample | None" = None) -> None:
-        self.design, self.rows, self.outcome = design, design.rows, design.outcome.evaluate()[:, 0]
+        self.design = design
+        self.rows = design.rows
+        self.outcome = design.outcome.evaluate()[:, 0]
         if design.terms[:1] != ["Intercept"] or len(design.terms) < 2:
             raise FormulaError("RandomCoefficients needs a constant and a slope: 'q ~ p'.")
         self.shifter_names = design.extra.labels[1:] if design.extra else []
         shifters = design.extra.evaluate()[:, 1:] if design.extra else np.empty((len(self.rows), 0))
         self.shifter_mean: np.ndarray = basis_of.shifter_mean if basis_of else shifters.mean(axis=0)
         self.basis: np.ndarray = basis_of.basis if basis_of else _whitening(design)
-        self.shifters, self.regressors = shifters - self.shifter_mean, design.matrix @ self.basis
+        self.shifters = shifters - self.shifter_mean
+        self.regressors = design.matrix @ self.basis
         if basis_of is None:
             names = [
                 f"{x}:{w}".removesuffix(":Intercept")
@@ -114,7 +117,8 @@ class Sample:
 
     def reported(self, population: Population) -> dict[str, np.ndarray]:
         """In the formula's own terms; the arrays may have leading axes of draws."""
-        support, mass = population.centre @ self.basis.T, population.mass[..., None]
+        support = population.centre @ self.basis.T
+        mass = population.mass[..., None]
         covariance = self.basis @ population.covariance @ self.basis.T
         coef = np.sum(mass * support, axis=-2)
         variance = (support - coef[..., None, :]) ** 2 + np.einsum("...jj->...j", covariance)
@@ -128,7 +132,8 @@ class Sample:
 
     def whitened(self, arrays: Any) -> Population:
         """Undo ``reported``."""
-        undo, support = np.linalg.inv(self.basis), np.asarray(arrays["support"])
+        undo = np.linalg.inv(self.basis)
+        support = np.asarray(arrays["support"])
         none = np.empty((*support.shape[:-2], 0, support.shape[-1]))
         shift = np.asarray(arrays["shift"]) if self.shifter_names else none
         covariance = undo @ np.asarray(arrays["covariance"]) @ undo.T

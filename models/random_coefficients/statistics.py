@@ -29,8 +29,10 @@ def _statistic(
     template: xr.Dataset,
 ) -> Statistic:
     """The delta method, along the directions in which the estimated population varies."""
-    rows, population = sample.rows, estimate.population
-    ones, centre = np.ones(len(rows.units)), population.flat()
+    rows = sample.rows
+    population = estimate.population
+    ones = np.ones(len(rows.units))
+    centre = population.flat()
     spread = np.append(1.0, sample.shifters.std(axis=0))[1:, None]
     parts = (sample.scale, 1.0, sample.scale**2, sample.scale / spread)
     sizes = Population(
@@ -82,7 +84,8 @@ def coefficients(
     details: xr.Dataset,
     notes: tuple[Note, ...],
 ) -> Statistic:
-    rows, layout = sample.rows, sample.layout(len(estimate.population.mass))
+    rows = sample.rows
+    layout = sample.layout(len(estimate.population.mass))
 
     def at_mean(population: Population, shifters: np.ndarray) -> np.ndarray:
         """Types are reported at the average shifters, which a resample changes too."""
@@ -99,7 +102,8 @@ def coefficients(
             else np.empty(0),
         )
 
-    arrays, count = sample.reported(estimate.population), len(sample.shifter_names)
+    arrays = sample.reported(estimate.population)
+    count = len(sample.shifter_names)
     template = labelled({name: arrays[name] for name in names}, layout)
     moves = np.reshape(
         [at_mean(estimate.population, step) - flatten(template) for step in np.eye(count)],

@@ -96,7 +96,8 @@ class TypesStory(FormulaStory):
 
     def default_priors(self) -> dict[str, Prior]:
         sample = self.sample
-        shapes, scale = shapes_for(sample, self.count), sample.scale
+        shapes = shapes_for(sample, self.count)
+        scale = sample.scale
         defaults: dict[str, Prior] = {
             "centre": Normal(
                 np.broadcast_to(sample.first_stage()[0][0], shapes["centre"]), 1.5 * scale
@@ -116,7 +117,8 @@ class TypesStory(FormulaStory):
         types = self.count
         pt = imports.tensor()
         pm = imports.pymc()
-        coords, terms = coords_of(sample, types), sample.regressors.shape[1]
+        coords = coords_of(sample, types)
+        terms = sample.regressors.shape[1]
         with pm.Model(
             coords={dim: labels for each in coords.values() for dim, labels in each.items()}
         ) as model:
@@ -128,10 +130,8 @@ class TypesStory(FormulaStory):
                 mass = pm.Dirichlet("mass", np.full(types, CONCENTRATION), dims="type")
             else:
                 mass = pm.Deterministic("mass", pt.ones(1), dims="type")
-            regressors, outcome = (
-                pm.Data("regressors", sample.regressors),
-                pm.Data("outcome", sample.outcome),
-            )
+            regressors = pm.Data("regressors", sample.regressors)
+            outcome = pm.Data("outcome", sample.outcome)
             if sample.shifter_names:
                 outcome = (
                     outcome

@@ -27,12 +27,14 @@ class Surplus:
     """An effect as a function of the population, and of a weight for each unit."""
 
     def __init__(self, sample: Sample, effect: Effect) -> None:
-        self.sample, self.demand = sample, None
+        self.sample = sample
+        self.demand = None
         self.quantiles = effect.quantiles if isinstance(effect, Distribution) else None
         inner = effect.of if isinstance(effect, Distribution) else effect
         design = sample.design
         self._value: Callable[[np.ndarray], np.ndarray]
-        self._scale, self.offset = np.ones(len(sample.rows)), 0.0
+        self._scale = np.ones(len(sample.rows))
+        self.offset = 0.0
         self._through_shifters: np.ndarray | None = None
         if inner is None:
             raise OptionError(
@@ -68,8 +70,10 @@ class Surplus:
             loading = np.zeros_like(design.matrix)
             loading[:, by_row.positions] = by_row.shift[0]
             self._value = lambda coef: np.einsum("ij,ikj->ik", loading, coef)
-            self._scale, self.offset = self._scale * by_row.scale, by_row.offset
-            self.description, self.notes = by_row.description, by_row.notes
+            self._scale = self._scale * by_row.scale
+            self.offset = by_row.offset
+            self.description = by_row.description
+            self.notes = by_row.notes
             if design.extra:
                 self._follow_shifters(by_row)
             if self.quantiles is not None and np.ndim(by_row.scale):
@@ -130,14 +134,19 @@ class Surplus:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Coefficients (rows, consumers, terms) in the formula's terms, and the consumers'
         masses."""
-        centre, mass, rows = population.centre, population.mass, len(self.sample.rows)
+        centre = population.centre
+        mass = population.mass
+        rows = len(self.sample.rows)
         if heterogeneity != "unobserved":
-            centre, mass = (mass @ centre)[None], np.ones(1)
+            centre = (mass @ centre)[None]
+            mass = np.ones(1)
         elif population.covariance.any():
             clouds = centre[:, None, None] + self._normals @ population.roots()[:, None]
             centre = clouds.swapaxes(0, 1).reshape(rows, -1, centre.shape[1])
             mass = np.repeat(mass, self._normals.shape[1]) / self._normals.shape[1]
-        shifted = self.sample.shifters @ population.shift * (heterogeneity != "average consumer")
+        shifted = self.sample.shifters @ population.shift
+        if heterogeneity == "average consumer":
+            shifted = np.zeros_like(shifted)
         return (centre + shifted[:, None]) @ self.sample.basis.T, mass
 
     def values(
@@ -227,10 +236,8 @@ class Surplus:
             notes.append(Note(f"Demand stops at zero for {leaving:.2%} of consumers."))
         impossible = (share > 1) | (share < 0)
         size = np.abs(self.values(population)[0]) * mass
-        infeasible, part = (
-            float(np.mean(impossible @ mass)),
-            size[impossible].sum() / (size.sum() or 1),
-        )
+        infeasible = float(np.mean(impossible @ mass))
+        part = size[impossible].sum() / (size.sum() or 1)
         if part >= 0.01:
             message = (
                 f"{infeasible:.2%} of consumers would spend more than their income, or less than "

@@ -27,7 +27,8 @@ NARROWEST = 0.15
 
 def coords_of(sample: Sample, types: int) -> dict[str, dict[str, Any]]:
     terms = sample.design.terms
-    kinds, axes = {"type": np.arange(1, types + 1)}, {"axis": terms}
+    kinds = {"type": np.arange(1, types + 1)}
+    axes = {"axis": terms}
     pairs = [
         f"{terms[a]} with {terms[b]}" for a, b in zip(*np.tril_indices(len(terms), -1), strict=True)
     ]
@@ -80,7 +81,8 @@ def relabelled(sample: Sample, chosen: Mapping[str, Prior], raw: xr.Dataset) -> 
     features = np.concatenate(
         [population.centre, population.roots().reshape(*population.mass.shape, -1)], -1
     )
-    pivot, every = features[-1], np.arange(len(features))[:, None]
+    pivot = features[-1]
+    every = np.arange(len(features))[:, None]
     for _ in range(5):
         apart = np.sum((pivot[None, :, None] - features[:, None]) ** 2, axis=-1)
         order = np.array([linear_sum_assignment(each)[1] for each in apart])

@@ -61,17 +61,23 @@ class Contributions:
 
     def sums(self, weights: np.ndarray) -> Sums:
         """``weights`` is (units,) or (draws, units)."""
-        functional, equations = self.functional, self.average.equations
+        functional = self.functional
+        equations = self.average.equations
 
         def total(array: np.ndarray, by: np.ndarray = weights) -> np.ndarray:
             return np.tensordot(by, array, 1)
 
         overall = total(equations.score), total(equations.jacobian)
-        own, kept = total(self.own), total(self.kept)
-        scores, jacobians, among, last = [], [], overall, np.ones(len(self.own))
+        own = total(self.own)
+        kept = total(self.kept)
+        scores = []
+        jacobians = []
+        among = overall
+        last = np.ones(len(self.own))
         for value, member in enumerate(functional.member.T):
             if self.average.debiased and not np.array_equal(member, last):
-                by, last = weights * member, member
+                by = weights * member
+                last = member
                 among = total(equations.score, by), total(equations.jacobian, by)
             scores.append(np.concatenate([among[0], own[..., [value]], overall[0]], axis=-1))
             jacobians.append(np.concatenate([among[1], kept[..., [value], :], overall[1]], axis=-2))
@@ -105,11 +111,9 @@ class Solution:
 
     def influence(self, units: Contributions) -> tuple[np.ndarray, np.ndarray]:
         """Each unit's effect on the total: as a member of its group, and as one of everyone."""
-        equations, functional, terms = (
-            units.average.equations,
-            units.functional,
-            self.theta.shape[1],
-        )
+        equations = units.average.equations
+        functional = units.functional
+        terms = self.theta.shape[1]
         surprise = equations.score[:, None] - self.theta @ equations.jacobian.mT
         unexplained = units.own - np.sum(units.kept * self.theta, axis=-1)
         value = np.sum(functional.loading * self.theta, axis=-1) + unexplained
@@ -134,7 +138,8 @@ def solve(sums: Sums, debiased: bool, question: Question) -> Solution:
     """Choose each value's equations for theta."""
     question.require_support(sums.scale)
     values, terms = sums.loading.shape
-    everyone, members = np.eye(terms, 2 * terms + 1, terms + 1), np.eye(terms, 2 * terms + 1)
+    everyone = np.eye(terms, 2 * terms + 1, terms + 1)
+    members = np.eye(terms, 2 * terms + 1)
     choice = np.tile(members if debiased else everyone, (values, 1, 1))
     if not debiased:
         return Solution(sums, choice)
@@ -203,7 +208,8 @@ def as_statistic(
 
 
 def effect(average: Average, question: Question, functional: Functional) -> Statistic:
-    units, weights = Contributions(average, functional), average.equations.weights
+    units = Contributions(average, functional)
+    weights = average.equations.weights
     solution = solve(units.sums(weights), average.debiased, question)
     return as_statistic(solution, question, weights, solution.influence(units), average, units)
 
@@ -211,7 +217,8 @@ def effect(average: Average, question: Question, functional: Functional) -> Stat
 def identified_part(average: Average, question: Question, functional: Functional) -> np.ndarray:
     """``|a_i^lambda| / |a_i|`` by unit and value: the weight a unit gets over what it should."""
     sums = Contributions(average, functional).sums(average.equations.weights)
-    pull, terms = solve(sums, average.debiased, question).pull, sums.loading.shape[1]
+    pull = solve(sums, average.debiased, question).pull
+    terms = sums.loading.shape[1]
     weight = (1 + pull[:, [terms]]) * functional.loading + pull[:, terms + 1 :]
     weight += functional.member[..., None] * pull[:, :terms]
     size = np.linalg.norm(functional.loading, axis=-1)

@@ -10,9 +10,11 @@ compiled = compiler(fastmath={"reassoc", "contract"})
 @compiled
 def solve_ridges(within: np.ndarray, penalty: np.ndarray) -> np.ndarray:
     """``(G + penalty I)^-1 [G, g]`` for each unit. Positive definite, so without pivoting."""
-    units, size = len(within), within.shape[1] - 1
+    units = len(within)
+    size = within.shape[1] - 1
     solved = np.empty((units, size, size + 1))
-    table, pivot = np.empty((size, 2 * size + 1)), np.empty(2 * size + 1)
+    table = np.empty((size, 2 * size + 1))
+    pivot = np.empty(2 * size + 1)
     for unit in range(units):
         for a in range(size):
             for b in range(size):
@@ -64,11 +66,13 @@ def path_sums(
     for unit in range(units):
         _lift(vectors[unit], mean[unit], lifted)
         for k in range(size):
-            row, value = (unit % 16) * size + k, values[unit, k]
+            row = (unit % 16) * size + k
+            value = values[unit, k]
             for p in range(penalties.shape[1]):
                 inverse[row, p] = share[unit] / (value + penalties[unit, p]) if value > 0 else 0.0
             for a in range(size + 1):
-                cells, weight = table[row, a * (size + 1) :], value * lifted[k, a]
+                cells = table[row, a * (size + 1) :]
+                weight = value * lifted[k, a]
                 for b in range(size):
                     cells[b] = weight * lifted[k, b + 1]
                 cells[size] = lifted[k, a] * score[unit, k]
@@ -93,9 +97,12 @@ def path_errors(
 
     ``debiased`` and ``plain`` are (terms, penalties).
     """
-    (units, size), count = values.shape, penalties.shape[1]
-    surprise, squares = np.empty((count, units, size + 1)), np.zeros((size + 1, count))
-    lifted, both = np.empty((size, size + 1)), np.empty((size, 2 * count))
+    (units, size) = values.shape
+    count = penalties.shape[1]
+    surprise = np.empty((count, units, size + 1))
+    squares = np.zeros((size + 1, count))
+    lifted = np.empty((size, size + 1))
+    both = np.empty((size, 2 * count))
     for unit in range(units):
         _lift(vectors[unit], mean[unit], lifted)
         along = vectors[unit].T @ debiased[1:]

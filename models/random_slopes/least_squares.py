@@ -45,7 +45,8 @@ def _select(moments: UnitMoments, columns: slice) -> np.ndarray:
 
 def cluster_correction(counts: np.ndarray, parameters: int) -> float:
     """The convention of Stata and fixest: G/(G-1) (N-1)/(N-K)."""
-    clusters, rows = len(counts), counts.sum()
+    clusters = len(counts)
+    rows = counts.sum()
     if rows <= parameters:
         raise IdentificationError(f"{rows} rows are too few for {parameters} coefficients.")
     return clusters / (clusters - 1) * (rows - 1) / (rows - parameters)
@@ -106,7 +107,9 @@ def two_stage(
     instruments: list[str],
 ) -> Average:
     """Two-stage least squares, its first-stage F, and Hausman's test against ``ordinary``."""
-    weights, x, z = ordinary.equations.weights, moments.x, moments.z
+    weights = ordinary.equations.weights
+    x = moments.x
+    z = moments.z
     covariance = moments.pooled(weights, between)
     first_stage = np.linalg.solve(covariance[z, z], covariance[z, x])
     explained = covariance[x, z] @ first_stage

@@ -56,12 +56,14 @@ class Collapsed:
 
     def weighted_gram(self, ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each ``slope_sd / noise_sd``: the scalars' GLS moments and log determinant."""
-        table, information = self._table, self.information[self.informed]
+        table = self._table
+        information = self.information[self.informed]
         width = table.shape[1]
         upper = np.triu_indices(width)
 
         def piece(part: slice) -> np.ndarray:
-            rows, variance = table[part], 1 + np.outer(ratios**2, information[part])
+            rows = table[part]
+            variance = 1 + np.outer(ratios**2, information[part])
             if width < 2 * len(ratios) and width < 64:  # one product serves every ratio
                 packed = (1 / variance) @ (rows[:, upper[0]] * rows[:, upper[1]])
             else:
@@ -85,7 +87,8 @@ def collapse(
     moments: UnitMoments, noise_variance: np.ndarray, mundlak: list[int] | None = None
 ) -> Collapsed:
     """``noise_variance`` is each unit's, relative to ``noise_sd^2``."""
-    spectrum, rows = moments.spectrum, moments.counts / noise_variance
+    spectrum = moments.spectrum
+    rows = moments.counts / noise_variance
     projection = np.sqrt(rows)[:, None] * divide(spectrum.score, np.sqrt(spectrum.values))
     residual_df = moments.counts - 1 - np.count_nonzero(spectrum.values, axis=1)
     residual_ss = rows * moments.within[:, -1, -1] - np.sum(projection**2, axis=1)
@@ -128,7 +131,8 @@ def most_likely_scales(collapsed: Collapsed) -> Scales:
 
     grid = np.log(collapsed.typical_ratio) + np.linspace(-7, 12, 39)
     best = int(np.nanargmin(profile(grid)[0]))
-    on_boundary, log_ratio = best in (0, len(grid) - 1), grid[best]
+    on_boundary = best in (0, len(grid) - 1)
+    log_ratio = grid[best]
     if not on_boundary:
         bounds = grid[best - 1], grid[best + 1]
         found = minimize_scalar(lambda u: profile(u)[0][0], bounds=bounds, options={"xatol": 1e-8})

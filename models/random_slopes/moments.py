@@ -142,24 +142,28 @@ def eigen(gram: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 def unit_moments(design: Design) -> UnitMoments:
-    rows, slopes = design.rows, len(design.terms) - 1
+    rows = design.rows
+    slopes = len(design.terms) - 1
     sides = [design.regressors, *([design.instruments] if design.instruments else [])]
     width = sum(len(side.labels) - 1 for side in sides) + 1
     what = f"The moments of {len(rows.units):,} units in {width:,} terms"
     require_memory(3 * len(rows.units) * width**2, what, "Use fewer terms, or SparseDemand.")
-    mean, within = np.empty((len(rows.units), width)), np.empty((len(rows.units), width, width))
+    mean = np.empty((len(rows.units), width))
+    within = np.empty((len(rows.units), width, width))
 
     def summarise(block: tuple[slice, slice]) -> None:
         units, part = block
         columns = [column for side in sides for column in side.columns(part)[1:]]
         columns += design.outcome.columns(part)
-        counts, starts = rows.counts[units], rows.starts[units] - part.start
+        counts = rows.counts[units]
+        starts = rows.starts[units] - part.start
         for count in np.unique(counts):
             alike = np.flatnonzero(counts == count)
             picked = (
                 slice(None) if len(alike) == len(counts) else starts[alike, None] + np.arange(count)
             )
-            values, first = np.empty((len(alike), width + 1, count)), np.empty((len(alike), width))
+            values = np.empty((len(alike), width + 1, count))
+            first = np.empty((len(alike), width))
             values[:, width] = 1.0
             # Measured from the unit's first row, a price that never moves has no variance at all,
             # and large means cost no precision.
@@ -172,7 +176,8 @@ def unit_moments(design: Design) -> UnitMoments:
             shift = products[:, width]
             covariance = np.einsum("ij,ik->ijk", shift, -shift)
             covariance += products[:, :width]
-            mean[units.start + alike], within[units.start + alike] = first + shift, covariance
+            mean[units.start + alike] = first + shift
+            within[units.start + alike] = covariance
 
     parallel_map(summarise, design.blocks)
     rounding = Rounding.joined([*(side.rounding[1:] for side in sides), Rounding.none(1)])

@@ -27,7 +27,8 @@ def coefficient_path(
     """
     from .compiled import path_errors, path_sums
 
-    spectrum, share = moments.spectrum, weights / weights.sum()
+    spectrum = moments.spectrum
+    share = weights / weights.sum()
     parts = slices(len(share), UNITS_A_TASK)
 
     def arrays(part: slice) -> list[np.ndarray]:
@@ -81,11 +82,9 @@ def statistic(
     else:
         pairs = [(flatten(each.estimate), each.std_error) for each in map(at, points)]
         values, errors = np.swapaxes(pairs, 0, 1)
-        template, description, notes = (
-            asked[0].template["effect"],
-            asked[0].description,
-            at(points[-1]).notes,
-        )
+        template = asked[0].template["effect"]
+        description = asked[0].description
+        notes = at(points[-1]).notes
     name = str(template.name)
     debiased, plain = values.reshape(2, len(penalties), *template.shape)
     dims = ("penalty", *template.dims)

@@ -25,7 +25,8 @@ class CommonSlopes:
 
     @classmethod
     def of(cls, moments: UnitMoments, between: bool) -> "CommonSlopes":
-        x, z = moments.x, moments.z
+        x = moments.x
+        z = moments.z
         covariance = moments.pooled(np.ones(len(moments.counts)), between)
         first_stage = np.linalg.solve(covariance[z, z], covariance[z, x])
         leverage = np.zeros((moments.slopes, len(covariance)))

@@ -67,9 +67,12 @@ class ExactPosterior:
         slope_prior: Prior,
         noise_prior: Prior,
     ) -> None:
-        self._collapsed, self._shape = collapsed, prior_mean.shape
-        self._prior_mean, self._prior_precision = prior_mean.ravel(), prior_sd.ravel() ** -2.0
-        self._slope_prior, self._noise_prior = slope_prior, noise_prior
+        self._collapsed = collapsed
+        self._shape = prior_mean.shape
+        self._prior_mean = prior_mean.ravel()
+        self._prior_precision = prior_sd.ravel() ** -2.0
+        self._slope_prior = slope_prior
+        self._noise_prior = noise_prior
         total = collapsed.residual_ss.sum() + np.sum(collapsed.projection**2)
         self._rough_noise = np.sqrt(total / collapsed.rows)
         if isinstance(slope_prior, Fixed) and isinstance(noise_prior, Fixed):
@@ -92,7 +95,8 @@ class ExactPosterior:
         root = np.linalg.cholesky(gram[:, :-1, :-1] + prior)
         whiten = np.linalg.inv(root)
         prior_part, rotation = np.linalg.eigh(whiten @ prior @ whiten.mT)
-        basis, prior_part = whiten.mT @ rotation, prior_part.clip(0, 1)
+        basis = whiten.mT @ rotation
+        prior_part = prior_part.clip(0, 1)
         return _GivenRatio(
             basis,
             1 - prior_part,
@@ -110,7 +114,8 @@ class ExactPosterior:
         given = self._diagonalise(log_ratio)
 
         def log_posterior(log_noise: np.ndarray) -> np.ndarray:
-            total, log_slope = given.log_likelihood(log_noise), log_noise + log_ratio[:, None]
+            total = given.log_likelihood(log_noise)
+            log_slope = log_noise + log_ratio[:, None]
             for prior, log_scale in (
                 (self._noise_prior, log_noise),
                 (self._slope_prior, log_slope),
@@ -131,7 +136,8 @@ class ExactPosterior:
 
     def mean(self) -> Parameters:
         """By summing over the grid, so without Monte Carlo error."""
-        noise_sd, cells = np.exp(self._log_noise), np.arange(len(self._log_ratio))
+        noise_sd = np.exp(self._log_noise)
+        cells = np.arange(len(self._log_ratio))
         centre, _ = self._given.conditional(cells[:, None], noise_sd)
         shift = np.einsum(
             "gjk,gk->j", self._given.basis, np.einsum("gs,gsk->gk", self._mass, centre)

@@ -23,14 +23,16 @@ def held_out(twin: Twin, data: xr.Dataset) -> Twin:
 def log_likelihood(twin: Twin, draws: Parameters, units: slice) -> np.ndarray:
     """(units, draws): the log density of each unit's orthonormal contrasts of the outcome."""
     collapsed = twin.collapsed
-    directions, noise = collapsed.directions[units], draws.noise_sd**2
+    directions = collapsed.directions[units]
+    noise = draws.noise_sd**2
     centre = np.tensordot(collapsed.averages[units], draws.mean, (1, 1))
     gap = collapsed.projection[units, None] - centre @ directions.mT
     # Variances are relative to the noise, so that a direction without information adds nothing.
     ratio = draws.slope_sd.reshape(len(noise), -1) ** 2 / noise[:, None]
     if twin.scale == "common":
         variance = 1 + collapsed.information[units, None] * ratio
-        squares, volume = np.sum(gap**2 / variance, axis=-1), np.log(variance).sum(axis=-1)
+        squares = np.sum(gap**2 / variance, axis=-1)
+        volume = np.log(variance).sum(axis=-1)
     else:
         squares, volume = np.empty((2, *gap.shape[:2]))
         for unit, own in enumerate(directions):
@@ -55,7 +57,8 @@ def squared_error(twin: Twin, estimate: xr.Dataset) -> np.ndarray:
 
 def predictive_statistics(design: Design, observed: Design) -> tuple[np.ndarray, dict[str, float]]:
     """The outcome, and statistics that each test one assumption of the story."""
-    rows, outcome = design.rows, design.outcome.evaluate()[:, 0]
+    rows = design.rows
+    outcome = design.outcome.evaluate()[:, 0]
     deviation = outcome - rows.unit_mean(outcome)[rows.unit]
     several = rows.counts > 1
     spread = np.sqrt(rows.unit_mean(deviation**2) * rows.counts / np.maximum(rows.counts - 1, 1))[

@@ -30,7 +30,8 @@ def uneven_scales(spread: np.ndarray, slopes: list[str], remedy: str) -> tuple[N
     small = min(bases, key=lambda n: spread[n])
     large = max(bases, key=lambda n: spread[n])
     if spread[large] <= FAR_APART * spread[small]:
-        small, large = int(spread.argmin()), int(spread.argmax())
+        small = int(spread.argmin())
+        large = int(spread.argmax())
         if spread[large] <= FAR_APART**2 * spread[small]:
             return ()
     message = (

@@ -25,7 +25,8 @@ def unit_ridge(moments: UnitMoments, penalty: np.ndarray, spectral: bool = False
     A penalty of zero is the limit from above: least squares in the directions that a unit's
     regressors move in, and nothing in the others.
     """
-    units, slopes = len(moments.counts), moments.slopes
+    units = len(moments.counts)
+    slopes = moments.slopes
     fits = UnitFits(np.zeros((units, slopes + 1)), np.zeros((units, slopes + 1, slopes + 1)))
     # Solving is three times as quick, but lets rounding error through when the penalty is tiny.
     spectral = spectral or penalty.min() < 1e-5 * np.sum(moments.spread[moments.x] ** 2)
@@ -37,15 +38,18 @@ def unit_ridge(moments: UnitMoments, penalty: np.ndarray, spectral: bool = False
         solve_ridges = compiled.solve_ridges
 
     def fit(part: slice) -> None:
-        coef, shrinkage = fits.coef[part, 1:], fits.shrinkage[part, 1:, 1:]
+        coef = fits.coef[part, 1:]
+        shrinkage = fits.shrinkage[part, 1:, 1:]
         if spectrum is not None:
-            vectors, values = spectrum.vectors[part], spectrum.values[part]
+            vectors = spectrum.vectors[part]
+            values = spectrum.values[part]
             inverse = divide(1.0, values + penalty[part, None])
             coef[:] = np.einsum("ijk,ik->ij", vectors, inverse * spectrum.score[part])
             shrinkage[:] = (vectors * (inverse * values)[:, None, :]) @ vectors.mT
         elif np.isfinite(penalty).all():
             solved = solve_ridges(moments.within[part], penalty[part])
-            shrinkage[:], coef[:] = solved[..., :-1], solved[..., -1]
+            shrinkage[:] = solved[..., :-1]
+            coef[:] = solved[..., -1]
         x_mean = moments.mean[part, moments.x]
         fits.coef[part, 0] = moments.mean[part, -1] - np.einsum("ij,ij->i", x_mean, coef)
         fits.shrinkage[part, 0, 0] = 1.0

@@ -85,7 +85,8 @@ class Sample:
     @cached_property
     def unit_first_stage(self) -> float:
         """The F statistic of the outside instruments when every unit has its own first stage."""
-        moments, columns = self.moments, np.arange(len(self.instruments)) + self.moments.slopes
+        moments = self.moments
+        columns = np.arange(len(self.instruments)) + self.moments.slopes
         endogenous = [n for n, term in enumerate(self.slopes) if term not in self.instruments]
         exogenous = columns[np.isin(self.instruments, self.slopes)]
         (all_of, rank), (some, fewer) = (
@@ -103,7 +104,8 @@ class Sample:
     def for_ridge(self) -> tuple[UnitMoments, tuple[Note, ...]]:
         """The moments that unit regressions use, and what to say about them."""
         self.require_variation(between=False)
-        moments, x = self.moments, self.moments.x
+        moments = self.moments
+        x = self.moments.x
         notes = list(rarely_moving(moments.moving, len(moments.counts), self.slopes))
         if not self.instruments:
             return moments, tuple(notes)

@@ -22,9 +22,13 @@ def _value_and_gradient(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """``table[i]`` has a row a direction: ``sqrt(e) v'``, the projection, 1 if it counts."""
     units, size = mean.shape
-    value, by_noise = np.zeros(1), np.zeros(1)
-    by_mean, by_slope = np.zeros((units, size)), np.zeros(size)
-    root, solved, scaled = np.empty((size, size)), np.empty((size, size + 1)), np.empty(size)
+    value = np.zeros(1)
+    by_noise = np.zeros(1)
+    by_mean = np.zeros((units, size))
+    by_slope = np.zeros(size)
+    root = np.empty((size, size))
+    solved = np.empty((size, size + 1))
+    scaled = np.empty(size)
     for unit in range(units):
         rank = int(table[unit, :, -1].sum())
         rows = table[unit, size - rank :]

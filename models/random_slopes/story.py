@@ -90,7 +90,8 @@ class SlopesStory(FormulaStory):
         """Weak priors, on the scale of the variation within units."""
         self.sample().require_variation(between=False)
         twin = self.twin
-        x, outcome = twin.moments.x, twin.moments.spread[-1]
+        x = twin.moments.x
+        outcome = twin.moments.spread[-1]
         if outcome == 0:
             raise IdentificationError(
                 f"{twin.design.outcome.labels[0]} never varies within a unit."
@@ -110,12 +111,15 @@ class SlopesStory(FormulaStory):
         """The hierarchy on its collapsed likelihood, which has no funnel and few parameters."""
         twin = self.twin
         pm = imports.pymc()
-        collapsed, informed = twin.collapsed, twin.collapsed.informed
+        collapsed = twin.collapsed
+        informed = twin.collapsed.informed
         with pm.Model(coords=twin.coords) as model:
             value = {
                 name: prior.to_pymc(name, twin.dims[name] or None) for name, prior in priors.items()
             }
-            coef, slope_sd, noise_sd = value["coef"], value["slope_sd"], value["noise_sd"]
+            coef = value["coef"]
+            slope_sd = value["slope_sd"]
+            noise_sd = value["noise_sd"]
             shift = collapsed.averages[:, 1:] @ value["mundlak"] if twin.mundlak else None
             if twin.scale == "common":
                 directions = collapsed.directions[informed]

@@ -127,7 +127,9 @@ class Twin:
 def simulate(
     twin: Twin, given: Given, priors: Mapping[str, Prior], rng: np.random.Generator
 ) -> Simulation:
-    design, moments, rows = twin.design, twin.moments, twin.design.rows
+    design = twin.design
+    moments = twin.moments
+    rows = twin.design.rows
     values, intercept = _given_parameters(twin, given)
     for name, prior in priors.items():
         if name not in values:
@@ -151,7 +153,8 @@ def simulate(
 
 def _given_parameters(twin: Twin, given: Given) -> tuple[dict[str, np.ndarray], float | None]:
     """Arrays in the model's own order, matched by label where they have labels; any Intercept."""
-    intercept, coef = None, given.get("coef") if isinstance(given, Mapping) else None
+    intercept = None
+    coef = given.get("coef") if isinstance(given, Mapping) else None
     if isinstance(coef, Mapping | pd.Series) or (isinstance(coef, xr.DataArray) and coef.ndim):
         by_term = (
             coef.to_series() if isinstance(coef, xr.DataArray) else pd.Series(coef)

@@ -62,14 +62,16 @@ def swamy(moments: UnitMoments, weights: np.ndarray) -> Average:
     spread = np.cov(coef[kept].T, aweights=weights[kept])
     if collinear_terms(spread, ["any"] * size):
         raise IdentificationError("The units' coefficients do not vary. Use method='pooled'.")
-    heterogeneity, notes = spread - np.average(sampling, axis=0, weights=weights[kept]), []
+    heterogeneity = spread - np.average(sampling, axis=0, weights=weights[kept])
+    notes = []
     scale = np.sqrt(np.diag(spread))
     if np.linalg.eigvalsh(heterogeneity / np.outer(scale, scale))[0] < 0:
         message = (
             "Swamy's covariance of the coefficients is not positive semidefinite after taking out "
             "sampling noise, so the noise is left in, as is usual."
         )
-        heterogeneity, notes = spread, [OnBoundary(message)]
+        heterogeneity = spread
+        notes = [OnBoundary(message)]
     precision = np.zeros((len(kept), size, size))
     precision[kept] = np.linalg.inv(heterogeneity + sampling)
     score = np.einsum("ijk,ik->ij", precision, coef)
@@ -84,7 +86,8 @@ def swamy(moments: UnitMoments, weights: np.ndarray) -> Average:
 
 def _sampling_variances(moments: UnitMoments, coef: np.ndarray, kept: np.ndarray) -> np.ndarray:
     """``s_i^2 (B_i'B_i)^-1``, by inverting in blocks around the constant."""
-    slopes, counts = moments.slopes, moments.counts[kept]
+    slopes = moments.slopes
+    counts = moments.counts[kept]
     unexplained = moments.within[kept, -1, -1] - np.sum(
         coef[kept, 1:] * moments.cross[kept], axis=1
     )

@@ -22,7 +22,8 @@ def conditional_slopes(
 ) -> np.ndarray:
     """(units, draws, slopes): a draw of each unit's slopes, or without ``rng`` their mean."""
     centre = np.tensordot(collapsed.averages, draws.mean[part], (1, 1))
-    slope_sd, noise_sd = draws.slope_sd[part], draws.noise_sd[part]
+    slope_sd = draws.slope_sd[part]
+    noise_sd = draws.noise_sd[part]
     if slope_sd.ndim == 1:
         # With one scale, the directions of the eigenbasis are independent.
         root = np.sqrt(collapsed.information)[:, None, :]
@@ -33,7 +34,8 @@ def conditional_slopes(
             move += np.sqrt(variance) * rng.standard_normal(move.shape, np.float32)
         return centre + move @ collapsed.vectors.mT
     # Matheron's rule: draw from the prior, then correct by the gap between real and simulated data.
-    directions, seen = collapsed.directions, collapsed.projection[:, None, :]
+    directions = collapsed.directions
+    seen = collapsed.projection[:, None, :]
     if rng is not None:
         centre = centre + slope_sd * rng.standard_normal(centre.shape)
         seen = seen + noise_sd[:, None] * rng.standard_normal(centre.shape)
@@ -52,7 +54,9 @@ def _batches(collapsed: Collapsed, draws: Parameters) -> list[slice]:
 
 def posterior_slopes(twin: Twin, posterior: Estimates) -> xr.Dataset:
     """The posterior mean and standard deviation of each unit's slopes."""
-    collapsed, draws, seed = twin.collapsed, twin.unlabel(posterior), posterior.record.seed or 0
+    collapsed = twin.collapsed
+    draws = twin.unlabel(posterior)
+    seed = posterior.record.seed or 0
     count = len(draws.noise_sd)
     total, squares = np.zeros((2, *collapsed.information.shape))
     for part in _batches(collapsed, draws):
@@ -60,7 +64,8 @@ def posterior_slopes(twin: Twin, posterior: Estimates) -> xr.Dataset:
     for part in _batches(collapsed, draws):
         slopes = conditional_slopes(collapsed, draws, part, stream(seed, "unit slopes", part.start))
         squares += np.sum((slopes - total[:, None] / count) ** 2, axis=1)
-    dims, coords = ("unit", "term"), {"unit": twin.design.rows.units, "term": twin.slopes}
+    dims = ("unit", "term")
+    coords = {"unit": twin.design.rows.units, "term": twin.slopes}
     return xr.Dataset(
         {"coef": (dims, total / count), "coef_sd": (dims, np.sqrt(squares / count))}, coords
     )
@@ -71,7 +76,8 @@ def posterior_effect(
 ) -> EffectDraws:
     assert posterior.draws is not None
     question, functional = ask(effect, twin.design, twin.design.rows.weights)
-    draws, seed = twin.unlabel(posterior), posterior.record.seed or 0
+    draws = twin.unlabel(posterior)
+    seed = posterior.record.seed or 0
     values = _effect_draws(question, functional, twin, draws, seed, population)
     by_chain = values.reshape(*(posterior.draws.sizes[dim] for dim in DRAWS), -1)
     return EffectDraws(
@@ -95,7 +101,9 @@ def _effect_draws(
     these units alone that noise is drawn. For the population it is not: Dirichlet weights on the
     mean outcomes carry it already, and drawing it too would count it three times over.
     """
-    moments, collapsed, units = twin.moments, twin.collapsed, len(twin.moments.counts)
+    moments = twin.moments
+    collapsed = twin.collapsed
+    units = len(twin.moments.counts)
     question.require_support(functional.scale.sum(axis=0))
     on_constant = functional.loading[..., 0]
     on_slopes = (
@@ -111,7 +119,8 @@ def _effect_draws(
         level = level + question.grouping.moving_edges(net)
 
     def batch(part: slice) -> np.ndarray:
-        rng, count = stream(seed, "unit slopes", part.start), part.stop - part.start
+        rng = stream(seed, "unit slopes", part.start)
+        count = part.stop - part.start
         values = level[:, None] + conditional_slopes(collapsed, draws, part, rng) @ on_slopes.mT
         if population:
             weights = unit_weights("bayesian", count, units, rng)

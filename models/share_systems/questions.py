@@ -85,7 +85,8 @@ def _elasticities(system: System, table: np.ndarray, means: np.ndarray) -> dict[
     slopes = slopes + through[:, :-1]
     beta = beta + through[:, -1]
     with np.errstate(divide="ignore", invalid="ignore"):  # a subgroup may never buy some good
-        marshallian, expenditure = slopes / shares[:, None] - np.eye(len(shares)), 1 + beta / shares
+        marshallian = slopes / shares[:, None] - np.eye(len(shares))
+        expenditure = 1 + beta / shares
     return {
         "marshallian": marshallian,
         "expenditure": expenditure,
@@ -98,13 +99,16 @@ def ask(effect: Effect, system: System) -> Question:
         return _welfare(effect, system)
     if isinstance(effect, ReservationPrices | PurchasedGoods):
         return _without_goods(effect, system)
-    good, column = {"good": system.goods}, slice(None)
+    good = {"good": system.goods}
+    column = slice(None)
     if isinstance(effect, ElasticityMatrix):
-        kind, words = effect.kind, "each other good's price"
+        kind = effect.kind
+        words = "each other good's price"
     elif isinstance(effect, Elasticity) and effect.variable in ("expenditure", "log(expenditure)"):
         kind = "expenditure"
     elif isinstance(effect, Elasticity):
-        kind, column = "marshallian", _good(system, effect.variable)  # type: ignore[assignment]
+        kind = "marshallian"
+        column = _good(system, effect.variable)  # type: ignore[assignment]
         words = f"the price of {system.goods[column]}"
     else:
         raise IdentificationError(f"A share system gives elasticities and welfare, not {effect!r}.")
@@ -186,8 +190,10 @@ def _welfare(effect: PriceChange, system: System) -> Question:
     stops at zero, and at the whole budget."""
     if effect.income_effect != 0.0:
         raise OptionError("A share system knows the income effect, so it takes no income_effect=.")
-    design, good = system.design, _good(system, effect.price)
-    column, money = f"price_{system.goods[good]}", effect.expenditure or "expenditure"
+    design = system.design
+    good = _good(system, effect.price)
+    column = f"price_{system.goods[good]}"
+    money = effect.expenditure or "expenditure"
     _require_own_reading(effect, "welfare")
     spending = meaning.variable(design, money, effect.expenditure_logged)
     old = design.rows.numbers(column)
@@ -259,10 +265,12 @@ def _without_goods(effect: ReservationPrices | PurchasedGoods, system: System) -
     gone = system.listed_goods(
         effect.goods if isinstance(effect, ReservationPrices) else effect.without
     )
-    goods, log_prices = np.array(system.goods), system.centre[1 : 1 + len(gone)]
+    goods = np.array(system.goods)
+    log_prices = system.centre[1 : 1 + len(gone)]
 
     def answer(table: np.ndarray, _: np.ndarray) -> np.ndarray:
-        shares, gamma = table[:, 0], system.parts(table)["gamma"]
+        shares = table[:, 0]
+        gamma = system.parts(table)["gamma"]
         own = gamma[np.ix_(gone, gone)]
         if np.linalg.eigvalsh((own + own.T) / 2)[-1] >= 0:
             return np.full(sum(x.size for x in like.values()), np.nan)
@@ -298,6 +306,7 @@ def _without_goods(effect: ReservationPrices | PurchasedGoods, system: System) -
 
 def subgroups_of(effect: Effect, system: System) -> tuple[subgroups.Grouping, np.ndarray]:
     """And which rows are in each, as (subgroups, rows)."""
-    rows, by = system.design.rows, getattr(effect, "by", None)
+    rows = system.design.rows
+    by = getattr(effect, "by", None)
     groups = subgroups.grouping(by, [subgroups.survey(rows, by)], np.ones(len(rows.units)))
     return groups, groups.codes(rows) == np.arange(len(groups.labels or [0]))[:, None]

@@ -26,13 +26,12 @@ def _chain(
 ) -> Iterator[dict[str, Any]]:
     """Gibbs. Under concavity the coefficients move by elliptical slices (Murray, Adams and
     MacKay 2010), which always stay inside, however little of the normal does."""
-    system, size, (prior, pull), scale = (
-        twin.system,
-        len(twin.system.centre),
-        twin.prior_precision(chosen),
-        twin.noise_scale(chosen),
-    )
-    sums, basis = system.values.T @ system.values, np.tensordot(twin.contrasts, twin.basis, 1)
+    system = twin.system
+    size = len(twin.system.centre)
+    (prior, pull) = twin.prior_precision(chosen)
+    scale = twin.noise_scale(chosen)
+    sums = system.values.T @ system.values
+    basis = np.tensordot(twin.contrasts, twin.basis, 1)
     cross = twin.contrasts @ (sums[size:, :size] - system.origin @ sums[:size, :size])
     free = np.zeros(len(pull))  # equal shares that ignore prices, which is concave
     while True:
@@ -42,10 +41,8 @@ def _chain(
         )
         matrix, target = normal_equations(basis, precision, sums[:size, :size], cross)
         root = np.linalg.cholesky(matrix + prior)
-        mean, noise = (
-            cho_solve((root, True), target + pull),
-            solve_triangular(root.T, rng.standard_normal((len(free), 9))).T,
-        )
+        mean = cho_solve((root, True), target + pull)
+        noise = solve_triangular(root.T, rng.standard_normal((len(free), 9))).T
         inside = (
             twin.is_concave(twin.table(mean + noise[:4]))
             if twin.concave
@@ -64,7 +61,8 @@ def _slices(
 ) -> np.ndarray:
     for other in noise:
         angle = rng.uniform(0, 2 * np.pi)
-        low, high = angle - 2 * np.pi, angle
+        low = angle - 2 * np.pi
+        high = angle
         while not twin.is_concave(
             twin.table(new := free + (free - mean) * (np.cos(angle) - 1) + other * np.sin(angle))
         ):

@@ -74,10 +74,13 @@ class Asked:
 
     def through_rows(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each unit's influence by way of the averages; and by way of estimated cut points."""
-        rows, (groups, member), question = self.system.design.rows, self._groups, self.question
+        rows = self.system.design.rows
+        (groups, member) = self._groups
+        question = self.question
         if question.by_row is None:
             return (np.zeros((len(rows.units), len(self.value(table)))),) * 2
-        values, found = question.by_row(table), []
+        values = question.by_row(table)
+        found = []
         for own, mean in zip(member, self._means(table, None), strict=True):
             size = np.abs(mean).max() or 1.0
             slopes = (
@@ -172,14 +175,16 @@ def _errors(
 
 
 def coefficients(fit: Sur, classical: float | None) -> Statistic:
-    system, units = fit.system, len(fit.system.design.rows.units)
+    system = fit.system
+    units = len(fit.system.design.rows.units)
 
     def flat(table: np.ndarray) -> np.ndarray:
         parts = system.parts(system.raw(table)).values()
         return np.concatenate([x.reshape(*table.shape[:-2], -1) for x in parts], axis=-1)
 
     influence, std_error = _errors(fit, flat(np.moveaxis(fit.basis, -1, 0)), 0.0, classical)
-    largest, notes = questions.eigenvalues(system, fit.table, fit.table[:, 0])[-1], []
+    largest = questions.eigenvalues(system, fit.table, fit.table[:, 0])[-1]
+    notes = []
     if largest > 0:
         notes.append(
             Note(

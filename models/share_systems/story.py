@@ -113,7 +113,8 @@ class SharesStory(Story):
     def default_priors(self) -> dict[str, Prior]:
         system = self.system
         size = len(system.centre)
-        regressors, count = system.values[:, :size], len(system.goods)
+        regressors = system.values[:, :size]
+        count = len(system.goods)
         residuals = system.shares - regressors @ np.linalg.lstsq(regressors, system.shares)[0]
         defaults: dict[str, Prior] = {
             "mean_share": Normal(1 / count, 1 / count),
@@ -130,7 +131,9 @@ class SharesStory(Story):
         twin = self.twin
         pt = imports.tensor()
         pm = imports.pymc()
-        system, size, (prior, pull) = twin.system, len(twin.contrasts), twin.prior_precision(priors)
+        system = twin.system
+        size = len(twin.contrasts)
+        (prior, pull) = twin.prior_precision(priors)
         with pm.Model(
             coords={dim: x for each in twin.layout.values() for dim, x in each.items()}
         ) as model:

@@ -48,7 +48,8 @@ class Sur:
         return weights @ self._sums @ weights.T / self._sums[0, 0]
 
     def _step(self, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        system, size = self.system, len(self.system.centre)
+        system = self.system
+        size = len(self.system.centre)
         if np.linalg.eigvalsh(covariance)[0] < 1e-14 * max(np.trace(covariance), 1e-6):
             raise IdentificationError(
                 "Some combination of the shares fits exactly, as when a good is never "
@@ -68,7 +69,8 @@ class Sur:
         table = self._step(np.eye(len(self.kept)))[0]
         previous = np.inf
         for step in range(1, MOST_STEPS + 1):
-            covariance, before = self._covariance(table), table
+            covariance = self._covariance(table)
+            before = table
             table, information = self._step(covariance)
             change = np.abs(table - before).max()
             # Among nearly collinear shifters, rounding error keeps the steps from shrinking more.
@@ -101,7 +103,8 @@ class Sur:
     @cached_property
     def influence(self) -> np.ndarray:
         """(units, free coefficients)."""
-        rows, regressors = self.system.design.rows, self.system.values[:, : len(self.system.centre)]
+        rows = self.system.design.rows
+        regressors = self.system.values[:, : len(self.system.centre)]
         weighted = np.linalg.solve(self._solved[2], self.residuals[:, self.kept].T)
         scores = sum(
             rows.unit_sum(regressors, x) @ own
@@ -134,11 +137,9 @@ class Sur:
 def tests(system: System) -> pd.DataFrame:
     """Each restriction against the model without it, by a clustered Wald test and the
     likelihood ratio."""
-    kept, rows, both = (
-        np.arange(len(system.goods) - 1),
-        len(system.shares),
-        ("homogeneity", "symmetry"),
-    )
+    kept = np.arange(len(system.goods) - 1)
+    rows = len(system.shares)
+    both = ("homogeneity", "symmetry")
     free, homogeneous, regular = (
         Sur(system, system.restricted(both[:n]), kept, True) for n in range(3)
     )
@@ -158,10 +159,8 @@ def tests(system: System) -> pd.DataFrame:
             outside = np.linalg.svd(np.tensordot(wide.basis, narrow.basis, ((0, 1), (0, 1))))[0][
                 :, -freedom:
             ]
-            gap, influence = (
-                np.tensordot(wide.table - system.origin, wide.basis, 2) @ outside,
-                wide.influence @ outside,
-            )
+            gap = np.tensordot(wide.table - system.origin, wide.basis, 2) @ outside
+            influence = wide.influence @ outside
             enough = len(influence) > freedom + 1
             wald = (
                 gap @ np.linalg.solve(influence.T @ influence, gap) * len(influence) ** 2

@@ -136,8 +136,11 @@ class System:
         like: "System | None" = None,
     ) -> "System":
         """``like`` lends its columns and the weights of its price index, as to held-out units."""
-        aids, shares = options.form == "la_aids", [quoted(f"share_{good}") for good in names]
-        terms = [f"log({quoted(f'price_{good}')})" for good in names] + ["log(expenditure)"] * aids
+        aids = options.form == "la_aids"
+        shares = [quoted(f"share_{good}") for good in names]
+        terms = [f"log({quoted(f'price_{good}')})" for good in names]
+        if aids:
+            terms.append("log(expenditure)")
         formula = f"{shares[0]} ~ {' + '.join([*terms, *filter(None, [options.shifters])])}"
         design = (
             like.design.on(panel)
@@ -285,14 +288,17 @@ class System:
     def restricted(self, restrictions: Sequence[str], homothetic: bool = False) -> np.ndarray:
         """(goods, regressors, free): an orthonormal basis of the changes that keep adding up
         and these."""
-        count, size = len(self.goods), len(self.centre)
+        count = len(self.goods)
+        size = len(self.centre)
         cells = np.eye(count * size).reshape(count, size, -1)
-        gamma, zero = cells[:, 1 : 1 + count], [cells.sum(axis=0)]
-        zero += [gamma.sum(axis=1)] * ("homogeneity" in restrictions)
-        zero += [(gamma - gamma.swapaxes(0, 1))[np.triu_indices(count, 1)]] * (
-            "symmetry" in restrictions
-        )
-        zero += [cells[:, 1 + count]] if homothetic else []
+        gamma = cells[:, 1 : 1 + count]
+        zero = [cells.sum(axis=0)]
+        if "homogeneity" in restrictions:
+            zero.append(gamma.sum(axis=1))
+        if "symmetry" in restrictions:
+            zero.append((gamma - gamma.swapaxes(0, 1))[np.triu_indices(count, 1)])
+        if homothetic:
+            zero.append(cells[:, 1 + count])
         return null_space(np.vstack(zero)).reshape(count, size, -1)
 
     def require_rank(self, restrictions: Sequence[str]) -> None:

@@ -55,7 +55,8 @@ class Twin:
 
     def prior_precision(self, chosen: Mapping[str, Prior]) -> tuple[np.ndarray, np.ndarray]:
         """The precision of the free coefficients, and that times their mean."""
-        system, flat = self.system, self.basis.reshape(-1, self.basis.shape[-1])
+        system = self.system
+        flat = self.basis.reshape(-1, self.basis.shape[-1])
         given = {
             n: (chosen["mean_share" if n == "alpha" else n].parameters(), x.shape)
             for n, x in system.parts(system.origin).items()
@@ -99,10 +100,8 @@ class Twin:
         self, chosen: Mapping[str, Prior], concave: bool, rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
         prior, pull = self.prior_precision(chosen)
-        root, precision = (
-            np.linalg.cholesky(prior),
-            wishart(self.noise_scale(chosen), self.freedom, rng),
-        )
+        root = np.linalg.cholesky(prior)
+        precision = wishart(self.noise_scale(chosen), self.freedom, rng)
         for _ in range(MOST_TRIES):
             free = solve_triangular(
                 root.T, solve_triangular(root, pull, lower=True) + rng.standard_normal(len(pull))
@@ -116,9 +115,11 @@ class Twin:
     def simulate(
         self, given: Any, chosen: Mapping[str, Prior], rng: np.random.Generator
     ) -> Simulation:
-        system, fixed = self.system, given_arrays(given, self.layout)
+        system = self.system
+        fixed = given_arrays(given, self.layout)
         value = self._drawn(chosen, self.concave and "gamma" not in fixed, rng) | fixed
-        table, rows = system.table(value), system.design.rows
+        table = system.table(value)
+        rows = system.design.rows
         excess = (table - system.origin).sum(axis=0) * system.scale
         if np.abs(excess).max() > 1e-6:
             raise OptionError(
@@ -147,14 +148,13 @@ class Twin:
 
     def log_likelihood(self, system: System, value: Values, units: slice) -> np.ndarray:
         """(units, draws), on these or other data."""
-        rows, tables = system.design.rows, system.table(value)
+        rows = system.design.rows
+        tables = system.table(value)
         starts = rows.starts[units]
         part = slice(starts[0], starts[-1] + rows.counts[units][-1])
         root = np.linalg.cholesky(self.contrasts @ value["noise_covariance"] @ self.contrasts.T)
-        whiten, by_row = (
-            np.linalg.solve(root, self.contrasts),
-            np.empty((part.stop - part.start, len(tables))),
-        )
+        whiten = np.linalg.solve(root, self.contrasts)
+        by_row = np.empty((part.stop - part.start, len(tables)))
         for draw, table in enumerate(tables):
             scores = (system.shares[part] - system.regressors[part] @ table.T) @ whiten[draw].T
             by_row[:, draw] = -np.vecdot(scores, scores) / 2
@@ -164,7 +164,8 @@ class Twin:
 
 def predictive_statistics(system: System) -> dict[str, float]:
     """Each share's mean, and what normal, independent errors may get wrong."""
-    regressors, shares = system.values[:, : len(system.centre)], system.shares
+    regressors = system.values[:, : len(system.centre)]
+    shares = system.shares
     residuals = shares - regressors @ np.linalg.lstsq(regressors, shares)[0]
     standard = residuals / residuals.std(axis=0)
     found = {

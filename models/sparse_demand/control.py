@@ -89,7 +89,8 @@ class FirstStage:
     @cached_property
     def influence(self) -> np.ndarray:
         """(units, regressors), whose mean is about the error of the coefficients."""
-        rows, residual = self.design.rows, self.residual(self.coef())
+        rows = self.design.rows
+        residual = self.residual(self.coef())
         return len(rows.units) * rows.unit_sum(self.regressors, residual) @ self._inverse
 
     @cached_property
@@ -117,10 +118,12 @@ def _columns(design: Design, exogenous: list[int]) -> np.ndarray:
 def standardising(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Means and standard deviations that leave a first column of ones as it is, and turn any
     other constant into zeros."""
-    centre, scale = matrix.mean(axis=0), np.empty(matrix.shape[1])
+    centre = matrix.mean(axis=0)
+    scale = np.empty(matrix.shape[1])
     for start in range(0, len(scale), 32):  # a few at a time, to make no copy of the whole
         scale[start : start + 32] = matrix[:, start : start + 32].std(axis=0)
     constant = scale <= 1e-12 * np.abs(centre)
-    centre[constant], scale[constant] = matrix[0, constant], 1.0
+    centre[constant] = matrix[0, constant]
+    scale[constant] = 1.0
     centre[0] = 0.0
     return centre, scale

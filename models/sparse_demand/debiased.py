@@ -70,7 +70,8 @@ class Debiased:
 
     @classmethod
     def of(cls, dictionary: Dictionary, options: Options, seed: int) -> "Debiased":
-        folds, ones = options.folds, np.ones(len(dictionary.design.rows.units))
+        folds = options.folds
+        ones = np.ones(len(dictionary.design.rows.units))
         blocks = [deal(dictionary, folds, stream(seed, "folds", n)) for n in range(options.repeats)]
         splits = [Split(dictionary, block, folds, ones) for block in blocks]
         return cls(
@@ -124,11 +125,15 @@ class Debiased:
         return period_shocks(np.hstack(scores), rows.unit, time, names, remedy, period)
 
     def coefficients(self) -> Statistic:
-        dictionary, rows = self.dictionary, self.dictionary.design.rows
-        size, names = len(dictionary.labels), np.array(dictionary.labels)
+        dictionary = self.dictionary
+        rows = self.dictionary.design.rows
+        size = len(dictionary.labels)
+        names = np.array(dictionary.labels)
         unit = dictionary.standard(np.eye(size))
         known = ~self.unidentified.carry(unit)
-        penalty = min(np.sqrt(np.log(size) / len(rows)), 0.5) * (self.options.riesz_penalty != 0)
+        penalty = min(np.sqrt(np.log(size) / len(rows)), 0.5)
+        if self.options.riesz_penalty == 0:
+            penalty = 0.0
         blank = np.where(known, 0, np.nan)
 
         def scores(fit: CrossFit) -> tuple[np.ndarray, np.ndarray]:
@@ -136,7 +141,8 @@ class Debiased:
             plug_in = dictionary.raw(fit.coef)[fit.split.fold]
             return plug_in + fit.riesz_term(representers, fit.moments) + blank, representers
 
-        estimates, influence = [], np.zeros((len(rows.units), size))
+        estimates = []
+        influence = np.zeros((len(rows.units), size))
         for fit in self.fits:
             total, representers = scores(fit)
             estimates.append(total.mean(axis=0))
@@ -240,7 +246,8 @@ class Debiased:
             return question.ratio(weights @ (np.hstack(totals) + edges), weights @ asked.scale)
 
         estimates = [question.ratio(each.total.mean(axis=0), scale) for each in parts]
-        estimate, like = np.mean(estimates, axis=0), question.template
+        estimate = np.mean(estimates, axis=0)
+        like = question.template
         by_value = {
             "plug_in": question.ratio(scores.plug_in.mean(axis=0), scale),
             "riesz_penalty": np.mean(fractions, axis=0),

@@ -56,9 +56,17 @@ class Control:
     @property
     def labels(self) -> list[str]:
         names = ["control", *(f"control, degree {n}" for n in range(2, self.degree + 1))]
-        return names + [f"control by {self.stage.design.terms[self.stage.position]}"] * (
-            self.degree > 1
-        )
+        if self.degree > 1:
+            names.append(f"control by {self.stage.design.terms[self.stage.position]}")
+        return names
+
+    @property
+    def _orders(self) -> np.ndarray:
+        """The degree of each function. The last is the control once more, for its interaction."""
+        orders = list(range(1, self.degree + 1))
+        if self.degree > 1:
+            orders.append(1)
+        return np.array(orders)
 
     @cached_property
     def variable(self) -> np.ndarray:
@@ -66,12 +74,11 @@ class Control:
 
     @cached_property
     def functions(self) -> np.ndarray:
-        orders = [*range(1, self.degree + 1), *[1] * (self.degree > 1)]
-        return self.sd * hermevander(self.variable / self.sd, self.degree)[:, orders]
+        return self.sd * hermevander(self.variable / self.sd, self.degree)[:, self._orders]
 
     def slopes(self) -> np.ndarray:
         """The derivatives of the functions."""
-        orders = np.array([*range(1, self.degree + 1), *[1] * (self.degree > 1)])
+        orders = self._orders
         return orders * hermevander(self.variable / self.sd, self.degree)[:, orders - 1]
 
     def terms(self, functions: np.ndarray) -> np.ndarray:
@@ -94,10 +101,8 @@ class Dictionary:
         centre, scale = standardising(design.matrix)
         if control is not None:
             terms = control.terms(control.functions)
-            centre, scale = (
-                np.append(centre, terms.mean(axis=0)),
-                np.append(scale, terms.std(axis=0)),
-            )
+            centre = np.append(centre, terms.mean(axis=0))
+            scale = np.append(scale, terms.std(axis=0))
         return cls(design, control, centre, scale)
 
     def on(self, design: Design) -> "Dictionary":

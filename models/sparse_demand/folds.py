@@ -20,7 +20,8 @@ RIDGE = 1e-10
 def deal(dictionary: Dictionary, folds: int, rng: np.random.Generator) -> np.ndarray:
     """Each unit's block. Block b lies in fold ``b % folds``; with few folds, each has several
     blocks, so that cross-validation has some to leave out."""
-    rows, blocks = dictionary.design.rows, folds * -(-4 // folds)
+    rows = dictionary.design.rows
+    blocks = folds * -(-4 // folds)
     terms = dictionary.matrix[:, 1:9].sum(axis=1)
     order = own_order(rows.unit_mean(terms), rows.unit_mean(dictionary.outcome))
     block = np.empty(len(order), dtype=int)
@@ -36,10 +37,8 @@ def lasso(
 
     if penalty == 0:
         return np.linalg.lstsq(gram, target, rcond=1e-9)[0]
-    coef, penalties = (
-        np.zeros(len(gram)) if start is None else start.copy(),
-        np.full(len(gram), penalty),
-    )
+    coef = np.zeros(len(gram)) if start is None else start.copy()
+    penalties = np.full(len(gram), penalty)
     penalties[0] = 0
     if not descend(gram, np.ascontiguousarray(target), penalties, coef):
         raise IdentificationError(
@@ -82,12 +81,16 @@ class Split:
     @cached_property
     def sums(self) -> tuple[np.ndarray, np.ndarray]:
         """By block: the Gram matrix, and the terms times the outcome."""
-        dictionary, unit, grams, targets = self.dictionary, self.dictionary.design.rows.unit, [], []
+        dictionary = self.dictionary
+        unit = self.dictionary.design.rows.unit
+        grams = []
+        targets = []
         for weights in self.in_block:
             rows = np.flatnonzero(weights[unit])
             if self.member is not None:
                 rows = rows[self.member[rows]]
-            matrix, root = dictionary.matrix[rows], np.sqrt(weights[unit[rows]])
+            matrix = dictionary.matrix[rows]
+            root = np.sqrt(weights[unit[rows]])
             matrix *= root[:, None]
             grams.append(matrix.T @ matrix)
             targets.append(dictionary.outcome[rows] * root @ matrix)
@@ -139,7 +142,8 @@ class Split:
         ]
         subsets = {used.tobytes(): used for _, _, used in trials}
         coef = {key: np.zeros(target.shape[1]) for key in subsets}
-        penalties, losses = self.largest_penalty(target) * FRACTIONS, []
+        penalties = self.largest_penalty(target) * FRACTIONS
+        losses = []
         for penalty in penalties:
             try:
                 for key, used in subsets.items():

@@ -93,14 +93,17 @@ class Learned:
 
     @cached_property
     def _fitted(self) -> list[Any]:
-        split, dictionary, fitted = self.fit.split, self.fit.dictionary, []
+        split = self.fit.split
+        dictionary = self.fit.dictionary
+        fitted = []
         for fold, weights in enumerate(split.training @ split.in_block):
             seed = int(stream(self.seed, "learner", fold).integers(2**31))
             learner = seeded_copy(self.learner, seed)
             by_row = weights[dictionary.design.rows.unit]
             if split.member is not None:
                 by_row = np.where(split.member, by_row, 0.0)
-            used, options = by_row > 0, {}
+            used = by_row > 0
+            options = {}
             if np.any(by_row[used] != 1):
                 if "sample_weight" not in inspect.signature(learner.fit).parameters:
                     raise OptionError("This learner takes no sample_weight. Use kind='multiplier'.")
@@ -131,18 +134,18 @@ class Learned:
     ) -> Scores:
         """``member`` is (groups, rows). ``of_control`` is each unit's weight in the distribution
         of the control."""
-        dictionary, split, rows = (
-            self.fit.dictionary,
-            self.fit.split,
-            self.fit.dictionary.design.rows,
-        )
-        positions, rng = np.array(by_row.positions), stream(self.seed, "pairings")
+        dictionary = self.fit.dictionary
+        split = self.fit.split
+        rows = self.fit.dictionary.design.rows
+        positions = np.array(by_row.positions)
+        rng = stream(self.seed, "pairings")
         partners = np.tile(np.arange(len(rows)), (PAIRINGS if dictionary.control else 1, 1))
         for inside in map(split.rows, range(split.folds) if dictionary.control else ()):
             if split.member is not None:
                 inside = inside[split.member[inside]]
             partners[:, inside] = rng.permuted(partners[:, inside], axis=1)
-        values, features = np.zeros((len(partners), *by_row.level.shape)), self._features.copy()
+        values = np.zeros((len(partners), *by_row.level.shape))
+        features = self._features.copy()
         for weight, terms in by_row.points():
             features[:, positions - 1] = (terms - dictionary.centre[positions]) / dictionary.scale[
                 positions

@@ -36,13 +36,16 @@ class Asked:
         unidentified: Collinear,
         smooth: bool = True,
     ) -> "Asked":
-        design, rows, by = dictionary.design, dictionary.design.rows, getattr(effect, "by", None)
+        design = dictionary.design
+        rows = dictionary.design.rows
+        by = getattr(effect, "by", None)
         by_row = measure(effect, design, STEP if smooth else WIDE_STEP, OUTSIDE)
         everyone = np.ones(len(rows.units))
         groups = grouping(by, [survey(rows, by)], everyone)
         functional = Functional.of(by_row, design, groups)
         question = Question.of(by_row, groups, functional.sizes(everyone))
-        importance, loading = everyone, functional.loading
+        importance = everyone
+        loading = functional.loading
         if average == "rows":
             importance = rows.counts / rows.counts.mean()
             loading *= importance[:, None, None]

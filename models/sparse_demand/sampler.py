@@ -30,7 +30,8 @@ class Problem(NamedTuple):
 
     @classmethod
     def of(cls, twin: Twin) -> "Problem":
-        dictionary, control = twin.dictionary, twin.dictionary.control
+        dictionary = twin.dictionary
+        control = twin.dictionary.control
         first = (control.sd, control.coef) if control else (1.0, np.empty(0))
         size = len(dictionary.labels)
         return cls(twin.gram, size, twin.shrunk, dictionary.outcome.mean(), dictionary.size, *first)
@@ -49,13 +50,17 @@ class States:
     def __init__(
         self, problem: Problem, priors: Mapping[str, Prior], rng: np.random.Generator
     ) -> None:
-        self.problem, self.priors, self.rng = problem, priors, rng
-        self.rows, terms = problem.gram[0, 0], problem.terms
+        self.problem = problem
+        self.priors = priors
+        self.rng = rng
+        self.rows = problem.gram[0, 0]
+        terms = problem.terms
         self.instrumented = len(problem.first_stage) > 0
         self.value: dict[str, Any] = {
             name: priors[name].draw(rng, ()) for name in ("global_scale", "slab", "noise_sd")
         }
-        self.local, self.gap = np.ones(len(problem.shrunk)), np.zeros(len(problem.first_stage))
+        self.local = np.ones(len(problem.shrunk))
+        self.gap = np.zeros(len(problem.first_stage))
         self.partners: np.ndarray | None = None
         self.precision, self.pull = np.zeros((2, terms))
         centre, self.precision[0] = normal_moments(priors["level"])
@@ -67,7 +72,8 @@ class States:
             self.value["first_stage_sd"] = priors["first_stage_sd"].draw(rng, ())
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
-        problem, value = self.problem, self.value
+        problem = self.problem
+        value = self.value
         while True:
             gram, target = self._normal_equations()
             coef = self._coefficients(gram, target)
@@ -88,10 +94,14 @@ class States:
 
     def _normal_equations(self) -> tuple[np.ndarray, np.ndarray]:
         """Over the noise variance, with the control at the current first stage."""
-        problem, value, terms = self.problem, self.value, self.problem.terms
-        gram, target = problem.gram[:terms, :terms].copy(), problem.gram[:terms, -1].copy()
+        problem = self.problem
+        value = self.value
+        terms = self.problem.terms
+        gram = problem.gram[:terms, :terms].copy()
+        target = problem.gram[:terms, -1].copy()
         if self.instrumented:
-            moved, own = problem.gram[:, terms:-1] @ self.gap / problem.control_sd, problem.control
+            moved = problem.gram[:, terms:-1] @ self.gap / problem.control_sd
+            own = problem.control
             gram[own] -= moved[:terms]
             gram[:, own] -= moved[:terms]
             gram[own, own] += self.gap @ moved[terms:-1] / problem.control_sd
@@ -101,7 +111,10 @@ class States:
     def _coefficients(self, gram: np.ndarray, target: np.ndarray) -> np.ndarray:
         """The global scale moves first, with the coefficients integrated out (Johndrow, Orenstein
         and Bhattacharya 2020). Given them, it would crawl."""
-        problem, value, terms, factors = self.problem, self.value, self.problem.terms, {}
+        problem = self.problem
+        value = self.value
+        terms = self.problem.terms
+        factors = {}
 
         def evidence(global_scale: float) -> float:
             precision = self.precision.copy()
@@ -128,11 +141,14 @@ class States:
         """The shrunk coefficients move too."""
         from ...inference.posteriors.horseshoe import likely_partners, move_local_scales
 
-        value, shrunk = self.value, self.problem.shrunk
-        own, among = coef[shrunk], gram[shrunk].take(shrunk, axis=1)
+        value = self.value
+        shrunk = self.problem.shrunk
+        own = coef[shrunk]
+        among = gram[shrunk].take(shrunk, axis=1)
         if self.partners is None:
             self.partners = likely_partners(among)
-        slack, scales = (target - gram @ coef)[shrunk], (value["global_scale"], value["slab"])
+        slack = (target - gram @ coef)[shrunk]
+        scales = (value["global_scale"], value["slab"])
         move_local_scales(among, slack, own, self.local, scales, self.partners, self.rng)
         coef[shrunk] = own
 
@@ -145,11 +161,11 @@ class States:
 
     def _first_stage(self, coef: np.ndarray) -> None:
         """``gap`` is the first stage less its least-squares value. The outcome speaks to it too."""
-        problem, value, terms = self.problem, self.value, self.problem.terms
-        own, endogeneity = (
-            problem.gram[terms:-1, terms:-1],
-            coef[problem.control] / problem.control_sd,
-        )
+        problem = self.problem
+        value = self.value
+        terms = self.problem.terms
+        own = problem.gram[terms:-1, terms:-1]
+        endogeneity = coef[problem.control] / problem.control_sd
         centre, precision = normal_moments(self.priors["first_stage"])
         weight = value["first_stage_sd"] ** -2 + (endogeneity / value["noise_sd"]) ** 2
         unexplained = problem.gram[terms:-1, -1] - problem.gram[terms:-1, :terms] @ coef

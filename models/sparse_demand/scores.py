@@ -103,7 +103,8 @@ class CrossFit:
 
     def riesz_targets(self, target: Target) -> np.ndarray:
         """(values, blocks, terms): the functional applied to each term, summed like the Gram."""
-        dictionary, weights = self.dictionary, self.split.in_block
+        dictionary = self.dictionary
+        weights = self.split.in_block
         mass = weights * target.importance
         functions = mass @ dictionary.unit_functions / mass.sum(axis=1, keepdims=True).clip(1e-300)
         loading = np.tensordot(weights, target.loading, 1) * dictionary.design.rows.counts.mean()
@@ -122,7 +123,8 @@ class CrossFit:
         return found
 
     def scores(self, target: Target, representers: np.ndarray) -> Scores:
-        dictionary, fold = self.dictionary, self.split.fold
+        dictionary = self.dictionary
+        fold = self.split.fold
         own, on_control = np.split(dictionary.raw(self.coef), [dictionary.size], axis=1)
         loading, functions = self._outside(target)
         averaged = own + on_control * functions @ dictionary.partners.T
@@ -137,7 +139,8 @@ class CrossFit:
     ) -> np.ndarray | float:
         """What estimating the control adds to each unit's influence (Hahn and Ridder 2013): the
         derivative of the mean score in the first stage's coefficients, times their influence."""
-        dictionary, control = self.dictionary, self.dictionary.control
+        dictionary = self.dictionary
+        control = self.dictionary.control
         if control is None:
             return 0.0
         rows = dictionary.design.rows
@@ -145,7 +148,8 @@ class CrossFit:
         if target is not None:
             on_control = dictionary.raw(self.coef)[:, None, dictionary.size :]
             pull = self._outside(target)[0] @ dictionary.partners * on_control
-            slopes, change = control.slopes(), np.empty((len(rows), pull.shape[1]))
+            slopes = control.slopes()
+            change = np.empty((len(rows), pull.shape[1]))
             for fold, each in enumerate(pull):
                 inside = self.split.rows(fold)
                 change[inside] = slopes[inside] @ each.T
@@ -156,9 +160,12 @@ class CrossFit:
     @cached_property
     def _moment_derivatives(self) -> np.ndarray:
         """(folds, first stage, terms): of each term times the residual. All effects share them."""
-        dictionary, control, size = self.dictionary, self.dictionary.control, self.dictionary.size
+        dictionary = self.dictionary
+        control = self.dictionary.control
+        size = self.dictionary.size
         assert control is not None
-        moves, found = control.terms(control.slopes()) / dictionary.scale[size:], []
+        moves = control.terms(control.slopes()) / dictionary.scale[size:]
+        found = []
         for fold, coef in enumerate(self.coef):
             inside = self.split.rows(fold)
             if self.split.member is not None:
@@ -176,7 +183,8 @@ class CrossFit:
         of Zhang and Zhang (2014). The constant's follows from the others'.
         """
         size = len(known)
-        found, unit = np.zeros((self.split.folds, size, size)), np.eye(size)
+        found = np.zeros((self.split.folds, size, size))
+        unit = np.eye(size)
         previous = np.zeros((size, size))
         for fold, used in enumerate(self.split.training):
             gram = self.split.gram(used)[0]
@@ -189,5 +197,6 @@ class CrossFit:
                 except IdentificationError:  # a rare term, which is collinear outside this fold
                     found[fold, term] = np.nan
                 else:
-                    found[fold, term], previous[term] = coef / (gram[term] @ coef), coef
+                    found[fold, term] = coef / (gram[term] @ coef)
+                    previous[term] = coef
         return self.dictionary.raw(found.mT).mT

@@ -116,7 +116,8 @@ class SparseStory(FormulaStory):
 
     def default_priors(self) -> dict[str, Prior]:
         twin = self.twin
-        outcome, control = twin.dictionary.outcome, twin.dictionary.control
+        outcome = twin.dictionary.outcome
+        control = twin.dictionary.control
         sd = outcome.std() or 1.0
         defaults: dict[str, Prior] = {
             "level": Normal(outcome.mean(), sd),
@@ -125,7 +126,8 @@ class SparseStory(FormulaStory):
             "noise_sd": LogNormal(np.log(0.7 * sd), 1.0),
         }
         if control is not None:
-            stage, spread = control.stage, control.stage.outcome.std()
+            stage = control.stage
+            spread = control.stage.outcome.std()
             sizes = [
                 1,
                 *[len(stage.exogenous)] * len(stage.exogenous),
@@ -141,11 +143,9 @@ class SparseStory(FormulaStory):
         twin = self.twin
         pt = imports.tensor()
         pm = imports.pymc()
-        dictionary, control, rows = (
-            twin.dictionary,
-            twin.dictionary.control,
-            len(twin.dictionary.outcome),
-        )
+        dictionary = twin.dictionary
+        control = twin.dictionary.control
+        rows = len(twin.dictionary.outcome)
         coords = {dim: x for each in twin.layout.values() for dim, x in each.items()}
         with pm.Model(
             coords=coords | {"shrunk": np.array(dictionary.labels)[twin.shrunk]}
@@ -160,21 +160,21 @@ class SparseStory(FormulaStory):
             )
             pieces = [value["level"][None], shrunk]
             if control is not None:
-                own, size = (
-                    value["endogeneity"] * dictionary.scale[dictionary.size],
-                    dictionary.size,
-                )
+                own = value["endogeneity"] * dictionary.scale[dictionary.size]
+                size = dictionary.size
                 pieces = [pieces[0], shrunk[: size - 1], own[None], shrunk[size - 1 :]]
             standard = pm.Deterministic("standard", pt.concatenate(pieces), dims="term")
             to_raw = dictionary.raw(np.eye(len(dictionary.labels)))
             pm.Deterministic("coef", standard @ to_raw, dims="term")
             weights = [np.eye(len(to_raw))[0] * dictionary.outcome.mean() - standard]
             if control is not None:
-                gap, sd = value["first_stage"] - control.coef, value["first_stage_sd"]
+                gap = value["first_stage"] - control.coef
+                sd = value["first_stage_sd"]
                 squares = rows * control.sd**2 + gap @ control.stage.gram @ gap
                 pm.Potential("endogenous", -rows * pt.log(sd) - squares / (2 * sd**2))
                 weights.append(value["endogeneity"] * gap)
-            residual, sd = pt.concatenate([*weights, pt.ones(1)]), value["noise_sd"]
+            residual = pt.concatenate([*weights, pt.ones(1)])
+            sd = value["noise_sd"]
             pm.Potential(
                 "outcome", -rows * pt.log(sd) - residual @ twin.gram @ residual / (2 * sd**2)
             )

@@ -44,7 +44,8 @@ class Twin:
     @cached_property
     def gram(self) -> np.ndarray:
         """Of the dictionary, the first stage's regressors, and the centred outcome."""
-        dictionary, control = self.dictionary, self.dictionary.control
+        dictionary = self.dictionary
+        control = self.dictionary.control
         centred = (dictionary.outcome - dictionary.outcome.mean())[:, None]
         parts = [dictionary.matrix, *([control.stage.regressors] if control else []), centred]
         return np.block([[a.T @ b for b in parts] for a in parts])
@@ -58,7 +59,8 @@ class Twin:
 
     def drawn_coef(self, value: Values, rng: np.random.Generator) -> np.ndarray:
         """Raw coefficients from the prior, given its scales."""
-        dictionary, standard = self.dictionary, np.empty(len(self.dictionary.labels))
+        dictionary = self.dictionary
+        standard = np.empty(len(self.dictionary.labels))
         local = np.abs(rng.standard_cauchy(len(self.shrunk)))
         standard[0] = value["level"]
         standard[self.shrunk] = rng.normal(
@@ -70,7 +72,9 @@ class Twin:
 
     def mean(self, value: Values, rows: slice = slice(None)) -> np.ndarray:
         """(rows,) or (rows, draws): the outcome's mean, given the endogenous term."""
-        dictionary, control, coef = self.dictionary, self.dictionary.control, value["coef"]
+        dictionary = self.dictionary
+        control = self.dictionary.control
+        coef = value["coef"]
         mean = dictionary.matrix[rows] @ (coef * dictionary.scale).T + coef @ dictionary.centre
         if control is not None:
             gap = control.stage.regressors[rows] @ (value["first_stage"] - control.coef).T
@@ -90,7 +94,8 @@ class Twin:
 
 def predictive_statistics(dictionary: Dictionary) -> dict[str, float]:
     """What the normal, independent errors of the story may get wrong."""
-    outcome, rows = dictionary.outcome, dictionary.design.rows
+    outcome = dictionary.outcome
+    rows = dictionary.design.rows
     standard = (outcome - outcome.mean()) / outcome.std()
     found = {"mean": outcome.mean(), "sd": outcome.std(), "skewness": np.mean(standard**3)}
     found["part at or below zero"] = np.mean(outcome <= 0)

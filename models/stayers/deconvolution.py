@@ -24,7 +24,8 @@ WIDER = 2.5
 REACH = {"normal": 0.75, "mixture": 4.0}
 """The largest frequency, over the spread of the movers' ratios. Low ones tell a normal's two
 moments best; a mixture needs higher ones to see the shape."""
-STAYERS, MOVERS = (20, 100), (10, 50)
+STAYERS = (20, 100)
+MOVERS = (10, 50)
 """Fewer than the first is an error, and fewer than the second a warning."""
 
 
@@ -71,7 +72,8 @@ def _enough(
 def equal_noise(at: np.ndarray, stayers: Pairs, beside: np.ndarray) -> tuple[Note, ...]:
     """Noise that differs along the regressor would be read as differences in the effect's sd."""
     squares = stayers.residuals() ** 2
-    squares, counts = squares / (squares.mean() or 1.0), beside.sum(axis=1).clip(min=1)
+    squares = squares / (squares.mean() or 1.0)
+    counts = beside.sum(axis=1).clip(min=1)
     ratios = beside @ squares / counts
     unequal = np.abs(ratios - 1) > np.maximum(4 * squares.std() / np.sqrt(counts), 0.3)
     found = listed(
@@ -112,10 +114,8 @@ class Deconvolution:
         local_noise: bool,
     ) -> "Deconvolution":
         size = np.abs(pairs.step)
-        stayers, movers = (
-            pairs.where(size <= widths.stay),
-            pairs.where((size > widths.least) & (size <= widths.most)),
-        )
+        stayers = pairs.where(size <= widths.stay)
+        movers = pairs.where((size > widths.least) & (size <= widths.most))
         apart = (
             (movers.midpoint if locate == "midpoint" else movers.first) - at[:, None]
         ) / widths.near
@@ -201,15 +201,11 @@ class Deconvolution:
     def _pieces(
         self, weights: np.ndarray, controls: np.ndarray
     ) -> tuple[np.ndarray, list["_Point"]]:
-        waves, stayer = (
-            self._waves(controls) if len(controls) else self._plain_waves,
-            weights[self.stayers.unit],
-        )
+        waves = self._waves(controls) if len(controls) else self._plain_waves
+        stayer = weights[self.stayers.unit]
         counted_in = self.quiet * stayer
-        noises, (centre, spread, drift, tilts) = (
-            counted_in @ waves / counted_in.sum(axis=1)[:, None],
-            self._scaling,
-        )
+        noises = counted_in @ waves / counted_in.sum(axis=1)[:, None]
+        (centre, spread, drift, tilts) = self._scaling
         ratio = (self.movers.change - self.movers.controls @ controls - drift) / self.movers.step
         points = []
         for near, middle, scale, noise, tilt in zip(
@@ -256,12 +252,14 @@ class Deconvolution:
 
     def mixtures(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The components' means, standard deviations and masses, in the data's own units."""
-        (mean, sd, mass), (centre, spread, *_) = shapes.unpack(parameters), self._scaling
+        (mean, sd, mass) = shapes.unpack(parameters)
+        (centre, spread, *_) = self._scaling
         return centre[:, None] + spread[:, None] * mean, spread[:, None] * sd, mass
 
     def influence(self, parameters: np.ndarray, units: int) -> tuple[np.ndarray, np.ndarray]:
         """Of the parameters (units, points, parameters), and of the controls' coefficients."""
-        ones, stayers = np.ones(units), self.stayers
+        ones = np.ones(units)
+        stayers = self.stayers
         controls = self.controls(ones)
         waves, points = self._pieces(ones, controls)
         influence = np.zeros((units, *parameters.shape))

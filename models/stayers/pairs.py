@@ -68,7 +68,8 @@ class Pairs:
                 f"The regressor's change does not vary over the {len(self.step)} pairs of "
                 "adjacent periods."
             )
-        rate, unit = len(self.step) ** (-1 / (4 + 2 * smoothness)), np.sqrt(2) * self.step.std()
+        rate = len(self.step) ** (-1 / (4 + 2 * smoothness))
+        unit = np.sqrt(2) * self.step.std()
         level = 2 * np.append(self.first, self.first + self.step).std()
         return Bandwidths(*map(float, (unit * rate**2, unit * rate, 2 * unit * rate, level * rate)))
 
@@ -134,9 +135,12 @@ def periods(design: Design) -> np.ndarray:
 
 def adjacent(design: Design, usable: np.ndarray) -> Pairs:
     """Every two rows of a unit in adjacent periods."""
-    rows, period, table = design.rows, periods(design), _table(design)
+    rows = design.rows
+    period = periods(design)
+    table = _table(design)
     order = np.lexsort((period, rows.unit))
-    earlier, later = order[:-1], order[1:]
+    earlier = order[:-1]
+    later = order[1:]
     kept = (rows.unit[earlier] == rows.unit[later]) & (period[later] - period[earlier] == 1)
     kept &= usable[earlier] & usable[later]
     return _between(rows.unit[later[kept]], table[earlier[kept]], table[later[kept]], later[kept])
@@ -147,7 +151,8 @@ def with_trend(design: Design, usable: np.ndarray, part: str, stay: float) -> Pa
 
     Each half then gives the slope, or the level at t = 0, at its own x (eq. 2.4.7).
     """
-    rows, period = design.rows, periods(design)
+    rows = design.rows
+    period = periods(design)
     if period.max() != 3:
         raise DataError(f"A trend needs a panel of four periods, not {period.max() + 1}.")
     table = np.full((len(rows.units), 4, len(design.terms)), np.nan)

@@ -33,7 +33,9 @@ class Question:
     ) -> None:
         inner = effect.of if isinstance(effect, Distribution) else effect
         self.levels = effect.quantiles if isinstance(effect, Distribution) else None
-        self._factor, self._offset, self.description = 1.0, 0.0, marginal
+        self._factor = 1.0
+        self._offset = 0.0
+        self.description = marginal
         self._kernel: list[np.ndarray] | None = None
         self.notes: tuple[Note, ...] = ()
         if inner is not None:
@@ -60,16 +62,15 @@ class Question:
                 f"An elasticity needs the first term, {design.terms[1]}, to be the "
                 f"logarithm of {effect.variable}, and its only use."
             )
-        self._factor, self._offset, self.notes = (
-            float(by_row.shift.mean()),
-            by_row.offset,
-            by_row.notes,
-        )
+        self._factor = float(by_row.shift.mean())
+        self._offset = by_row.offset
+        self.notes = by_row.notes
         self.description = by_row.description.replace("its average slope", "its slope").replace(
             "its mean", "its kernel regression"
         )
         if np.ndim(by_row.scale):
-            x, rows = design.matrix[:, 1], design.rows
+            x = design.matrix[:, 1]
+            rows = design.rows
             width = 1.06 * x[usable].std() * usable.sum() ** -0.2
             kernel = np.exp(-0.5 * ((x[:, None] - at) / width) ** 2) * usable[:, None]
             self._kernel = [

@@ -19,7 +19,8 @@ def unpack(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def characteristic(parameters: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The characteristic function, and its derivatives in the parameters."""
-    (mean, sd, mass), s = unpack(parameters), at[:, None]
+    (mean, sd, mass) = unpack(parameters)
+    s = at[:, None]
     each = np.exp(1j * s * mean - 0.5 * (s * sd) ** 2)
     derivatives = [
         1j * s * mass * each,
@@ -53,7 +54,8 @@ def closest(target: np.ndarray, at: np.ndarray, starts: Sequence[np.ndarray]) ->
 
 def off_boundary(start: np.ndarray) -> np.ndarray:
     """A standard deviation of zero has no slope, so a search that began there would never leave."""
-    start, count = start.copy(), len(start) // 2
+    start = start.copy()
+    count = len(start) // 2
     start[count : 2 * count] = np.maximum(np.abs(start[count : 2 * count]), 0.05)
     return start
 
@@ -66,7 +68,8 @@ def mixture_starts(normal: np.ndarray) -> list[np.ndarray]:
         [0.4, -1.1, 0.6, 0.9, -1],
         [0, 0, 0.6, 1.6, -1],
     ]
-    mean, sd = normal[0], max(abs(normal[1]), 0.2)
+    mean = normal[0]
+    sd = max(abs(normal[1]), 0.2)
     return list(np.array(splits) * [sd, sd, sd, sd, 1] + [mean, mean, 0, 0, 0])
 
 
@@ -78,14 +81,17 @@ def describe(
     spread = np.sqrt(np.sum(mass * (sd**2 + (mean - centre) ** 2), axis=-1, keepdims=True))
     mean, sd, mass = (x[..., None, :] for x in (mean, sd, mass))
     own = mean + sd * ndtri(np.array(levels, dtype=float))[:, None]
-    low, high = own.min(axis=-1), own.max(axis=-1)  # the mixture's lies between its components'
+    # the mixture's lies between its components'
+    low = own.min(axis=-1)
+    high = own.max(axis=-1)
     for _ in range(50 if own.shape[-1] > 1 else 0):
         middle = (low + high) / 2
         below = (
             np.sum(mass * ndtr((middle[..., None] - mean) / np.maximum(sd, 1e-300)), axis=-1)
             < levels
         )
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
+        low = np.where(below, middle, low)
+        high = np.where(below, high, middle)
     return np.concatenate([centre, spread, (low + high) / 2], axis=-1)
 
 

@@ -223,7 +223,8 @@ class StayersStory(FormulaStory):
                 for name, prior in priors.items()
             }
             mass = pm.Dirichlet("noise_mass", np.full(2, NOISE_CONCENTRATION), dims="part")
-            basis, step = pm.Data("basis", twin.basis(pairs.midpoint)), pm.Data("step", pairs.step)
+            basis = pm.Data("basis", twin.basis(pairs.midpoint))
+            step = pm.Data("step", pairs.step)
             gap = (
                 pm.Data("change", pairs.change)
                 - value["drift"]
@@ -282,7 +283,8 @@ class StayersStory(FormulaStory):
 
     def target(self) -> Target:
         """The changes near the diagonal, and a zero for every unit, since some have none."""
-        near, units = self.twin.pairs, self.design.rows.units
+        near = self.twin.pairs
+        units = self.design.rows.units
         changes = xr.DataArray(
             np.append(np.zeros(len(units)), near.change),
             {"unit": ("obs", np.append(units, units[near.unit]))},

@@ -127,7 +127,8 @@ class Twin:
     @cached_property
     def layout(self) -> dict[str, Coords]:
         """The parameters, and then what they imply at the points."""
-        degree, parts = {"degree": np.arange(len(DECAY))}, {"part": [1, 2]}
+        degree = {"degree": np.arange(len(DECAY))}
+        parts = {"part": [1, 2]}
         layout: dict[str, Coords] = {"mean_curve": degree, "log_sd_curve": degree, "drift": {}}
         layout |= (
             {"log_noise_curve": {"bend": np.arange(1, len(DECAY))}} if self.local_noise else {}

@@ -38,7 +38,8 @@ def average(effect: Effect, sales: Sales, share: np.ndarray) -> Average:
         raise OptionError(
             "Translog has one elasticity, hx.Elasticity('price'), with or without by=."
         )
-    codes, words = np.zeros(len(share), dtype=int), ""
+    codes = np.zeros(len(share), dtype=int)
+    words = ""
     coords: dict[str, Any] = {}
     if isinstance(effect.by, Quantiles):
         values = sales.by_product(effect.by.variable)
@@ -47,14 +48,20 @@ def average(effect: Effect, sales: Sales, share: np.ndarray) -> Average:
                 f"Quantiles needs a number for every product in {effect.by.variable}."
             )
         groups = grouping(effect.by, [values], np.ones(len(share)))
-        codes, words = np.searchsorted(np.asarray(groups.cuts), values), groups.description
+        codes = np.searchsorted(np.asarray(groups.cuts), values)
+        words = groups.description
         coords = {"group": groups.labels}
     elif effect.by == "product":
-        codes, coords = np.arange(len(share)), {"product": sales.products}
+        codes = np.arange(len(share))
+        coords = {"product": sales.products}
     elif effect.by is not None:
         codes, levels = pd.factorize(sales.by_product(effect.by), sort=True)
-        names = [*map(label, levels), *[MISSING] * bool(codes.min() < 0)]
-        codes, coords, words = codes % len(names), {"group": names}, f"By {effect.by}."
+        names = [label(level) for level in levels]
+        if codes.min() < 0:
+            names.append(MISSING)
+        codes = codes % len(names)
+        coords = {"group": names}
+        words = f"By {effect.by}."
     totals = np.bincount(codes, share)
     loadings = csr_array((-1 / totals[codes], (np.arange(len(share)), codes)))
     like = xr.Dataset({"effect": (list(coords), totals if coords else 0.0)}, coords)

@@ -38,8 +38,11 @@ def influences(
             instrument = values[row, 0] - sums[at, 0] * part
             own_price += instrument * (values[row, 1] - sums[at, 1] * part)
             own_outcome += instrument * (values[row, 2] - sums[at, 2] * part)
-        influence[product], relevance[product] = own_outcome, own_price
-        outcome, price, size = outcome + own_outcome, price + own_price, size + abs(own_price)
+        influence[product] = own_outcome
+        relevance[product] = own_price
+        outcome = outcome + own_outcome
+        price = price + own_price
+        size = size + abs(own_price)
     for product in members:
         explained += abs(influence[product])
         influence[product] -= outcome / price * relevance[product]
@@ -63,29 +66,34 @@ def best_split(
     least: int,
 ) -> tuple[int, float]:
     """The column and cut that maximise eq. 1.44, or column -1 if none is allowed."""
-    rows, total = 0, 0.0
+    rows = 0
+    total = 0.0
     for product in members:
-        rows, total = rows + starts[product + 1] - starts[product], total + influence[product]
+        rows = rows + starts[product + 1] - starts[product]
+        total = total + influence[product]
     best = 1e-18 * np.sum(influence[members] ** 2) / rows  # a smaller gain is rounding error
-    chosen, cut = -1, 0.0
+    chosen = -1
+    cut = 0.0
     place = np.empty(len(members))
     for column in columns:
         for n in range(len(members)):
             place[n] = ranks[members[n], column]
         order = np.argsort(place)
-        left_rows, left = 0, 0.0
+        left_rows = 0
+        left = 0.0
         for n in range(len(members) - least):
             product = members[order[n]]
-            left_rows, left = (
-                left_rows + starts[product + 1] - starts[product],
-                left + influence[product],
-            )
-            here, beyond = place[order[n]], place[order[n + 1]]
+            left_rows = left_rows + starts[product + 1] - starts[product]
+            left = left + influence[product]
+            here = place[order[n]]
+            beyond = place[order[n + 1]]
             if n + 1 < least or here == beyond or min(left_rows, rows - left_rows) < alpha * rows:
                 continue
             gain = left**2 / left_rows + (total - left) ** 2 / (rows - left_rows)
             if gain > best * (1 + 1e-9):  # rounding error must not settle a tie
-                best, chosen, cut = gain, column, (here + beyond) / 2
+                best = gain
+                chosen = column
+                cut = (here + beyond) / 2
     return chosen, cut
 
 
@@ -117,17 +125,22 @@ def grow(
     The n-th search for a split tries the first ``tried[n]`` columns of ``shuffled[n]``.
     """
     ranks, starts, cell, values, cells = data
-    sums, influence, relevance = np.zeros((cells, 4)), np.empty(len(ranks)), np.empty(len(ranks))
-    begin, end = np.zeros(len(nodes), np.int64), np.zeros(len(nodes), np.int64)
-    end[0], nodes[0, LAST] = len(growing), len(filling)
-    node, count, searches = 0, 1, 0
+    sums = np.zeros((cells, 4))
+    influence = np.empty(len(ranks))
+    relevance = np.empty(len(ranks))
+    begin = np.zeros(len(nodes), np.int64)
+    end = np.zeros(len(nodes), np.int64)
+    end[0] = len(growing)
+    nodes[0, LAST] = len(filling)
+    node = 0
+    count = 1
+    searches = 0
     while node < count:
-        members, first, last = (
-            growing[begin[node] : end[node]],
-            nodes[node, FIRST],
-            nodes[node, LAST],
-        )
-        column, cut = -1, 0.0
+        members = growing[begin[node] : end[node]]
+        first = nodes[node, FIRST]
+        last = nodes[node, LAST]
+        column = -1
+        cut = 0.0
         if (
             len(members) >= 2 * least
             and last - first > 1
@@ -147,13 +160,20 @@ def grow(
         elif border == last:
             end[node] = middle
         else:
-            nodes[node, COLUMN], nodes[node, LEFT], cuts[node] = column, count, cut
-            begin[count], end[count] = begin[node], middle
-            begin[count + 1], end[count + 1] = middle, end[node]
-            nodes[count, FIRST], nodes[count, LAST] = first, border
-            nodes[count + 1, FIRST], nodes[count + 1, LAST] = border, last
+            nodes[node, COLUMN] = column
+            nodes[node, LEFT] = count
+            cuts[node] = cut
+            begin[count] = begin[node]
+            end[count] = middle
+            begin[count + 1] = middle
+            end[count + 1] = end[node]
+            nodes[count, FIRST] = first
+            nodes[count, LAST] = border
+            nodes[count + 1, FIRST] = border
+            nodes[count + 1, LAST] = last
             nodes[count, DEPTH] = nodes[count + 1, DEPTH] = nodes[node, DEPTH] + 1
-            node, count = node + 1, count + 2
+            node = node + 1
+            count = count + 2
 
 
 @compiled
@@ -174,12 +194,11 @@ def spread(
             while nodes[tree, node, COLUMN] >= 0:
                 beyond = targets[target, nodes[tree, node, COLUMN]] > cuts[tree, node]
                 node = nodes[tree, node, LEFT] + beyond
-            rows, total = 0, 0.0
+            rows = 0
+            total = 0.0
             for n in range(nodes[tree, node, FIRST], nodes[tree, node, LAST]):
-                rows, total = (
-                    rows + counts[filling[tree, n]],
-                    total + scores[target, filling[tree, n]],
-                )
+                rows = rows + counts[filling[tree, n]]
+                total = total + scores[target, filling[tree, n]]
             by_tree[tree, target] = total / rows
             for n in range(nodes[tree, node, FIRST], nodes[tree, node, LAST]):
                 weights[target, filling[tree, n]] += 1 / (rows * len(nodes))

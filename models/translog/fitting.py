@@ -37,5 +37,6 @@ class Fitted:
                 found = estimates.by_forest(equations, forest, ranks[where], workers)
             return found if name == "share" else found.mapped(lambda x: x * share[where])
 
-        found, large = by(next(iter(self.parts)), slice(None)), share >= self.large
+        found = by(next(iter(self.parts)), slice(None))
+        large = share >= self.large
         return found.replaced(large, by("log_share", large)) if large.any() else found

@@ -55,7 +55,8 @@ class Forest:
     ) -> "Forest":
         from . import compiled
 
-        ranks, counts = ranks[changes.sampled], changes.counts[changes.sampled]
+        ranks = ranks[changes.sampled]
+        counts = changes.counts[changes.sampled]
         products, columns = ranks.shape
         size = int(tuning.sample_fraction * products)
         growing = int(tuning.honesty_fraction * size) if tuning.honesty else size
@@ -70,9 +71,11 @@ class Forest:
         cells = int(changes.cell.max()) + 1
         data = (ranks, np.append(0, counts.cumsum()), changes.cell, values, cells)
         volatility = changes.by_product(changes.share**2)[changes.sampled]
-        canonical, bags = own_order(volatility), bags_of(tuning.trees)
+        canonical = own_order(volatility)
+        bags = bags_of(tuning.trees)
         room = 2 * (growing // tuning.min_node_size)
-        nodes, cuts = np.zeros((tuning.trees, room, 5), np.int32), np.zeros((tuning.trees, room))
+        nodes = np.zeros((tuning.trees, room, 5), np.int32)
+        cuts = np.zeros((tuning.trees, room))
         nodes[..., compiled.COLUMN] = -1
         filling = np.empty((tuning.trees, size - first_filling), np.int64)
         mtry = tuning.mtry or min(columns, math.ceil(math.sqrt(columns)) + 20)
@@ -114,7 +117,8 @@ class Forest:
     def _spread(self, targets: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         from . import compiled
 
-        weights, by_tree = np.zeros(scores.shape), np.empty((len(self.trees[0]), len(targets)))
+        weights = np.zeros(scores.shape)
+        by_tree = np.empty((len(self.trees[0]), len(targets)))
         compiled.spread(self.trees, self.counts, targets, scores, weights, by_tree)
         return weights, by_tree
 
@@ -141,7 +145,8 @@ def little_bags_error(by_tree: np.ndarray) -> np.ndarray:
     sizes = np.bincount(bags)
     means = np.array([by_tree[bag :: len(sizes)].mean(axis=0) for bag in range(len(sizes))])
     within = np.sum((by_tree - means[bags]) ** 2, axis=0) / (len(bags) - len(sizes))
-    between, noise = means.var(axis=0, ddof=1), within * np.mean(1 / sizes)
+    between = means.var(axis=0, ddof=1)
+    noise = within * np.mean(1 / sizes)
     doubt = np.maximum(np.maximum(between, noise) * math.sqrt(2 / (len(sizes) - 1)), 1e-300)
     ratio = (between - noise) / doubt
     sampling = doubt * (ratio + np.exp(-(ratio**2) / 2 - log_ndtr(ratio)) / math.sqrt(2 * math.pi))

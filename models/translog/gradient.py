@@ -22,7 +22,9 @@ class LogDensity:
         self.sizes, self.rows, self.log_share = (
             sums[n][:, 0] for n in ("sizes", "rows", "log_share")
         )
-        self.blocks, self.basis, self.pinned = sums["blocks"].sum(axis=0), basis, pinned
+        self.blocks = sums["blocks"].sum(axis=0)
+        self.basis = basis
+        self.pinned = pinned
         # Price changes within blocks are like those of a block of size zero.
         self.price_sizes = np.append(0, self.sizes)
         self.price_counts = np.append(sums["free_within"].sum(), sums["free_blocks"].sum(axis=0))
@@ -36,21 +38,21 @@ class LogDensity:
         return centre + sd * score, score
 
     def __call__(self, value: Mapping[str, Any]) -> tuple[float, dict[str, Any]]:
-        (log_d, score), sd, pinned = (
-            self.log_semi_elasticity(value),
-            value["product_sd"],
-            self.pinned,
-        )
+        (log_d, score) = self.log_semi_elasticity(value)
+        sd = value["product_sd"]
+        pinned = self.pinned
         total, gradient = self._shares(value, np.exp(log_d))
         by_log_d = gradient.pop("log_d")
         by_score = sd * by_log_d - score
         gradient["product_effect"] = by_score / sd**pinned
         by_centre = by_log_d - pinned * gradient["product_effect"]
-        gradient["level"], gradient["curve"] = by_centre.sum(), by_centre @ self.basis
+        gradient["level"] = by_centre.sum()
+        gradient["curve"] = by_centre @ self.basis
         gradient["product_sd"] = by_log_d @ score - pinned @ (by_score * score + 1) / sd
         total -= score @ score / 2 + pinned.sum() * np.log(sd)
 
-        local, cost = np.exp(2 * value["log_local_sd"]), np.exp(2 * value["log_cost_sd"])
+        local = np.exp(2 * value["log_local_sd"])
+        cost = np.exp(2 * value["log_cost_sd"])
         variance = local + self.price_sizes * cost
         total -= np.sum(self.price_counts * np.log(variance) + self.price_squares / variance) / 2
         excess = (self.price_squares / variance - self.price_counts) / variance
@@ -59,21 +61,27 @@ class LogDensity:
         return total, gradient
 
     def _shares(self, value: Mapping[str, Any], d: np.ndarray) -> tuple[float, dict[str, Any]]:
-        local_sd, freedom = np.exp(value["log_local_sd"]), np.exp(value["log_freedom"])
+        local_sd = np.exp(value["log_local_sd"])
+        freedom = np.exp(value["log_freedom"])
         local_part = 1 / (1 + self.sizes * np.exp(2 * value["log_cost_sd"]) / local_sd**2)
         inflation = 1 + self.sizes * value["taste_sd"] ** 2
         weights = local_part**_POWERS / inflation
         yy, yp, pp, yw, pw, ww = self.within + (self.between @ weights[..., None])[..., 0]
         log_scale = value["log_noise"] + value["noise_slope"] * self.log_share
-        scale, spread = np.exp(log_scale), (value["endogeneity_sd"] / local_sd) ** 2
-        expected, prior = value["endogeneity"] * scale / local_sd, freedom * scale**2
+        scale = np.exp(log_scale)
+        spread = (value["endogeneity_sd"] / local_sd) ** 2
+        expected = value["endogeneity"] * scale / local_sd
+        prior = freedom * scale**2
         # The sum of squares is a minimum over the response, whose own movement therefore drops out.
-        moved, shrink = yw + d * pw, 1 / (1 + spread * ww)
+        moved = yw + d * pw
+        shrink = 1 / (1 + spread * ww)
         surprise = (moved - expected * ww) * shrink
         response = expected + spread * surprise
         squares = prior + yy + d * (2 * yp + d * pp) - response * (2 * moved - response * ww)
         squares += spread * surprise**2
-        power, log_squares, log_prior = (freedom + self.rows) / 2, np.log(squares), np.log(prior)
+        power = (freedom + self.rows) / 2
+        log_squares = np.log(squares)
+        log_prior = np.log(prior)
         total = np.sum(
             gammaln(power) - power * log_squares + (freedom * log_prior + np.log(shrink)) / 2
         )
@@ -87,7 +95,8 @@ class LogDensity:
         by_log_weight = (by_sum[:, None] @ self.between)[:, 0] * weights
         by_ratio = -2 * np.sum(by_log_weight * _POWERS, axis=0) @ (1 - local_part)
         by_inflation = -(by_log_weight.sum(axis=0) + self.blocks / 2) / inflation
-        by_expected, by_log_prior = -2 * pull * surprise, pull * prior + freedom / 2
+        by_expected = -2 * pull * surprise
+        by_log_prior = pull * prior + freedom / 2
         by_log_scale = by_expected * expected + 2 * by_log_prior
         by_log_spread = -spread * (pull @ surprise**2 + ww @ shrink / 2)
         by_freedom = np.sum(digamma(power) - digamma(freedom / 2) + log_prior - log_squares) / 2

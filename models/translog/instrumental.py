@@ -39,7 +39,8 @@ class Instrumented:
     def of(cls, changes: Changes, outcome: np.ndarray, group: np.ndarray) -> "Instrumented":
         from scipy.sparse import csr_array
 
-        product, group = np.searchsorted(changes.sampled, changes.product), group[changes.product]
+        product = np.searchsorted(changes.sampled, changes.product)
+        group = group[changes.product]
         # Any constant in a cell drops out. Taking the means out first saves digits.
         values = [changes.within_cells(x) for x in (changes.instrument, changes.price, outcome)]
         groups = []
@@ -80,7 +81,8 @@ class Instrumented:
                 )
         square, price, outcome = np.vecdot(sums, weights)
         price = self._relevance(price, weights)
-        estimate, first_stage = -outcome / price, price / square
+        estimate = -outcome / price
+        first_stage = price / square
         noise = np.sum((weights * (sums[1] - first_stage[:, None] * sums[0])) ** 2, axis=1)
         first_stage_f = single_instrument_f(price, noise)
         scores = -(sums[2] + estimate[:, None] * sums[1]) / price[:, None]

@@ -28,10 +28,8 @@ def sums(changes: Changes, share: np.ndarray, typical: float) -> dict[str, np.nd
     }
     size = np.bincount(changes.block)
     sizes, kind = np.unique(size, return_inverse=True)
-    place, shape = (
-        changes.product * len(sizes) + kind[changes.block],
-        (changes.products, len(sizes)),
-    )
+    place = changes.product * len(sizes) + kind[changes.block]
+    shape = (changes.products, len(sizes))
 
     def by_size(values: np.ndarray) -> np.ndarray:
         return np.bincount(place, values, shape[0] * shape[1]).reshape(shape)
@@ -43,8 +41,10 @@ def sums(changes: Changes, share: np.ndarray, typical: float) -> dict[str, np.nd
         found[f"within_{a}{b}"] = changes.by_product(within)[:, None]
         found[f"between_{a}{b}"] = by_size(means[a] * means[b])
     # Removing a cell's mean uses up one of its price changes.
-    free, part = 1 - 1 / np.bincount(changes.cell)[changes.cell], 1 / size[changes.block]
-    found["blocks"], found["free_blocks"] = by_size(part), by_size(free * part)
+    free = 1 - 1 / np.bincount(changes.cell)[changes.cell]
+    part = 1 / size[changes.block]
+    found["blocks"] = by_size(part)
+    found["free_blocks"] = by_size(free * part)
     found["free_within"] = changes.by_product(free * (1 - part))[:, None]
     found["log_share"] = np.log(share / typical)[:, None]
     return {name: np.ascontiguousarray(x, dtype=float) for name, x in found.items()}
@@ -70,7 +70,8 @@ class OfShares:
     """
 
     def __init__(self, data: Mapping[str, Any], value: Mapping[str, Any], ops: Any = NUMPY) -> None:
-        local_sd, freedom = ops.exp(value["log_local_sd"]), ops.exp(value["log_freedom"])
+        local_sd = ops.exp(value["log_local_sd"])
+        freedom = ops.exp(value["log_freedom"])
         local_part = 1 / (1 + data["sizes"] * ops.exp(2 * value["log_cost_sd"]) / local_sd**2)
         inflation = 1 + data["sizes"] * value["taste_sd"] ** 2
         total = {}
@@ -80,12 +81,14 @@ class OfShares:
         log_scale = value["log_noise"] + value["noise_slope"] * data["log_share"]
         response = value["endogeneity"] * ops.exp(log_scale) / local_sd
         spread = (value["endogeneity_sd"] / local_sd) ** 2
-        shrink, cross = spread / (1 + spread * total["ww"]), total["yw"] - response * total["ww"]
+        shrink = spread / (1 + spread * total["ww"])
+        cross = total["yw"] - response * total["ww"]
         prior = freedom * ops.exp(2 * log_scale)
         self.c0 = prior + total["yy"] - response * (total["yw"] + cross) - shrink * cross**2
         self.c1 = total["yp"] - (response + shrink * cross) * total["pw"]
         self.c2 = total["pp"] - shrink * total["pw"] ** 2
-        self.power, self.ops = (freedom + data["rows"]) / 2, ops
+        self.power = (freedom + data["rows"]) / 2
+        self.ops = ops
         self.constant = (
             ops.gammaln(self.power)
             - ops.gammaln(freedom / 2)

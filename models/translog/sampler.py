@@ -14,7 +14,8 @@ from .story import TranslogStory
 class Direct(DirectNuts[TranslogStory]):
     def density(self, story: TranslogStory, priors: Mapping[str, Prior]) -> Density:
         twin = story.twin
-        (own, pinned), level = story.rough, priors["level"].parameters()["mu"]
+        (own, pinned) = story.rough
+        level = priors["level"].parameters()["mu"]
         terms = np.column_stack([np.ones(len(own)), twin.basis])
         weighted = terms.T * (4 * pinned)
         coef = np.linalg.solve(weighted @ terms + np.eye(len(weighted)), weighted @ (own - level))

@@ -164,7 +164,8 @@ class TranslogStory(Story):
             data = {name: pm.Data(name, values) for name, values in twin.sums.items()}
             centre = value["level"] + pm.Data("basis", twin.basis) @ value["curve"]
             # NUTS moves best in log d where the data pin it down, and else in its standard score.
-            pinned, sd = pm.Data("pinned", self.rough[1]), value["product_sd"]
+            pinned = pm.Data("pinned", self.rough[1])
+            sd = value["product_sd"]
             raw = pm.Normal("product_effect", pinned * centre, sd**pinned, dims="product")
             log_d = centre + sd ** (1 - pinned) * (raw - pinned * centre)
             d = pm.Deterministic("semi_elasticity", pt.exp(log_d), dims="product")

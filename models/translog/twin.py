@@ -52,7 +52,9 @@ def basis(scale: Scale, ranks: np.ndarray) -> tuple[np.ndarray, list[str]]:
             columns |= {f"{name}: {x}": ranks[:, start + n] for n, x in enumerate(known)}
             start += len(known)
             continue
-        rank, degrees, start = ranks[:, start], min(DEGREE + 1, len(np.unique(known))), start + 1
+        rank = ranks[:, start]
+        degrees = min(DEGREE + 1, len(np.unique(known)))
+        start = start + 1
         columns[name] = ndtri(rank)
         for degree in range(2, degrees):
             size = CURVED * np.sqrt(2 * degree + 1) * 2 / degree
@@ -118,9 +120,12 @@ class Twin:
         return value
 
     def simulate(self, value: Mapping[str, np.ndarray], rng: np.random.Generator) -> xr.Dataset:
-        changes, size = self.changes, np.bincount(self.changes.block)
-        product, block = changes.product, changes.block
-        cost_sd, local_sd = np.exp(value["log_cost_sd"]), np.exp(value["log_local_sd"])
+        changes = self.changes
+        size = np.bincount(self.changes.block)
+        product = changes.product
+        block = changes.block
+        cost_sd = np.exp(value["log_cost_sd"])
+        local_sd = np.exp(value["log_local_sd"])
 
         def shocks(national: np.ndarray, local: np.ndarray | float) -> np.ndarray:
             return rng.normal(0, national, len(size))[block] + rng.normal(0, local, len(block))
@@ -142,24 +147,26 @@ class Twin:
     def _market(self, price: np.ndarray, share: np.ndarray) -> xr.Dataset:
         """Add these to the changes. The story says nothing of levels, so each run of periods
         starts where it did, or higher if its share would fall to less than a tenth of its least."""
-        data, order, later = self.sales.data, self.changes.order, self.changes.later
+        data = self.sales.data
+        order = self.changes.order
+        later = self.changes.later
         starts = np.ones(len(order), dtype=bool)
         starts[later] = False
-        first, run = np.flatnonzero(starts), starts.cumsum() - 1
+        first = np.flatnonzero(starts)
+        run = starts.cumsum() - 1
 
         def moved(steps: np.ndarray) -> np.ndarray:
             total = np.bincount(later, steps, len(order)).cumsum()
             return total - total[first][run]
 
-        old, back = data["share"].values[order], np.argsort(order)
+        old = data["share"].values[order]
+        back = np.argsort(order)
         new = old + moved(share)
         new += np.maximum(
             np.minimum.reduceat(old, first) / 10 - np.minimum.reduceat(new, first), 0
         )[run]
-        prices, spend = (
-            data["price"] * np.exp(moved(price))[back],
-            data["expenditure"] * (new / old)[back],
-        )
+        prices = data["price"] * np.exp(moved(price))[back]
+        spend = data["expenditure"] * (new / old)[back]
         return data.assign(
             price=prices, quantity=spend / prices, expenditure=spend, share=("obs", new[back])
         )

@@ -58,7 +58,8 @@ class Demand:
         self.price = self.price_variable.levels(design)[:, None]
         self.notes = self._outcome.notes + self.price_variable.notes
         self._moving = [self.price_variable]
-        self.income_column = self.income_variable = None
+        self.income_column = None
+        self.income_variable = None
         self.income = np.ones_like(self.price)
         self.has_income_effect = self.kind == "share"
         if income is None and self.kind != "share":
@@ -162,7 +163,9 @@ class Demand:
     def welfare(self, effect: PriceChange, coef: np.ndarray) -> np.ndarray:
         """(rows, consumers): in closed form for linear and log-linear demand, else by
         integration."""
-        old, new, income = self.price, self.new_price(effect), self.income
+        old = self.price
+        new = self.new_price(effect)
+        income = self.income
         compensating = isinstance(effect, CompensatingVariation)
         if self._slopes is None:
             revenue = (new - old) * np.maximum(self.quantity(coef, new, income), 0)
@@ -184,7 +187,8 @@ class Demand:
                 budget = income if self.income_column else 1e6 * before * old
                 after = before * (new / old) ** own
                 both = exact.log_linear(before * old, own, on_income, budget, new / old - 1)
-            revenue, loss = (new - old) * after, both[compensating]
+            revenue = (new - old) * after
+            loss = both[compensating]
         if isinstance(effect, TaxRevenue):
             return revenue
         return loss - revenue if isinstance(effect, DeadweightLoss) else loss
@@ -192,7 +196,8 @@ class Demand:
     @cached_property
     def _derivatives(self) -> list[np.ndarray]:
         """Of the regressors, in log price and in log income."""
-        price, income = self.price[:, 0], self.income[:, 0]
+        price = self.price[:, 0]
+        income = self.income[:, 0]
         moves = np.exp([[STEP, 0], [0, STEP]])
         return [
             (self._terms_at(price * p, income * y) - self._terms_at(price / p, income / y))
@@ -208,7 +213,7 @@ class Demand:
         """(rows, consumers); zero when there is no income to compare with."""
         outcome = np.einsum("ij,ikj->ik", self.design.matrix, coef)
         spend = self._quantity(outcome, self.price, self.income) * self.price
-        return spend / self.income * bool(self.income_column)
+        return spend / self.income if self.income_column else np.zeros_like(spend)
 
     def slutsky(self, coef: np.ndarray) -> np.ndarray:
         """(rows, consumers), without units, and positive where compensated demand slopes

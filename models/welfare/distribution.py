@@ -27,7 +27,8 @@ def row_influence(
     values: np.ndarray, weights: np.ndarray, quantiles: Sequence[float]
 ) -> np.ndarray:
     """(rows, statistics): the change in each when a row of ``values`` counts once more."""
-    weights, levels = weights / weights.sum(), np.asarray(quantiles)
+    weights = weights / weights.sum()
+    levels = np.asarray(quantiles)
     mean, sd, *cuts = describe(values, weights, quantiles)
     # One over the density, from the spacing of nearby quantiles (Siddiqui 1960).
     half = np.minimum(len(values) ** (-1 / 3), np.minimum(levels, 1 - levels) / 2)

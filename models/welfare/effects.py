@@ -473,8 +473,10 @@ class Distribution(Effect):
     >>> model = hx.RandomCoefficients("log(quantity) ~ log(price)", two_types, types=2)
     >>> fit = model.fit(seed=1, starts=4, frequencies=200)
     >>> spread = hx.Distribution(hx.Elasticity("price"), quantiles=[0.25, 0.75])
-    >>> fit.effect(spread).summary()["estimate"].round(1).tail(2).tolist()
-    [-1.2, -1.2]
+    >>> table = fit.effect(spread).summary()
+    >>> table["estimate"].filter(like="unobserved").round(1).to_dict()
+    {'effect[unobserved, mean]': -1.2, 'effect[unobserved, sd]': 0.7,
+     'effect[unobserved, 25%]': -2.0, 'effect[unobserved, 75%]': -0.5}
     """
 
     of: Effect | None = None

@@ -87,7 +87,8 @@ def _linear_cost(
 
 def _ramp(z: np.ndarray) -> np.ndarray:
     """The integral of ``u exp(z u)`` from 0 to 1; near zero, by its series."""
-    small, orders = np.abs(z) < 0.1, np.arange(10)
+    small = np.abs(z) < 0.1
+    orders = np.arange(10)
     series = np.polynomial.polynomial.polyval(
         np.where(small, z, 0), 1 / factorial(orders) / (orders + 2)
     )

@@ -33,9 +33,11 @@ class Functional:
 
     @classmethod
     def of(cls, by_row: Measure, design: Design, groups: Grouping) -> "Functional":
-        rows, codes = design.rows, groups.codes(design.rows)
+        rows = design.rows
+        codes = groups.codes(design.rows)
         shape = (len(rows.units), len(groups.labels or ["all"]), len(by_row.level))
-        loading, (part, scale) = np.empty((*shape, len(design.terms))), np.empty((2, *shape))
+        loading = np.empty((*shape, len(design.terms)))
+        (part, scale) = np.empty((2, *shape))
         for group in range(shape[1]):
             member = codes == group
             part[:, group] = rows.unit_mean(member)[:, None]
@@ -73,7 +75,8 @@ class Question:
     def of(cls, by_row: Measure, groups: Grouping, sizes: np.ndarray) -> "Question":
         coords = {"group": groups.labels} if groups.labels else {}
         coords |= {"bound": ["lower", "upper"]} if len(by_row.level) == 2 else {}
-        notes, few = by_row.notes, sizes[:: len(by_row.level)] < FEW_UNITS
+        notes = by_row.notes
+        few = sizes[:: len(by_row.level)] < FEW_UNITS
         if groups.labels and few.any():
             small = listed(np.array(groups.labels)[few])
             message = (
@@ -99,7 +102,8 @@ class Question:
 
 def ask(effect: Effect, design: Design, weights: np.ndarray) -> tuple[Question, Functional]:
     """``weights`` has one entry for each unit, and is zero for those that are left out."""
-    by_row, by = measure(effect, design), getattr(effect, "by", None)
+    by_row = measure(effect, design)
+    by = getattr(effect, "by", None)
     groups = grouping(by, [survey(design.rows, by)], weights)
     functional = Functional.of(by_row, design, groups)
     question = Question.of(by_row, groups, functional.sizes(weights))

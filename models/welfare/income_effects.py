@@ -16,7 +16,8 @@ def quantile_regression(x: np.ndarray, y: np.ndarray, quantile: float) -> np.nda
     """By the dual linear programme, which has only one constraint for each regressor."""
     from scipy.optimize import linprog
 
-    x_scale, y_scale = np.abs(x).mean(axis=0), np.abs(y).mean() or 1.0
+    x_scale = np.abs(x).mean(axis=0)
+    y_scale = np.abs(y).mean() or 1.0
     constraints = (x / x_scale).T
     target = (1 - quantile) * constraints.sum(axis=1)
     solved = linprog(-y / y_scale, A_eq=constraints, b_eq=target, bounds=(0, 1), method="highs-ipm")
@@ -40,13 +41,15 @@ def income_effects(
     per_outcome: np.ndarray | float,
 ) -> tuple[np.ndarray, str]:
     """(bounds, rows). The largest income effect comes first, as it gives the lower bound."""
-    assumed, ones = effect.income_effect, np.ones(len(old))
+    assumed = effect.income_effect
+    ones = np.ones(len(old))
     if isinstance(assumed, tuple):
         return np.outer(assumed[::-1], ones), f"between {assumed[0]:g} and {assumed[1]:g}"
     if not isinstance(assumed, str):
         return assumed * ones[None], f"{assumed:g}"
     # If every good is normal, no more than all of an extra dollar goes to this one.
-    most, words = 1 / np.minimum(old, new), "between 0 and 1/price (all goods normal)"
+    most = 1 / np.minimum(old, new)
+    words = "between 0 and 1/price (all goods normal)"
     if assumed == "quantile":
         budget = meaning.budget(design, effect.expenditure, effect.expenditure_logged).levels(
             design

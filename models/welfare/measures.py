@@ -58,7 +58,8 @@ class Measure:
 
     def without_rows(self) -> "Measure":
         """What describes the effect, with no hold on the data, which ``points`` has too."""
-        level, said = np.empty((len(self.level), 0)), self.description
+        level = np.empty((len(self.level), 0))
+        said = self.description
         return Measure(level, self.positions, level, said, tuple, 1.0, self.offset, self.notes)
 
 

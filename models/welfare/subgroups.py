@@ -91,7 +91,9 @@ def grouping(by: By, surveys: list[Any], weights: np.ndarray) -> Grouping:
         map(label, _few_levels(by, levels)),
         key=lambda name: declared.index(name) if name in declared else np.inf,
     )
-    return Grouping(by, names + [MISSING] * bool(np.any(codes < 0)), f"By {by}.")
+    if np.any(codes < 0):
+        names = [*names, MISSING]
+    return Grouping(by, names, f"By {by}.")
 
 
 def _few_levels(by: str, levels: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from count_demand import CountDemand, PseudoLikelihood
 from families import CASES
 from households import households, model_of, numbers
 from numpy.testing import assert_allclose
@@ -53,6 +54,15 @@ def test_files_of_format_1_open_and_give_effects():
         )
         < 0.002
     )
+
+
+def test_a_file_of_format_2_keeps_its_family_its_estimator_and_its_notes():
+    saved = hx.load(SAVED / "format_2_outside.nc")
+    assert type(saved.model) is CountDemand
+    assert saved.record.estimator == PseudoLikelihood(steps=25)
+    [dropped] = [note for note in saved.notes if isinstance(note, hx.notes.DroppedRows)]
+    assert dropped.rows == 2
+    xr.testing.assert_allclose(saved.bootstrap(20, seed=1, workers=1).draws, saved.draws)
 
 
 def test_awkward_data_come_back_whole(tmp_path):
