@@ -19,7 +19,7 @@ from hicksian.data.errors import (
 )
 from hicksian.data.formulas.deviations import price_deviations
 from hicksian.data.formulas.parsing import dictionary_formula, share_formula
-from hicksian.data.markets.market import market
+from hicksian.data.markets.building import market
 from hicksian.data.panels.receipts import from_receipts
 from hicksian.data.sources import panel, read
 from hicksian.inference.estimation.statistic import RowsUsed, Statistic

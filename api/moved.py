@@ -16,7 +16,7 @@ MOVED = {
     "data.expansion": "data.formulas.expansion",
     "data.formulas": "data.formulas.parsing",
     "data.lines": "data.files.lines",
-    "data.markets": "data.markets.market",
+    "data.markets": "data.markets.building",
     "data.names": "data.columns.names",
     "data.numerals": "data.columns.numerals",
     "data.panel": "data.panels.panel",

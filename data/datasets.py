@@ -6,7 +6,7 @@ import pandas as pd
 import xarray as xr
 
 from .errors import require_count
-from .markets.market import market
+from .markets.building import market
 from .panels.panel import panel
 from .panels.receipts import from_receipts
 

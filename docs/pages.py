@@ -11,6 +11,8 @@ from mkdocs.structure.files import File
 import hicksian as hx
 
 ROOT = Path(__file__).parents[1]
+FOR_AUTHORS = ["AverageEffects", "EffectDraws", "Effects", "Estimator", "FormulaStory", "Posterior"]
+FOR_AUTHORS += ["Report", "RowsUsed", "Run", "Sampler", "Statistic", "Story"]
 LESSONS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
@@ -52,18 +54,25 @@ def _markdown(cell: Any) -> list[str]:
     return parts
 
 
+def _section(name: str, path: str) -> str:
+    if name in FOR_AUTHORS:
+        return "Writing a family"
+    if name == "notes" or ".errors." in path:
+        return "Errors and warnings"
+    if name in ("Family", "estimators", "priors", *hx.Family.families):
+        return "Models"
+    folders = {"data": "Data", "inference": "Results", "validation": "Checks"}
+    return folders.get(path.split(".")[1], "Effects and indices")
+
+
 def _reference() -> str:
     """Every public name, so that none can be forgotten."""
     sections: dict[str, list[str]] = {x: [] for x in ("Data", "Models", "Effects and indices")}
     for name in hx.__all__:
         item = getattr(hx, name)
         path = item.__name__ if inspect.ismodule(item) else f"{item.__module__}.{name}"
-        folder = {"data": "Data", "inference": "Results", "validation": "Checks"}
-        title = folder.get(
-            path.split(".")[1], "Models" if hasattr(item, "fit") else "Effects and indices"
-        )
-        title = "Errors and warnings" if ".errors." in path else title
+        title = _section(name, path)
         entry = f"::: {path}\n    options:\n      heading: hx.{name}\n      toc_label: {name}\n"
         sections.setdefault(title, []).append(entry)
-    ordered = sorted(sections, key=lambda title: title.startswith("Errors"))
+    ordered = sorted(sections, key=lambda title: title.startswith(("Errors", "Writing")))
     return "\n".join(f"## {title}\n\n" + "\n".join(sections[title]) for title in ordered)

@@ -30,8 +30,10 @@ def members(item):
 
 def public_items(item=hx, path="hx"):
     for name, member in members(item).items():
+        if inspect.isclass(item) and inspect.isclass(member):
+            continue  # a family's story takes the family's own arguments
         yield f"{path}.{name}", member
-        if inspect.ismodule(member) or (inspect.isclass(member) and inspect.ismodule(item)):
+        if inspect.ismodule(member) or inspect.isclass(member):
             yield from public_items(member, f"{path}.{name}")
 
 
@@ -41,12 +43,15 @@ def arguments(item):
         return []
     if inspect.isclass(item) and issubclass(item, BaseException):
         return []
+    if inspect.isclass(item) and is_ours(item.__init__):
+        return arguments(item.__init__)[1:]
     stars = {"VAR_POSITIONAL": "*", "VAR_KEYWORD": "**", "KEYWORD_ONLY": "*,"}
     return [
         stars.get(each.kind.name, "")
         + each.name
         + ("" if each.default is each.empty else f"={each.default!r}")
         for each in inspect.signature(item).parameters.values()
+        if not each.name.startswith("_")
     ]
 
 

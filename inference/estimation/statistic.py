@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ...data.errors import IdentificationError, OptionError, counted
+from ...data.formulas.design import Design
 from ...data.notes import FewUnits, Note
 from ..labelled.flat import flatten
 
@@ -162,3 +163,10 @@ def sandwich(influence: np.ndarray) -> np.ndarray:
 
 def sandwich_error(influence: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("i...,i...->...", influence, influence)) / len(influence)
+
+
+def rows_used_by(design: Design) -> RowsUsed:
+    """All the rows of a design, with what was said of them and of the panel."""
+    rows = design.rows
+    notes = (*filter(None, [rows.data.attrs.get("notes")]), *rows.notes)
+    return RowsUsed(len(rows), len(rows.units), rows.dropped, notes)

@@ -12,20 +12,13 @@ from ...data.errors import OptionError, listed
 from ...data.formulas.design import Design
 from ...data.formulas.parsing import Functions, functions_in
 from ...data.panels.panel import with_units
-from ..estimation.statistic import RowsUsed
+from ..estimation.statistic import RowsUsed, rows_used_by
 from ..posteriors import derived
 from ..posteriors.settings import Sampling
 from ..results.estimates import Estimates, pooled_draws
 from ..results.record import estimator_of
 from .story import Story
 from .targets import Target
-
-
-def rows_used_by(design: Design) -> RowsUsed:
-    """All the rows of a design, with what was said of them and of the panel."""
-    rows = design.rows
-    notes = (*filter(None, [rows.data.attrs.get("notes")]), *rows.notes)
-    return RowsUsed(len(rows), len(rows.units), rows.dropped, notes)
 
 
 @dataclass(eq=False, repr=False)

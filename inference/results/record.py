@@ -5,9 +5,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Protocol, TypeVar
 
 from ...data.errors import OptionError
+from ...data.formulas.design import Design
 from ...data.notes import Note
 from ...data.warning import warn
-from ..estimation.statistic import Diagnostics
+from ..estimation.statistic import Diagnostics, rows_used_by
 from ..labelled.values import Value
 from ..running.run import Run
 
@@ -78,6 +79,35 @@ class Record:
     description: str = ""
     effect: Effect | None = None
     bootstrap: dict[str, Any] | None = None
+
+    @classmethod
+    def of_rows(
+        cls, kind: Kind, family: str, method: str, tuning: dict[str, Any], design: Design
+    ) -> "Record":
+        """The record of a method, known by name, that uses all the rows of a design.
+
+        Parameters
+        ----------
+        kind, family, method, tuning
+            As in the record.
+        design : Design
+            The rows, with what was said of them.
+
+        Returns
+        -------
+        Record
+        """
+        used = rows_used_by(design)
+        return cls(
+            kind,
+            family,
+            NamedMethod(method, tuning),
+            rows_used=used.rows,
+            units_used=used.units,
+            rows_dropped=used.dropped,
+            notes=tuple(note if isinstance(note, Note) else Note(note) for note in used.notes),
+            description=design.formula,
+        )
 
     @property
     def method(self) -> str:

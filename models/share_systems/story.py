@@ -16,9 +16,8 @@ import xarray as xr
 from ...data.errors import IdentificationError, listed, require_choice, require_flag
 from ...data.formulas.parsing import Functions, functions_in, right_side
 from ...data.panels.panel import with_units
-from ...inference.estimation.statistic import RowsUsed
+from ...inference.estimation.statistic import RowsUsed, rows_used_by
 from ...inference.families.effects import INDEPENDENT_ROWS
-from ...inference.families.formula_story import rows_used_by
 from ...inference.families.story import Report, Simulation, Story, edges
 from ...inference.families.targets import Form, Target
 from ...inference.labelled.parameters import Given, Layout

@@ -48,9 +48,10 @@ def test_its_effects_have_their_closed_forms():
     spend = np.exp(level) * frame.price ** (1 + slope)
     loss = spend.mean() * (1.1 ** (1 + slope) - 1) / (1 + slope)
     assert fit.effect(TAX).estimate.effect.item() == pytest.approx(loss, rel=1e-6)
+    error = fit.std_error.coef.values[1]
     elasticity = fit.effect(hx.Elasticity("price"))
     assert elasticity.estimate.effect.item() == pytest.approx(slope, rel=1e-5)
-    assert elasticity.std_error.effect.item() == pytest.approx(fit.std_error.coef[1], rel=0.01)
+    assert elasticity.std_error.effect.item() == pytest.approx(error, rel=0.01)
 
 
 @pytest.mark.bayesian
