@@ -124,4 +124,10 @@ class _OldPaths(MetaPathFinder, Loader):
         return ModuleSpec(name, self) if package == "hicksian" and old in MOVED else None
 
     def exec_module(self, module: ModuleType) -> None:
-        vars(module)["__getattr__"] = _forwarder(module.__name__.removeprefix("hicksian."))
+        old = module.__name__.removeprefix("hicksian.")
+        homes = MOVED[old].split()
+        if len(homes) == 1:
+            # The very same module, so that a constant that is set under one path holds under both.
+            sys.modules[module.__name__] = importlib.import_module(f"hicksian.{homes[0]}")
+        else:
+            vars(module)["__getattr__"] = _forwarder(old)

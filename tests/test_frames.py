@@ -165,7 +165,8 @@ def test_a_regressor_that_is_constant_within_every_unit(name):
 
 @pytest.mark.parametrize("name", sorted(CASES.keys() - {"RandomSlopes"}))
 def test_weights_are_refused_where_they_would_be_ignored(name):
-    with pytest.raises(TypeError, match="weights"):
+    # A family without a signature of its own for fit has its options checked by name.
+    with pytest.raises(hx.OptionError if name == "CountDemand" else TypeError, match="weights"):
         CASES[name].build().fit(weights="w")
 
 

@@ -5,7 +5,8 @@ import importlib
 import inspect
 import json
 import re
-from dataclasses import FrozenInstanceError, is_dataclass
+import sys
+from dataclasses import FrozenInstanceError, is_dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -77,7 +78,7 @@ def test_released_attributes_and_flags_are_still_there(released, today, part):
 
 def test_released_modules_still_import(released):
     for path in released["modules"]["hicksian"]:
-        assert importlib.import_module(path).__name__ == path
+        assert importlib.import_module(path) is sys.modules[path]
 
 
 def test_a_moved_name_is_the_same_object_under_its_old_path():
@@ -89,10 +90,18 @@ def test_a_moved_name_is_the_same_object_under_its_old_path():
     from hicksian.inference.storage import load
 
     assert (Result, load, market, Model) == (hx.Result, hx.load, hx.market, hx.Family)
-    assert hx.inference.priors.Normal is hx.priors.Normal
+    assert hx.inference.priors is hx.priors
     assert (Design.__name__, warn.__name__) == ("Design", "warn")
     with pytest.raises(ImportError):
         from hicksian.inference.result import Nothing  # noqa: F401
+
+
+def test_a_record_can_be_changed_through_its_plain_values(model):
+    fit, tax = model.fit(penalty=0.1), hx.EquivalentVariation("price_soda", 0.1)
+    record = replace(fit.record, tuning=fit.record.tuning | {"penalty": 0.5})
+    found = replace(fit, record=record).effect(tax).estimate
+    assert found.equals(model.fit(penalty=0.5).effect(tax).estimate)
+    assert not found.equals(fit.effect(tax).estimate)
 
 
 def test_every_public_docstring_explains_its_arguments_and_its_value():

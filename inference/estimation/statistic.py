@@ -107,7 +107,7 @@ class Statistic:
         influence: np.ndarray,
         refit: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> "Statistic":
-        """A statistic with sandwich standard errors.
+        """A statistic with sandwich standard errors, and a warning if it has few units.
 
         Parameters
         ----------
@@ -130,7 +130,9 @@ class Statistic:
         if len(influence) == 1:  # its scores add up to zero, and no other unit can disagree
             errors = np.full(size, np.nan)
         reweighted = None if refit is None else partial(_each_or_nan, refit, size)
-        return cls(estimate, errors, len(influence), lambda: influence, reweighted)
+        units = len(influence)
+        notes = few_units_warning(units)
+        return cls(estimate, errors, units, lambda: influence, reweighted, notes=notes)
 
 
 def _each_or_nan(

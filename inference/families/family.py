@@ -369,13 +369,15 @@ def _record(
     return Record(
         kind,
         type(model).__name__,
-        method,
+        method.name,
+        method.tuning,
         seed,
         used.rows,
         used.units,
         used.dropped,
         notes=tuple(note if isinstance(note, Note) else Note(note) for note in used.notes),
         description=model.story.description,
+        estimator=method,
     )
 
 

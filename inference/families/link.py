@@ -16,7 +16,7 @@ from ..estimation.statistic import Statistic
 from ..labelled.parameters import Given
 from ..posteriors.settings import Sampling
 from ..results.estimates import EffectDraws, Estimates
-from ..results.record import Effect, NamedMethod, Record, run_of
+from ..results.record import Effect, NamedMethod, Record, run_of, with_method
 from ..results.storage import SavedModel
 from ..running.seeds import resolve, stream
 from .abilities import EstimatesUnits, FitsTheStory
@@ -45,11 +45,11 @@ def with_estimator(record: Record, estimators: Sequence[type[AnyEstimator]]) -> 
     if not isinstance(record.estimator, NamedMethod):
         return record
     if record.kind == "posterior":
-        return replace(record, estimator=Sampling(name=record.method, **record.tuning))
+        return with_method(record, Sampling(name=record.method, **record.tuning))
     estimator = named_estimator(estimators, record.method, record.tuning)
     if reason := estimator.why_unsaved():  # its options may hold a formula with code in it
         raise FormulaError(reason)
-    return replace(record, estimator=estimator)
+    return with_method(record, estimator)
 
 
 @dataclass(frozen=True)

@@ -60,8 +60,9 @@ def replicate(
         def draw(count: int, rng: np.random.Generator) -> np.ndarray:
             return reweighted(unit_weights(kind, count, units, rng))
 
+    seed = run.seed  # the run holds the executor, which cannot be sent to its own workers
     batches = parallel_map(
-        lambda part: draw(part.stop - part.start, stream(run.seed, "bootstrap", part.start)),
+        lambda part: draw(part.stop - part.start, stream(seed, "bootstrap", part.start)),
         slices(draws, size),
         run.workers,
         run.executor,

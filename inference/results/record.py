@@ -47,8 +47,10 @@ class Record:
         "frequentist", "bootstrap" or "posterior".
     family : str
         The name of the model's class.
-    estimator
-        The estimator with its options, or the settings of the sampler.
+    method : str
+        The name of the estimator or the sampler.
+    tuning : dict
+        The options of ``fit`` or ``sample``.
     seed : int or None
         None if nothing was random.
     rows_used, units_used : int
@@ -65,11 +67,15 @@ class Record:
         The question that the result answers, or None for the model's own parameters.
     bootstrap : dict or None
         The ``kind``, ``draws``, ``seed`` and ``interval`` of the resampling.
+    estimator
+        The estimator with its options, or the settings of the sampler. ``method`` and ``tuning``
+        say the same in plain values, and are what a file holds.
     """
 
     kind: Kind
     family: str
-    estimator: Method
+    method: str
+    tuning: dict[str, Any] = field(default_factory=dict)
     seed: int | None = None
     rows_used: int = 0
     units_used: int = 0
@@ -79,6 +85,12 @@ class Record:
     description: str = ""
     effect: Effect | None = None
     bootstrap: dict[str, Any] | None = None
+    estimator: Method = field(default=NamedMethod(""), repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        # A record may be built, or changed by dataclasses.replace, through its plain values alone.
+        if (self.estimator.name, self.estimator.tuning) != (self.method, self.tuning):
+            object.__setattr__(self, "estimator", NamedMethod(self.method, self.tuning))
 
     @classmethod
     def of_rows(
@@ -101,7 +113,8 @@ class Record:
         return cls(
             kind,
             family,
-            NamedMethod(method, tuning),
+            method,
+            tuning,
             rows_used=used.rows,
             units_used=used.units,
             rows_dropped=used.dropped,
@@ -109,15 +122,9 @@ class Record:
             description=design.formula,
         )
 
-    @property
-    def method(self) -> str:
-        """The name of the estimator or the sampler."""
-        return self.estimator.name
 
-    @property
-    def tuning(self) -> dict[str, Any]:
-        """The options of ``fit`` or ``sample``."""
-        return self.estimator.tuning
+def with_method(record: Record, method: Method) -> Record:
+    return replace(record, method=method.name, tuning=method.tuning, estimator=method)
 
 
 Wanted = TypeVar("Wanted")

@@ -29,7 +29,7 @@ from ..running.run import Run
 from ..running.seeds import Seed, resolve
 from . import foreign, storage
 from .estimates import EffectDraws, Estimates
-from .record import Effect, Kind, NamedMethod, Record, estimator_of, with_notes
+from .record import Effect, Kind, Record, estimator_of, with_method, with_notes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -121,7 +121,7 @@ class Result(Estimates):
         estimate, std_error, draws = foreign.datasets(estimate, std_error, draws)
         kinds = ("frequentist",) if draws is None else ("bootstrap", "posterior")
         require_choice("kind", kind := kind or kinds[0], kinds)
-        record = Record(cast(Kind, kind), "Own estimator", NamedMethod(str(method)))
+        record = Record(cast(Kind, kind), "Own estimator", str(method))
         return cls(estimate, std_error, record, draws)
 
     @property
@@ -153,7 +153,7 @@ class Result(Estimates):
         if self.kind == "posterior":
             draws, description, notes = source_of(self).effect_draws(self, effect, population)
             sampling = replace(estimator_of(record, Sampling), population=population)
-            record = replace(record, description=description, estimator=sampling)
+            record = with_method(replace(record, description=description), sampling)
             return posterior_result(Posterior(draws, self.diagnostics, notes), record, self.source)
         if not population:
             raise IdentificationError("Only a posterior gives the effect for these units alone.")

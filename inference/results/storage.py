@@ -10,7 +10,7 @@ from ...data.notes import KINDS, Note
 from ..labelled.values import from_plain
 from . import netcdf
 from .estimates import Estimates
-from .record import NamedMethod, Record
+from .record import Record
 
 Header = dict[str, Any]
 
@@ -30,8 +30,9 @@ def save(
 ) -> None:
     record = result.record
     header: Header = {
-        "record": {f.name: getattr(record, f.name) for f in fields(Record) if f.name != "estimator"}
-        | {"method": record.method, "tuning": record.tuning},
+        "record": {
+            f.name: getattr(record, f.name) for f in fields(Record) if f.name != "estimator"
+        },
         "notes": [{"kind": type(note).__name__, "facts": note.facts} for note in record.notes],
     }
     groups = {"estimate": result.estimate, "std_error": result.std_error, "details": result.details}
@@ -51,12 +52,11 @@ def restore(header: Header, groups: dict[str, xr.Dataset]) -> tuple[Estimates, S
     """The record's method is known by name only."""
     header = from_plain(header)
     saved = dict(header["record"])
-    method = NamedMethod(saved.pop("method"), saved.pop("tuning", {}))
     messages = saved.pop("notes", ())
     # Format 1 kept the notes' words alone.
     kinds = header.get("notes", [{}] * len(messages))
     notes = tuple(map(_note, messages, kinds))
-    record = Record(estimator=method, notes=notes, **saved)
+    record = Record(notes=notes, **saved)
     estimates = Estimates(
         groups["estimate"], groups["std_error"], record, groups.get("draws"), groups["details"]
     )

@@ -62,7 +62,7 @@ class BinaryDiD(Family[TreatmentStory]):
 
     Examples
     --------
-    >>> model = hx.BinaryDiD(taxed_panel, "bought", "taxed", "price")
+    >>> model = hx.BinaryDiD(purchases, "bought", "taxed", "price")
     >>> model.fit("parametric").summary().loc[["att"]].round(2)
          estimate  std_error  lower  upper
     att     -0.16       0.02  -0.19  -0.12

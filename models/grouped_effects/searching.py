@@ -153,7 +153,8 @@ class Problem:
     def parameters(self, groups: int) -> int:
         units, periods = self.cube.seen.shape
         slopes = len(self.cube.terms) * (1 if self.common else groups)
-        return groups * periods + units + slopes + (units - groups) * self.cube.unit_effects
+        unit_constants = units - groups if self.cube.unit_effects else 0
+        return groups * periods + units + slopes + unit_constants
 
     def bic(self, squares: Mapping[int, float]) -> dict[int, float]:
         """Eq. 1.3.13 of Cooprider (2020), with the variance from the largest number of groups."""

@@ -57,7 +57,8 @@ class Twin:
         weight = np.asarray(value["weight"])
         coef = np.asarray(value["slopes"]) / self.cube.scale[:-1] * np.ones((self.groups, 1))
         effect = level - (coef @ self.cube.centre[:-1])[..., None]
-        effect -= self.cube.unit_effects * effect.mean(axis=-1, keepdims=True)
+        if self.cube.unit_effects:
+            effect -= effect.mean(axis=-1, keepdims=True)
         found = {"coef": coef, "time_effect": effect, "weight": weight}
         found["mean_coef"] = np.vecdot(coef.mT, weight[..., None, :])
         return found | {name: np.asarray(value[name]) for name in self.layout if name not in found}

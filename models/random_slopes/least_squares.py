@@ -30,7 +30,9 @@ def _normal_equations(
 
     The instruments are centred: overall for pooled regression, and by unit for fixed effects.
     """
-    apart = (moments.mean - moments.centre) @ instruments * between
+    apart = (moments.mean - moments.centre) @ instruments
+    if not between:
+        apart = np.zeros_like(apart)
     products = instruments.T @ moments.within + apart[:, :, None] * moments.mean[:, None, :]
     sums = np.concatenate([moments.mean[:, None, :], products], axis=1)
     constant = np.concatenate([np.ones((len(apart), 1)), apart], axis=1)[..., None]

@@ -212,7 +212,7 @@ class RandomSlopes(Family[AnyStory]):
             the size of the weight that they should get. Ratios near one are good.
         """
         for name in options:
-            require_choice("option", name, ("penalty_form", "instruments", "weights"))
+            require_choice("option", name, ("penalties", "penalty_form", "instruments", "weights"))
         path = RidgePath.of(self.story, penalties, Ridge(**options))
         return identification(self.story, path, effect)
 

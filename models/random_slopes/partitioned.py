@@ -109,10 +109,16 @@ class InBlocks:
     """From the units that were used to the small-sample factor on variances, and any warnings."""
     leaves_units_out: bool = False
 
-    def of(self, block: Design) -> Average:
+    def for_workers(self) -> Callable[[Design], Average]:
+        """From a block to its equations. It leaves out the overview, which holds the executor."""
         within = self.whole.within
-        moments = replace(unit_moments(block), whole=within, rounding=within.rounding)
-        return self.solve(moments, block.rows.weights * block.rows.mean_weight)
+        solve = self.solve
+
+        def of_block(block: Design) -> Average:
+            moments = replace(unit_moments(block), whole=within, rounding=within.rounding)
+            return solve(moments, block.rows.weights * block.rows.mean_weight)
+
+        return of_block
 
     def about(self, used: np.ndarray) -> tuple[float, tuple[Note, ...]]:
         inflation, notes = self.describe(used)
@@ -121,12 +127,13 @@ class InBlocks:
 
 def coefficients(story: PartitionedStory, fit: InBlocks) -> Statistic:
     whole = fit.whole
+    of_block = fit.for_workers()
     if not fit.between:
         ones = np.ones(len(whole.within.counts))
         require_variation(whole.within, ones, whole.within.x, story.terms[1:], between=False)
 
     def add_up(block: Design) -> tuple[np.ndarray, ...]:
-        each = fit.of(block).equations
+        each = of_block(block).equations
         jacobian = np.tensordot(each.weights, each.jacobian, 1)
         return each.weights @ each.score, jacobian, each.weights
 
@@ -138,7 +145,7 @@ def coefficients(story: PartitionedStory, fit: InBlocks) -> Statistic:
     undo *= len(used) * np.sqrt(inflation)
 
     def influence(block: Design) -> np.ndarray:
-        each = fit.of(block).equations
+        each = of_block(block).equations
         return each.weights[:, None] * (each.score - each.jacobian @ solution) @ undo.T
 
     def covariance(block: Design) -> np.ndarray:
@@ -162,10 +169,11 @@ def effect_in_blocks(fit: InBlocks, effect: Effect) -> Statistic:
     if getattr(effect, "income_effect", None) == "quantile":
         needs_memory("income_effect='quantile'")
     whole = fit.whole
+    of_block = fit.for_workers()
     by = getattr(effect, "by", None)
     weights = whole.weights
     if fit.leaves_units_out:
-        weights = np.concatenate(whole.design.map(lambda block: fit.of(block).equations.weights))
+        weights = np.concatenate(whole.design.map(lambda block: of_block(block).equations.weights))
     surveys = whole.design.map(lambda block: survey(block.rows, by)) if by else []
     groups = grouping(by, surveys, weights)
     codes_only = replace(groups, edges=())
@@ -173,7 +181,7 @@ def effect_in_blocks(fit: InBlocks, effect: Effect) -> Statistic:
     def contributions(block: Design) -> tuple[averages.Contributions, Measure]:
         by_row = measure(effect, block)
         functional = Functional.of(by_row, block, codes_only)
-        return averages.Contributions(fit.of(block), functional), by_row
+        return averages.Contributions(of_block(block), functional), by_row
 
     def add_up(block: Design) -> tuple[averages.Sums, np.ndarray, Measure, Average]:
         units, by_row = contributions(block)

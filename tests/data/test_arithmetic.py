@@ -1,5 +1,8 @@
 """A formula computes what a person means, or says that it cannot."""
 
+import sys
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -194,7 +197,10 @@ def test_a_power_of_a_sum_still_expands(panel, terms):
     ],
     ids=range(7),
 )
-def test_deep_nesting_gets_a_short_refusal(panel, terms):
+def test_deep_nesting_gets_a_short_refusal(panel, terms, request):
+    # Importing PyTensor raises Python's limit, and some of these formulas then simply work.
+    request.addfinalizer(partial(sys.setrecursionlimit, sys.getrecursionlimit()))
+    sys.setrecursionlimit(1000)
     with pytest.raises(hx.HicksianError, match="nested") as caught:
         hx.RandomSlopes(f"y ~ {terms}", panel)
     assert len(str(caught.value)) < 400

@@ -72,6 +72,7 @@ def test_progress_is_silent_in_a_pipe_and_shows_in_a_terminal():
         env=environment,
         check=True,
     )
+    os.set_blocking(screen, False)  # an empty screen must fail the test, and not hang it
     shown = os.read(screen, 2**16)
     assert b"Working" in shown
     assert b"/5" in shown

@@ -3,9 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray as xr
+from families import CASES
 from households import households, model_of
 
 import hicksian as hx
+from hicksian.inference.families.link import Link
 from hicksian.validation import uniformity
 from hicksian.validation.calibration import _ranks
 
@@ -96,14 +98,14 @@ def test_bands_and_p_values_have_their_level(size):
 
 def test_ten_runs_at_the_contracts_level_catch_a_sampler_with_stale_data(small):
     def stale(model, **options):
-        return replace(small.sample(**options), _model=model)
+        return replace(small.sample(**options), source=Link(model))
 
     assert not hx.calibrate(small, 10, seed=1, sampler=stale, level=1 - 1e-6, workers=1).passed
 
 
 def test_repeated_quantities_raise_no_false_alarm():
     """Exchangeable draws of one number under five names, as symmetry gives."""
-    model, ranks = hx.CES.__new__(hx.CES), []
+    model, ranks = CASES["CES"].build(), []
     for rng in np.random.default_rng(0).spawn(200):
         values = xr.DataArray(np.repeat(rng.normal(size=(100, 1)), 5, axis=1), dims=("draw", "k"))
         truth = values[0].to_dataset(name="x")

@@ -89,13 +89,15 @@ def test_effects_of_one_posterior_share_their_draws(model):
     [{}, {"noise": "proportional", "mundlak": BUDGET}, {"scale": "per_term", "mundlak": BUDGET}],
 )
 def test_pymc_model_has_the_likelihood_of_the_rows(options):
-    frame, rng = households(25), np.random.default_rng(0)
+    from pytensor.compile.mode import Mode
+
+    frame, rng, uncompiled = households(25), np.random.default_rng(0), Mode("py", None)
     pymc_model = model_of(frame, **options).to_pymc()
     likelihood = pymc_model.compile_fn(
-        pymc_model.datalogp, inputs=pymc_model.value_vars, mode="NUMBA"
+        pymc_model.datalogp, inputs=pymc_model.value_vars, mode=uncompiled
     )
-    gradient = pymc_model.compile_dlogp(mode="NUMBA")
-    density = pymc_model.compile_logp(mode="NUMBA")
+    gradient = pymc_model.compile_dlogp(mode=uncompiled)
+    density = pymc_model.compile_logp(mode=uncompiled)
     centre = np.mean([np.log(rows.expenditure).mean() for rows in by_household(frame)])
     gaps = []
     for _ in range(3):
