@@ -9,12 +9,13 @@ import xarray as xr
 from families import CASES
 from households import numbers
 from numpy.testing import assert_array_equal
-from twins import few_draws
+from twins import few_draws, slow
 
 import hicksian as hx
 
 WITHOUT_PARAMETRIC_BOOTSTRAP = ("BinaryDiD", "CES", "Stayers", "SparseDemand", "Translog")
 WITHOUT_PREDICTION = ("CES",)  # its varieties share the reference's shocks, so none can be left out
+SLOW_TO_COMPILE = ("CountDemand", "RandomCoefficients", "Stayers")
 pytestmark = pytest.mark.bayesian
 
 
@@ -36,7 +37,7 @@ def sampled(model):
 
 
 # Module scope keeps a family's tests together, so that one worker compiles and samples it once.
-@pytest.fixture(params=CASES, scope="module")
+@pytest.fixture(params=[slow(x) if x in SLOW_TO_COMPILE else x for x in CASES], scope="module")
 def family(request):
     return CASES[request.param].build(), CASES[request.param].effect
 
@@ -46,12 +47,16 @@ def posterior(family):
     return sampled(family[0])
 
 
-@pytest.fixture(params=["frequentist", "bootstrap", "posterior"])
-def result(request, family, posterior):
-    if request.param == "posterior":
-        return posterior
+@pytest.fixture(scope="module")
+def results(family, posterior):
     fit = fitted(family[0])
-    return fit.bootstrap(99, seed=1, workers=1) if request.param == "bootstrap" else fit
+    bootstrap = fit.bootstrap(99, seed=1, workers=1)
+    return {"frequentist": fit, "bootstrap": bootstrap, "posterior": posterior}
+
+
+@pytest.fixture(params=["frequentist", "bootstrap", "posterior"])
+def result(request, results):
+    return results[request.param]
 
 
 def test_every_public_family_is_under_contract():
@@ -127,6 +132,9 @@ def test_the_posterior_is_as_wide_as_the_fits_error_implies(family, posterior):
         assert 2**-0.5 < typical < 2**0.5, (part, ratios)
 
 
+@pytest.mark.parametrize(
+    "family", [x if x == "RandomSlopes" else slow(x) for x in CASES], indirect=True
+)
 def test_the_tools_of_validation_apply(family):
     model, here = family[0], {"seed": 1, "workers": 1}
     case = CASES[type(model).__name__]

@@ -41,6 +41,7 @@ def test_the_examples_in_docstrings():
 
 @pytest.mark.bayesian
 @pytest.mark.filterwarnings("ignore::hicksian.DataWarning", "ignore::hicksian.ConvergenceWarning")
+@pytest.mark.long
 def test_the_guide_to_extending(tmp_path):
     scope = {}
     for code in code_blocks("extending.md"):

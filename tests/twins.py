@@ -15,6 +15,11 @@ import hicksian as hx
 short_chains = pytest.mark.filterwarnings("ignore::hicksian.ConvergenceWarning")
 
 
+def slow(*values):
+    """A case of a parametrised test that `make test` leaves out."""
+    return pytest.param(*values, marks=pytest.mark.long)
+
+
 @contextmanager
 def few_draws():
     """Around a call whose chains are short. Every other warning stays an error."""

@@ -29,10 +29,9 @@ def save(
     result: Estimates, model: SavedModel | None, path: str | os.PathLike[str], with_units: bool
 ) -> None:
     record = result.record
+    plain = [each.name for each in fields(Record) if each.name != "estimator"]
     header: Header = {
-        "record": {
-            f.name: getattr(record, f.name) for f in fields(Record) if f.name != "estimator"
-        },
+        "record": {name: getattr(record, name) for name in plain},
         "notes": [{"kind": type(note).__name__, "facts": note.facts} for note in record.notes],
     }
     groups = {"estimate": result.estimate, "std_error": result.std_error, "details": result.details}

@@ -49,6 +49,7 @@ def test_welfare_on_a_users_file(frame, model, tmp_path):
     )
 
 
+@pytest.mark.long
 def test_demo(tmp_path):
     done = run("demo", "--output", tmp_path, "--draws", 50, "--no-data")
     assert done.exit_code == 0, done.output

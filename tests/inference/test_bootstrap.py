@@ -65,6 +65,7 @@ def test_parametric_intervals_cover():
     assert 0.69 <= np.mean([covered(seed) for seed in range(45)]) <= 0.88
 
 
+@pytest.mark.long
 def test_parametric_draws_follow_the_story_where_the_cluster_bootstrap_follows_the_data():
     frame = households(300, periods=(8, 8), stuck=0, slope_sd=0.001, noise_sd=0.005)
     noisy = frame.weight == 3

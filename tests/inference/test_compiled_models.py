@@ -37,6 +37,7 @@ def test_only_the_values_of_data_may_differ():
 
 
 @short_chains
+@pytest.mark.long
 def test_a_second_model_gets_its_own_data_and_labels():
     first = packs()
     second = packs(150).rename(columns={"price": "cost"}).assign(cost=lambda x: x.cost**2)

@@ -23,6 +23,7 @@ print(imports.{name}().__name__, rival.wins)
 
 @pytest.mark.bayesian
 @pytest.mark.parametrize("name", ["pymc", "nutpie"])
+@pytest.mark.long
 def test_an_import_survives_a_race_between_workers(name):
     code = LOSING_THE_RACE.format(name=name)
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

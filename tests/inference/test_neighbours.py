@@ -100,6 +100,7 @@ print(imports.pytensor().config.floatX, *changed & {"PYTENSOR_FLAGS", "XDG_CACHE
 
 
 @pytest.mark.bayesian
+@pytest.mark.long
 def test_pymc_loads_when_the_home_folder_cannot_be_written_to(tmp_path):
     (tmp_path / "file").touch()  # not even root can make a folder inside a file
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("XDG", "PYTENSOR"))}

@@ -55,6 +55,7 @@ def test_its_effects_have_their_closed_forms():
 
 
 @pytest.mark.bayesian
+@pytest.mark.long
 def test_the_manual_uses_it_like_any_other():
     scope = {"np": np, "hx": hx, "CountDemand": CountDemand}
     exec(code_blocks("writing-a-family.md")[1], scope)

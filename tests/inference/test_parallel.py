@@ -80,6 +80,7 @@ def test_progress_is_silent_in_a_pipe_and_shows_in_a_terminal():
         os.close(end)
 
 
+@pytest.mark.long
 def test_a_notebook_gets_a_bar_that_clears_and_each_plot_once():
     import nbclient
     import nbformat

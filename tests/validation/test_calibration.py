@@ -27,6 +27,7 @@ def small():
     return model_of(households(30))
 
 
+@pytest.mark.long
 def test_the_twin_passes(small):
     found = hx.calibrate(small, seed=1)
     assert found.passed, found
@@ -34,6 +35,7 @@ def test_the_twin_passes(small):
     assert not found.failures
 
 
+@pytest.mark.long
 def test_the_options_of_the_twin_pass():
     model = model_of(households(30), noise="proportional", mundlak=["log(expenditure)"])
     found = hx.calibrate(model, 200, seed=1, priors={"noise_sd": 0.05}, workers=1)
@@ -41,6 +43,7 @@ def test_the_options_of_the_twin_pass():
     assert "noise_sd" not in found.summary().index
 
 
+@pytest.mark.long
 def test_a_variance_30_percent_too_small_fails(small):
     narrow = distorted(lambda draws, mean, sd: mean + np.sqrt(0.7) * (draws - mean))
     found = hx.calibrate(small, seed=1, sampler=narrow)
@@ -52,6 +55,7 @@ def test_a_variance_30_percent_too_small_fails(small):
     assert joint.lines[0].get_ydata().min() < band.min()
 
 
+@pytest.mark.long
 def test_a_sampler_that_ignores_some_of_the_data_fails(small):
     def partial(model, **options):
         return model.with_data(model.data.where(model.data.unit <= 10, drop=True)).sample(**options)
@@ -60,6 +64,7 @@ def test_a_sampler_that_ignores_some_of_the_data_fails(small):
     assert "the draws fit the data too poorly" in found.verdict
 
 
+@pytest.mark.long
 def test_a_bias_is_named(small):
     shifted = distorted(lambda draws, mean, sd: draws.assign(noise_sd=draws.noise_sd + sd.noise_sd))
     assert (

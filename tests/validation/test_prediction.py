@@ -89,6 +89,7 @@ def test_an_influential_unit_warns(frame):
         assert hx.loo(model_of(frame).sample(seed=1)).notes
 
 
+@pytest.mark.long
 def test_loo_never_holds_draws_by_units():
     posterior = model_of(households(3000, periods=(3, 4))).sample(seed=1)
     hx.loo(model_of(households()).sample(seed=1))  # imports are not what is measured
@@ -163,6 +164,7 @@ def test_posterior_check_is_fair_to_levels_and_to_dropped_rows():
     )
 
 
+@pytest.mark.long
 def test_prior_check_follows_the_priors_and_the_users_statistics(model, client):
     priors = {"coef": Normal(0.5, 0.1), "slope_sd": 1e-6, "noise_sd": 1e-6}
     statistics = {"slope": lambda data: hx.RandomSlopes(FORMULA, data).fit().estimate.coef[1]}

@@ -26,6 +26,7 @@ def expected():
     return numbers(hx.study(design, ESTIMATORS, 12, seed=1, workers=1, grid={"units": [40, 60]}))
 
 
+@pytest.mark.long
 def test_measures_and_their_errors_have_their_closed_forms():
     estimators = {"mean": sample_mean, "shifted": lambda x: sample_mean(x + 0.5)}
     runs = 1500
@@ -51,6 +52,7 @@ def test_measures_and_their_errors_have_their_closed_forms():
     assert f"{mean.coverage:.4f} ({mean.coverage_mc_error:.4f})" in found.to_latex()
 
 
+@pytest.mark.long
 def test_one_worker_two_and_dask_give_identical_numbers(expected, client):
     for where in ({"workers": 2}, {"executor": client}):
         found = hx.study(design, ESTIMATORS, 12, seed=1, grid={"units": [40, 60]}, **where)
@@ -107,6 +109,7 @@ def test_a_model_is_a_design():
     assert list(found.replications.quantity) == [f"coef[{term}]" for term in model.terms[1:]]
 
 
+@pytest.mark.long
 def test_a_killed_study_resumes_with_the_same_numbers(expected, tmp_path, monkeypatch):
     path, log = tmp_path / "study.nc", tmp_path / "calls"
     script = (
@@ -131,6 +134,7 @@ def test_a_killed_study_resumes_with_the_same_numbers(expected, tmp_path, monkey
     xr.testing.assert_identical(hx.load(path).replications, found.replications)
 
 
+@pytest.mark.long
 def test_a_study_that_loses_a_dask_worker_ends_with_the_same_numbers(expected, tmp_path):
     died = tmp_path / "died"
 

@@ -95,6 +95,7 @@ def test_the_kernel_regression_is_statsmodels():
     assert_allclose(model.distributions(result).estimate.actual, peer, atol=0.003)
 
 
+@pytest.mark.long
 def test_intervals_cover_and_the_error_is_below_the_thesiss():
     found = np.array(
         [numbers(did(taxed("1", 1000, seed)).fit("nonparametric"))[0] for seed in range(150)]
@@ -119,6 +120,7 @@ def test_the_control_function_removes_the_bias_of_an_endogenous_price(method):
     assert "z lowers the chance" in found.notes[0]
 
 
+@pytest.mark.long
 def test_errors_with_a_first_stage_agree_with_the_bootstrap():
     found = did(endogenous(1500)[0], instrument="cost").fit().effect(ATT)
     assert_allclose(numbers(found.bootstrap(150, seed=1, workers=1)), numbers(found), rtol=0.2)

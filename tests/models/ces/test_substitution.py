@@ -111,6 +111,7 @@ def test_the_regional_instrument_matches_pyfixest():
 
 
 @pytest.mark.parametrize("method", ["feenstra", "liml"])
+@pytest.mark.long
 def test_intervals_cover_with_many_years(method):
     market = hx.market(imports(30, 300, categories=150), region="category")
     lower, upper = hx.CES(market, by="region").fit(method).interval()

@@ -48,6 +48,7 @@ def test_draws_whose_labels_switch_are_put_back():
     assert_allclose(draws.time_effect[0], [fit.time_effect] * 3)
 
 
+@pytest.mark.long
 def test_common_slopes_calibrate():
     model = grouped(segmented(30, 3, 1, 0, 2, 2)[0], 2, slopes="common")
     found = hx.calibrate(model, 30, seed=1, level=1 - 1e-4, chains=1, draws=150, tune=50, workers=1)

@@ -46,6 +46,7 @@ def test_distance_and_gradient_equal_the_plain_formula(rows, terms):
 
 
 @pytest.mark.parametrize("support", [TWO, THREE])
+@pytest.mark.long
 def test_known_types_and_their_surplus_are_recovered_better_with_more_rows(support):
     levels = [0.1, 0.25, 0.5, 0.75, 0.9]
     surplus = true_surplus(consumers(400_000, support, seed=99), 0.3)
@@ -93,6 +94,7 @@ def test_intervals_cover_with_shifters_and_clusters():
     assert np.mean(covered, axis=0).min() >= 0.75
 
 
+@pytest.mark.long
 def test_the_bootstrap_agrees_with_the_analytic_errors():
     result = types_model(consumers(2500, shift=(0.2, -0.2, 0)), shifters="urban").fit(
         masses="free", **QUICK

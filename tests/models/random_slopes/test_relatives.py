@@ -139,6 +139,7 @@ def test_first_stage_f_matches_statsmodels(frame, model):
     assert strength == pytest.approx(float(fitted.f_test("cost = 0, freight = 0").fvalue))
 
 
+@pytest.mark.long
 def test_hausman_test_has_its_size_and_has_power():
     def p_value(seed, endogeneity):
         rng = np.random.default_rng(seed)

@@ -5,7 +5,7 @@ import xarray as xr
 from households import SLOPES, by_household, households, model_of, regressors
 from numpy.testing import assert_allclose
 from scipy import stats
-from twins import assert_converged, short_chains
+from twins import assert_converged, short_chains, slow
 
 import hicksian as hx
 from hicksian.inference.posteriors.grids import covering_grid
@@ -48,7 +48,7 @@ def test_unit_slopes_and_effects_centre_on_the_ridge(model):
     assert these.std_error.effect < everyone.std_error.effect / 5
 
 
-@pytest.mark.parametrize("scale", ["common", "per_term"])
+@pytest.mark.parametrize("scale", ["common", slow("per_term")])
 def test_unit_slopes_and_in_sample_effects_have_the_conjugate_variance(scale):
     frame, slope_sd = (
         households(30),
@@ -130,13 +130,13 @@ def test_pymc_model_has_the_likelihood_of_the_rows(options):
     ("options", "priors"),
     [
         ({}, None),
-        ({"mundlak": BUDGET}, {"coef": Normal(0.02, 0.01), "slope_sd": LogNormal(-3, 0.4)}),
-        (
+        slow({"mundlak": BUDGET}, {"coef": Normal(0.02, 0.01), "slope_sd": LogNormal(-3, 0.4)}),
+        slow(
             {"noise": "proportional"},
             {"slope_sd": Exponential(0.02), "noise_sd": InverseGamma(30, 1.2)},
         ),
-        ({}, {"coef": Flat(), "slope_sd": 0.05}),
-        ({}, {"noise_sd": 0.02}),
+        slow({}, {"coef": Flat(), "slope_sd": 0.05}),
+        slow({}, {"noise_sd": 0.02}),
     ],
 )
 @short_chains
@@ -170,6 +170,7 @@ def test_exact_sampler_follows_the_long_tail_when_slopes_do_not_differ():
 
 
 @short_chains
+@pytest.mark.long
 def test_a_scale_per_term_is_recovered():
     model = model_of(households(300, periods=(6, 12)), scale="per_term")
     data, truth = model.simulate(

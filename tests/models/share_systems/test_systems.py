@@ -169,6 +169,7 @@ def test_welfare_is_the_integral_of_compensated_demand(form):
     )
 
 
+@pytest.mark.long
 def test_intervals_cover_and_tests_have_their_size_and_some_power():
     covered, rejected = [], []
     for seed in range(150):
@@ -264,6 +265,7 @@ def test_gibbs_and_nuts_draw_from_one_posterior():
 
 @short_chains
 @pytest.mark.bayesian
+@pytest.mark.long
 def test_the_concave_posterior_is_the_concave_part_of_the_free_one():
     frame = budgets(25, gamma=-2.1 * GAMMA)
     free, model = system(frame).sample(12000, 1, 1), system(frame, concave=True)

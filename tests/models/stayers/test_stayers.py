@@ -115,6 +115,7 @@ def test_elasticities_from_shares():
         assert_allclose(numbers(result.effect(hx.Elasticity(variable))), numbers(found)[::3])
 
 
+@pytest.mark.long
 def test_the_bootstrap_agrees_with_the_analytic_errors():
     elasticity = (
         stayers(shares(n=4000), "share_soda ~ log(price_soda)")

@@ -42,6 +42,7 @@ def forests():
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.long
 def test_a_forests_draws_spread_as_its_estimates_do_over_fresh_markets(forests, kind):
     errors = np.array([fit.estimate.semi_elasticity - SEMI_ELASTICITY for fit in forests])
     deviations = []
@@ -61,6 +62,7 @@ def test_a_forests_draws_spread_as_its_estimates_do_over_fresh_markets(forests, 
         assert 0.9 < ratio < 1.4, name  # little bags err on the wide side
 
 
+@pytest.mark.long
 def test_an_elasticitys_draws_spread_as_its_estimates_do_over_fresh_markets(forests):
     errors = []
     deviations = []

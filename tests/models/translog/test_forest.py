@@ -129,6 +129,7 @@ def test_the_forest_more_than_halves_the_error_and_finds_the_features(frame, for
     assert importance.sum() == pytest.approx(1)
 
 
+@pytest.mark.long
 def test_intervals_cover_where_there_is_nothing_to_smooth_over():
     """With one d for all, only sampling error is left, which is what the intervals describe."""
     covered = {"forest": [], "pooled": []}

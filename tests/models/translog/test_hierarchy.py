@@ -56,6 +56,7 @@ def test_a_new_products_likelihood_integrates_its_semi_elasticity_out(ragged, ce
     )
 
 
+@pytest.mark.long
 def test_the_posterior_undoes_endogeneity_in_a_market_that_it_did_not_simulate():
     frame = scanner(150, 6, 8)
     model, d = translog(frame, FEATURES[:2]), truth(frame)
