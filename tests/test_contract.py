@@ -96,7 +96,7 @@ def test_arviz_reads_the_draws(posterior):
     )
 
 
-@pytest.mark.parametrize("kind", ["cluster", "bayesian", "multiplier", "parametric"])
+@pytest.mark.parametrize("kind", ["cluster", "bayesian", "multiplier", slow("parametric")])
 def test_every_bootstrap_is_about_as_wide_as_the_standard_error(family, kind):
     effect = fitted(family[0]).effect(family[1])
     if kind == "parametric" and type(family[0]).__name__ in WITHOUT_PARAMETRIC_BOOTSTRAP:

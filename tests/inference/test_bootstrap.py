@@ -5,6 +5,7 @@ import xarray as xr
 from households import SLOPES, households, model_of, numbers
 from numpy.testing import assert_allclose
 from scipy import stats
+from twins import slow
 
 import hicksian as hx
 
@@ -102,7 +103,7 @@ def test_a_band_over_independent_groups_is_sidaks(model):
     assert_allclose((table.upper - table.estimate) / table.std_error, expected, rtol=0.01)
 
 
-@pytest.mark.parametrize("kind", ["cluster", "bayesian", "multiplier", "parametric"])
+@pytest.mark.parametrize("kind", ["cluster", "bayesian", "multiplier", slow("parametric")])
 def test_one_worker_two_and_dask_give_identical_draws(model, client, kind):
     effect, draws = model.fit().effect(SURPLUS), 20 if kind == "parametric" else 300
     one, two, there = (

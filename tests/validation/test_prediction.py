@@ -7,7 +7,7 @@ import xarray as xr
 from households import FORMULA, by_household, households, model_of, regressors
 from numpy.testing import assert_allclose
 from scipy.special import logsumexp
-from twins import short_chains
+from twins import short_chains, slow
 
 import hicksian as hx
 from hicksian.inference.posteriors.priors import Flat, Normal
@@ -18,7 +18,7 @@ pytestmark = pytest.mark.bayesian
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"noise": "proportional", "mundlak": ["log(expenditure)"]}, {"scale": "per_term"}],
+    [{}, {"noise": "proportional", "mundlak": ["log(expenditure)"]}, slow({"scale": "per_term"})],
 )
 @short_chains
 def test_unit_likelihoods_are_the_densities_of_the_rows(options):
