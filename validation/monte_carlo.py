@@ -18,7 +18,7 @@ from .performance import Study, study_of
 
 def study(
     design: Any,
-    estimators: Mapping[str, Callable[..., Any]],
+    estimators: Mapping[str, Callable[..., object]],
     replications: int = 200,
     seed: Seed = None,
     executor: Executor = None,

@@ -40,10 +40,10 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Plan:
-    designs: dict[str, Callable[..., Any]]
+    designs: dict[str, Callable[..., object]]
     settings: dict[str, list[Any]]
     """For each argument of the grid, its value in each design."""
-    estimators: dict[str, Callable[..., Any]]
+    estimators: dict[str, Callable[..., object]]
     seed: int
     level: float
 
@@ -89,7 +89,7 @@ class Plan:
         return zlib.crc32(repr([_described(function, 4) for function in functions]).encode())
 
 
-def _described(value: Any, depth: int) -> Any:
+def _described(value: Any, depth: int) -> object:
     if isinstance(value, partial):
         return [
             _described(part, depth) for part in (value.func, *value.args, *value.keywords.values())
@@ -123,8 +123,8 @@ def _printable(text: str) -> str:
 
 
 def _attempt(
-    estimator: Callable[..., Any],
-    data: Any,
+    estimator: Callable[..., object],
+    data: object,
     truth: Any,
     seed: int,
     level: float,
@@ -199,7 +199,7 @@ def _true_values(truth: Mapping[Any, Any], variables: set[str]) -> dict[str, flo
 
 def plan(
     design: Any,
-    estimators: Mapping[str, Callable[..., Any]],
+    estimators: Mapping[str, Callable[..., object]],
     grid: Mapping[str, Sequence[Any]] | None,
     seed: int,
     level: float,
@@ -214,7 +214,7 @@ def plan(
         dict(zip(grid or {}, values, strict=True))
         for values in itertools.product(*(grid or {}).values())
     ]
-    designs: dict[str, Callable[..., Any]] = {}
+    designs: dict[str, Callable[..., object]] = {}
     settings = []
     for name, make in (design if isinstance(design, Mapping) else {"": design}).items():
         make = make.simulate if isinstance(make, Family) else make
@@ -238,7 +238,9 @@ def plan(
     return Plan(designs, by_argument, {str(k): v for k, v in estimators.items()}, seed, level)
 
 
-def _require_call(who: str, function: Any, wanted: str, /, *arguments: Any, **options: Any) -> None:
+def _require_call(
+    who: str, function: Any, wanted: str, /, *arguments: object, **options: object
+) -> None:
     try:
         inspect.signature(function).bind(*arguments, **options)
     except TypeError as error:

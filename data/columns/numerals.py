@@ -28,7 +28,7 @@ def _grammar(mark: str) -> str:
     return rf"^(\d*|{thousands}|{lakhs})(\{mark}\d*)?([eE][-+]?\d+)?$"
 
 
-def _matches(text: Any, pattern: str) -> np.ndarray:
+def _matches(text: pa.Array, pattern: str) -> np.ndarray:
     return np.asarray(pc.match_substring_regex(text, pattern))
 
 
@@ -36,15 +36,15 @@ def _matches(text: Any, pattern: str) -> np.ndarray:
 class Numerals:
     """A column's text without its gaps, taken apart. Its decimal mark may still be open."""
 
-    digits: Any
+    digits: pa.Array
     negative: np.ndarray
-    unit: Any
+    unit: pa.Array
     """A currency or a per cent sign for each, or None if there is none at all."""
     shaped: np.ndarray
     """Whether each is a number under some mark or other."""
 
     @classmethod
-    def of(cls, text: Any) -> "Numerals":
+    def of(cls, text: pa.Array) -> "Numerals":
         if _matches(text, r"^-?[.,]?\d[\d.,]*$").all():
             negative = np.asarray(pc.starts_with(text, "-"))
             return cls(pc.utf8_ltrim(text, "-"), negative, None, np.ones(len(text), dtype=bool))

@@ -1,7 +1,6 @@
 """How finely a column was stored, read from its values, and what that leaves open in the terms."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -26,7 +25,7 @@ class Rounding:
         return cls(np.zeros((terms, terms)), np.zeros((terms, terms)))
 
     @classmethod
-    def of_columns(cls, matrix: np.ndarray, logged: Any = False) -> "Rounding":
+    def of_columns(cls, matrix: np.ndarray, logged: bool | np.ndarray = False) -> "Rounding":
         """For terms that are the columns of ``matrix``, or their logarithms where ``logged``."""
         sample = np.asarray(matrix[sample_of(len(matrix))], dtype=float)
         errors = np.stack([storage_errors(column) for column in sample.T], axis=-1)
@@ -39,7 +38,7 @@ class Rounding:
         """For several sets of terms side by side, each of which is judged by itself."""
         return cls(block_diag(*(x.binary for x in parts)), block_diag(*(x.decimal for x in parts)))
 
-    def __getitem__(self, terms: Any) -> "Rounding":
+    def __getitem__(self, terms: slice | list[int] | np.ndarray) -> "Rounding":
         """For some of the terms: a slice, or a list of positions."""
         return Rounding(self.binary[terms][:, terms], self.decimal[terms][:, terms])
 

@@ -27,7 +27,7 @@ class Cells:
     """A column's trimmed text. ``stored`` has what a workbook keeps as numbers, and NaN
     elsewhere."""
 
-    text: Any
+    text: pa.Array
     stored: np.ndarray | None = None
 
     def only(self, keep: np.ndarray) -> "Cells":
@@ -84,7 +84,7 @@ def _written_gaps(cells: Cells, column: pd.Series) -> list[str]:
     return sorted(filter(None, pc.unique(cells.text.filter(column.isna().to_numpy())).to_pylist()))
 
 
-def _among(text: Any, words: tuple[str, ...]) -> np.ndarray:
+def _among(text: pa.Array, words: tuple[str, ...]) -> np.ndarray:
     return np.asarray(pc.is_in(text, pa.array(words, pa.string())))
 
 
@@ -125,12 +125,12 @@ class _Numbers:
         return whole.astype(np.int64) if is_whole else whole
 
 
-def _is_code(text: Any) -> bool:
+def _is_code(text: pa.Array) -> bool:
     """007, or a number with more digits than a float holds, is a label."""
     return bool(pc.any(pc.match_substring_regex(text, r"^(0\d+|\d{16,})$")).as_py())
 
 
-def _plain(text: Any, may_be_whole: bool) -> np.ndarray | None:
+def _plain(text: pa.Array, may_be_whole: bool) -> np.ndarray | None:
     """The quick way, for numbers as programs write them. None if that is not all there is."""
     try:
         numbers = np.asarray(text.cast(pa.float64()))
@@ -153,7 +153,7 @@ def _plain(text: Any, may_be_whole: bool) -> np.ndarray | None:
     return numbers.astype(np.int64) if whole else numbers
 
 
-def _labels(text: Any, name: str, reading: Reading) -> tuple[np.ndarray, pd.Series]:
+def _labels(text: pa.Array, name: str, reading: Reading) -> tuple[np.ndarray, pd.Series]:
     """Each row's place among the distinct labels, where a gap is a missing label."""
     encoded = pc.dictionary_encode(text)
     encoded = encoded.combine_chunks() if isinstance(encoded, pa.ChunkedArray) else encoded
@@ -170,7 +170,7 @@ def _labels(text: Any, name: str, reading: Reading) -> tuple[np.ndarray, pd.Seri
     return np.asarray(encoded.indices), levels.mask(levels.isin(gaps))
 
 
-def _words(text: Any, name: str, reading: Reading) -> Any:
+def _words(text: pa.Array, name: str, reading: Reading) -> np.ndarray | pd.Series:
     codes, levels = _labels(text, name, reading)
     if levels.dropna().isin(_FLAGS).all():
         flags = levels.str.lower().map({"true": 1.0, "false": 0.0}).to_numpy(float)[codes]
@@ -178,7 +178,7 @@ def _words(text: Any, name: str, reading: Reading) -> Any:
     return levels.array.take(codes)
 
 
-def _identifier(cells: Cells, name: str, reading: Reading) -> Any:
+def _identifier(cells: Cells, name: str, reading: Reading) -> np.ndarray | pd.Series:
     """Whole numbers if that loses nothing, else text."""
     codes, levels = _labels(cells.text, name, reading)
     present = levels.dropna()

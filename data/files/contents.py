@@ -8,7 +8,7 @@ import lzma
 import re
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from ..errors import DataError, listed
 from ..limits import require_memory
@@ -77,7 +77,7 @@ def _only_member(archive: zipfile.ZipFile, name: str) -> str:
     return files[0]
 
 
-def _unpacked(stream: Any, name: str) -> io.BytesIO:
+def _unpacked(stream: IO[bytes], name: str) -> io.BytesIO:
     whole = io.BytesIO()
     with stream:
         while piece := stream.read(1 << 24):

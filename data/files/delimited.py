@@ -76,7 +76,7 @@ def _separator(raw: bytes) -> str:
     return best if agreeing(best) else ","
 
 
-def _regular(body: bytes, separator: str, width: int) -> list[Any] | None:
+def _regular(body: bytes, separator: str, width: int) -> list[pa.Array] | None:
     """Arrow's parser, if every row is whole and no space comes before a quote."""
     if b'"' in body and f'{separator} "'.encode() in body:
         return None
@@ -92,7 +92,7 @@ def _regular(body: bytes, separator: str, width: int) -> list[Any] | None:
         return None
 
 
-def _irregular(body: bytes, separator: str, width: int, name: str, skipped: int) -> list[Any]:
+def _irregular(body: bytes, separator: str, width: int, name: str, skipped: int) -> list[pa.Array]:
     reader = _reader(body, separator)
 
     def whole(row: list[str]) -> list[str]:
@@ -116,7 +116,7 @@ def _irregular(body: bytes, separator: str, width: int, name: str, skipped: int)
     return [pa.chunked_array([piece[n] for piece in pieces], pa.string()) for n in range(width)]
 
 
-def _refuse_open_quote(columns: list[Any], separator: str, name: str) -> None:
+def _refuse_open_quote(columns: list[pa.Array], separator: str, name: str) -> None:
     """A quotation mark that is never closed would swallow rows without a word."""
     for column in columns if len(columns) > 1 else ():
         broken = column.filter(pc.match_substring_regex(column, r"[\r\n]"))

@@ -2,7 +2,7 @@
 
 import io
 import zipfile
-from typing import Any
+from typing import BinaryIO
 from xml.etree import ElementTree
 
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
@@ -12,7 +12,7 @@ Span = tuple[int, int, int]
 """The column, and the first and last row, counting from 0."""
 
 
-def merged_in_ods(file: Any) -> dict[str, list[Span]]:
+def merged_in_ods(file: BinaryIO) -> dict[str, list[Span]]:
     """For each sheet, the cells that are merged down one column. Nothing for other formats."""
     if not zipfile.is_zipfile(file):
         return {}

@@ -4,7 +4,7 @@ import io
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -188,7 +188,7 @@ def _read_file(path: Path, reading: Reading) -> pd.DataFrame | xr.Dataset:
         raise DataError(f"Cannot read {path.name} as {kind}: {reason}") from error
 
 
-def _parquet(file: Any, name: str) -> pd.DataFrame:
+def _parquet(file: BinaryIO, name: str) -> pd.DataFrame:
     import pyarrow.parquet
 
     about = pyarrow.parquet.read_metadata(file)

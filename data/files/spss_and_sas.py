@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -43,7 +43,7 @@ _DATE_FORMATS = {
 }
 
 
-def read_spss_or_sas(file: Any, kind: str, path: Path, reading: Reading) -> pd.DataFrame:
+def read_spss_or_sas(file: BinaryIO, kind: str, path: Path, reading: Reading) -> pd.DataFrame:
     """pyreadstat blanks SPSS's declared missing values and ranges, and SAS's ``.A`` to ``.Z``."""
     if kind == "SAS transport":
         _require_one_table(file, path.name)
@@ -95,7 +95,7 @@ def _catalogue(path: Path, reading: Reading) -> dict[str, dict[Any, str]]:
     return {_format_name(name): each for name, each in labels.items()}
 
 
-def _require_one_table(file: Any, name: str) -> None:
+def _require_one_table(file: BinaryIO, name: str) -> None:
     """pyreadstat would read a second table's header as rows of the first."""
     tables = len(re.findall(rb"HEADER RECORD\*{7}MEMB(?:ER|V8)", file.read()))
     file.seek(0)

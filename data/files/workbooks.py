@@ -1,12 +1,12 @@
 """Excel and OpenDocument workbooks."""
 
 import datetime as dt
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from python_calamine import CalamineWorkbook
+from python_calamine import CalamineSheet, CalamineWorkbook
 
 from ..columns.names import tidy
 from ..errors import DataError, listed, require_choice
@@ -16,7 +16,7 @@ from .merged_cells import Span, merged_in_ods
 from .options import Reading
 
 
-def read_workbook(file: Any, name: str, reading: Reading) -> pd.DataFrame:
+def read_workbook(file: BinaryIO, name: str, reading: Reading) -> pd.DataFrame:
     merged = merged_in_ods(file)
     file.seek(0)
     workbook = CalamineWorkbook.from_filelike(file)
@@ -41,7 +41,7 @@ def read_workbook(file: Any, name: str, reading: Reading) -> pd.DataFrame:
     return frame
 
 
-def _rows(sheet: Any, merged: list[Span]) -> list[list[Any]]:
+def _rows(sheet: CalamineSheet, merged: list[Span]) -> list[list[Any]]:
     """A cell that is merged down a column, as a household's over its months, is in each row."""
     rows = sheet.to_python(skip_empty_area=False)
     ranges = sheet.merged_cell_ranges or ()
@@ -68,12 +68,12 @@ def _the_table(tops: dict[str, list[list[str]]], name: str, reading: Reading) ->
     return fitting[0]
 
 
-def _text(cell: Any) -> str:
+def _text(cell: object) -> str:
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() else repr(cell)
     return tidy(str(cell))
 
 
-def _cells(column: list[Any]) -> Cells:
+def _cells(column: list[object]) -> Cells:
     stored = [x if type(x) in (int, float) else np.nan for x in column]
     return Cells(pa.array(map(_text, column), pa.string()), np.array(stored, dtype=float))

@@ -141,7 +141,7 @@ def _like(column: Any, values: Any) -> Any:
     return pd.Series(values, column.index) if isinstance(column, pd.Series) else values
 
 
-def _is_constant(value: Any) -> bool:
+def _is_constant(value: object) -> bool:
     return np.isscalar(value) or isinstance(value, list | tuple | set)
 
 

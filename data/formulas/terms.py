@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import SimpleFormula
+from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Term
 
@@ -335,7 +335,7 @@ class Terms:
         was_flag = self.rows.columns[use.column].dtype.kind == "b"
         return was_flag and bool(np.all((values == 0) | (values == 1)))
 
-    def _run(self, spec: Any, frame: pd.DataFrame, **options: str) -> Any:
+    def _run(self, spec: ModelSpec, frame: pd.DataFrame, **options: str) -> Any:
         try:
             with np.errstate(all="ignore"):
                 return spec.get_model_matrix(frame, context=self._context, **options)

@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,7 +55,7 @@ def with_shares_kept(part: xr.Dataset) -> xr.Dataset:
     return Recipe.of(part).written_on(part)
 
 
-def current_sales(market: Any, who: str) -> Sales:
+def current_sales(market: xr.Dataset, who: str) -> Sales:
     """A market's sales, with the shares, features and ``in_sample`` of the rows that it has."""
     sales = Sales.of(market, who)
     recipe = Recipe.of(sales.data)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,9 @@ def distinct(key: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(present), (np.cumsum(present) - 1)[key]
 
 
-def per_product(values: np.ndarray, product: np.ndarray, labels: np.ndarray, name: str) -> Any:
+def per_product(
+    values: np.ndarray, product: np.ndarray, labels: np.ndarray, name: str
+) -> np.ndarray:
     """The one value that each product has in a column."""
     last = np.empty(len(labels), dtype=int)
     last[product] = np.arange(len(product))
@@ -82,7 +84,7 @@ class Sales:
     regions: np.ndarray
 
     @classmethod
-    def of(cls, market: Any, who: str) -> "Sales":
+    def of(cls, market: xr.Dataset, who: str) -> "Sales":
         """Numbered afresh, but with shares and features as they are: see ``current_sales``."""
         needed = {"product", "time", "price", "expenditure", "share", "median_share"}
         if not isinstance(market, xr.Dataset) or not needed <= set(market.variables):
@@ -128,7 +130,7 @@ class Sales:
         if len(key) < len(row) or np.any(row[1:] < row[:-1]):
             quantity = np.bincount(row, spend / price)
             spend = np.bincount(row, spend)
-            (product, time) = np.divmod(key, len(self.periods))
+            product, time = np.divmod(key, len(self.periods))
             price = spend / quantity
         return National(product, time, price, spend / np.bincount(time, spend)[time])
 

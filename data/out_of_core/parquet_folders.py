@@ -136,7 +136,7 @@ def _refuse(error: OSError) -> None:
     raise DataError(f"Cannot read the folder {error.filename}: {error.strerror}.") from error
 
 
-def _describe(folder: Path, path: Path, about: Any, schema: pa.Schema) -> File:
+def _describe(folder: Path, path: Path, about: pq.FileMetaData, schema: pa.Schema) -> File:
     names = [name for name in schema.names if not name.startswith(("__index_level", "__null_dask"))]
     refuse_repeats([tidy(name) for name in names])
     stored = {tidy(name): name for name in names}
@@ -157,7 +157,7 @@ def _describe(folder: Path, path: Path, about: Any, schema: pa.Schema) -> File:
     return File(path, sizes, stored, keys, ranges)
 
 
-def _is_blank(about: Any, name: str) -> bool:
+def _is_blank(about: pq.FileMetaData, name: str) -> bool:
     """A column with no values in a file has whatever type the writer guessed."""
     paths = [about.schema.column(position).path for position in range(about.num_columns)]
     if name not in paths:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -98,12 +98,14 @@ class PartitionedDesign:
         self.dropped: dict[str, int] = {}
         self.notes: list[str] = []
 
-    def _each(self, function: Callable[[Design], Output]) -> list[tuple[Any, dict[str, int]]]:
+    def _each(
+        self, function: Callable[[Design], Output]
+    ) -> list[tuple[Output | None, dict[str, int]]]:
         # workers need these, and not the rest
         blocks = self._blocks
         specimen = self.specimen
 
-        def on_block(block: int) -> tuple[Any, dict[str, int]]:
+        def on_block(block: int) -> tuple[Output | None, dict[str, int]]:
             try:
                 with collecting_warnings():
                     design = specimen.on(blocks.read(block))

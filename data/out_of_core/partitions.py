@@ -1,5 +1,6 @@
 """Panels too large for memory: a Parquet folder or a Dask frame, regrouped on disk by unit."""
 
+import os
 import shutil
 import tempfile
 import weakref
@@ -35,7 +36,7 @@ class PartitionedPanel:
         source: Any,
         unit: str | None,
         time: str | None,
-        scratch: Any = None,
+        scratch: str | os.PathLike[str] | None = None,
         dates: str | None = None,
         missing: Any = (),
     ) -> None:
@@ -79,7 +80,7 @@ class PartitionedPanel:
             frame = self._source.compute()
         return panel(frame, self.unit, self.time, **self._options)
 
-    def blocks(self, run: Map, scheduler: Any = None) -> Blocks:
+    def blocks(self, run: Map, scheduler: object = None) -> Blocks:
         """Regroup the rows, once. ``run`` maps a function over items, on whatever workers."""
         if self._blocks is not None:
             return self._blocks
@@ -99,7 +100,7 @@ class PartitionedPanel:
             ) from error
         return self._blocks
 
-    def _regroup(self, folder: Path, run: Map, scheduler: Any) -> Blocks:
+    def _regroup(self, folder: Path, run: Map, scheduler: object) -> Blocks:
         if isinstance(self._source, Path):
             source, files = self._open(self._source, {})
         else:
@@ -152,7 +153,9 @@ def _write_partition(frame: pd.DataFrame, path: Path) -> dict[str, pd.Categorica
     return {name: kind for name, kind in frame.dtypes.items() if kind == "category"}
 
 
-def _write_partitions(source: Any, folder: Path, scheduler: Any) -> dict[str, pd.CategoricalDtype]:
+def _write_partitions(
+    source: Any, folder: Path, scheduler: object
+) -> dict[str, pd.CategoricalDtype]:
     """Dask computes its frame once, and never holds all of it. Returns the categories, of which
     Parquet would keep only those that are text."""
     import dask

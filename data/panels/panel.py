@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -163,11 +163,11 @@ def plain_variable(column: pd.Series) -> xr.Variable:
     return xr.Variable("obs", column.to_numpy(dtype=object, na_value=np.nan, copy=True))
 
 
-def is_partitioned(data: Any) -> bool:
+def is_partitioned(data: object) -> bool:
     return type(data).__name__ == "PartitionedPanel"  # importing it would load Arrow's datasets
 
 
-def require_panel(data: Any, who: str) -> None:
+def require_panel(data: object, who: str) -> None:
     if is_partitioned(data):
         raise DataError(f"{who} needs the panel in memory: use panel.load().")
     if not isinstance(data, xr.Dataset) or "obs" not in data.dims or "unit" not in data.coords:
@@ -176,7 +176,7 @@ def require_panel(data: Any, who: str) -> None:
         raise DataError("The panel has no rows.")
 
 
-def with_units(data: Any, who: str) -> xr.Dataset:
+def with_units(data: xr.Dataset, who: str) -> xr.Dataset:
     """A panel as it is, or a cross-section with each row as a unit."""
     if isinstance(data, xr.Dataset) and "obs" in data.dims and "unit" not in data.variables:
         data = data.assign_coords(unit=("obs", np.arange(1, data.sizes["obs"] + 1)))

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -45,7 +44,7 @@ def labels(data: xr.Dataset) -> list[str]:
     return names
 
 
-def _coordinate(value: Any) -> str:
+def _coordinate(value: object) -> str:
     return f"{value:.8g}" if isinstance(value, float) and not value.is_integer() else label(value)
 
 

@@ -39,7 +39,7 @@ class ByLabel:
         raise OptionError(f"{name} must have no labels, or be labelled by: {labels}.")
 
 
-def by_label(name: str, given: Any) -> ByLabel | None:
+def by_label(name: str, given: object) -> ByLabel | None:
     """Read a dictionary, Series, DataFrame or DataArray. Anything else has no labels."""
     try:
         if isinstance(given, Mapping):

@@ -84,7 +84,7 @@ class Prior(Value):
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def to_pymc(self, name: str, dims: tuple[str, ...] | None = None) -> Any:
+    def to_pymc(self, name: str, dims: tuple[str, ...] | None = None) -> imports.Tensor:
         """Add a variable with this prior to the PyMC model that is being built.
 
         Parameters
@@ -170,7 +170,7 @@ class Normal(Prior):
     mu: Numbers = 0.0
     sigma: Numbers = 1.0
 
-    def to_pymc(self, name: str, dims: tuple[str, ...] | None = None) -> Any:
+    def to_pymc(self, name: str, dims: tuple[str, ...] | None = None) -> imports.Tensor:
         numbers = self.parameters()
         if ORDINARY_SD[0] <= numbers["sigma"].min() and numbers["sigma"].max() <= ORDINARY_SD[1]:
             return super().to_pymc(name, dims)
@@ -195,7 +195,7 @@ class Fixed(Prior):
 
     value: Numbers
 
-    def to_pymc(self, name: str, dims: tuple[str, ...] | None = None) -> Any:
+    def to_pymc(self, name: str, dims: tuple[str, ...] | None = None) -> imports.Tensor:
         pm = imports.pymc()
         shape = [len(pm.modelcontext(None).coords[dim]) for dim in dims or ()]
         value = pm.math.constant(np.full(shape, self.value, dtype=float))
@@ -302,7 +302,7 @@ FOR_SCALES = (HalfNormal, Exponential, LogNormal, InverseGamma, Fixed)
 Priors = Mapping[str, Prior | float] | None
 
 
-def standardised(name: str, prior: Prior, dims: tuple[str, ...]) -> Any:
+def standardised(name: str, prior: Prior, dims: tuple[str, ...]) -> imports.Tensor:
     """A Normal or HalfNormal in the current PyMC model, as a standard one moved and stretched.
 
     Its numbers are data, so one compiled model serves every sample and every such prior.
@@ -319,7 +319,9 @@ def standardised(name: str, prior: Prior, dims: tuple[str, ...]) -> Any:
     )
 
 
-def horseshoe_sd(local: Any, global_scale: Any, slab: Any) -> Any:
+def horseshoe_sd(
+    local: imports.Tensor, global_scale: imports.Tensor, slab: imports.Tensor
+) -> imports.Tensor:
     """A coefficient's prior sd under the regularised horseshoe, which never exceeds the slab's."""
     return ((global_scale * local) ** -2 + slab**-2) ** -0.5
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
 from ...data.errors import counted
@@ -152,14 +153,14 @@ def summarised(
     return Posterior(draws, diagnostics, notes, draws[reported].mean(("chain", "draw")), stats)
 
 
-def convergence(draws: xr.Dataset, divergences: int = 0) -> tuple[dict[str, Any], tuple[Note, ...]]:
+def convergence(draws: xr.Dataset, divergences: int = 0) -> tuple[Diagnostics, tuple[Note, ...]]:
     """The worst R-hat and effective sample sizes of Markov chains, with what to warn about."""
     az = imports.arviz()
 
     # A parameter that the user fixed has no chain to judge.
     moving = draws[[name for name in draws if draws[name].diff("draw").any()] or list(draws)]
 
-    def worst(values: Any, pick: Any) -> float:
+    def worst(values: xr.Dataset, pick: Callable[[ArrayLike], float]) -> float:
         return float(pick([pick(values[name].values) for name in moving.data_vars]))
 
     chains = draws.sizes["chain"]

@@ -18,11 +18,11 @@ class Standardise(Transform):
         self.mean = mean
         self.sd = sd
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: imports.Tensor, *inputs: imports.Tensor) -> imports.Tensor:
         return (value - self.mean) / self.sd
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: imports.Tensor, *inputs: imports.Tensor) -> imports.Tensor:
         return self.mean + self.sd * value
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: imports.Tensor, *inputs: imports.Tensor) -> imports.Tensor:
         return imports.tensor().zeros_like(value) + np.log(self.sd)

@@ -49,7 +49,10 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def write(
-    path: str | os.PathLike[str], content: str, header: Any, groups: Mapping[str, xr.Dataset]
+    path: str | os.PathLike[str],
+    content: str,
+    header: Mapping[str, object],
+    groups: Mapping[str, xr.Dataset],
 ) -> None:
     """Write groups and a plain ``header``. ``content`` says what sort of thing the file holds."""
     from importlib.metadata import version
@@ -94,7 +97,7 @@ def read(path: str | os.PathLike[str]) -> tuple[str, Any, dict[str, xr.Dataset]]
         raise StorageError(f"{source.name} is damaged, or Hicksian did not save it.") from error
 
 
-def _json(value: Any) -> str:
+def _json(value: object) -> str:
     return json.dumps(to_plain(value), default=str)
 
 

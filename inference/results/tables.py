@@ -4,7 +4,6 @@ import html
 import math
 import os
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import pandas as pd
 
@@ -30,7 +29,7 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
 }
 
 
-def number(value: Any, digits: int = 4) -> str:
+def number(value: object, digits: int = 4) -> str:
     """Significant digits, trailing zeros kept, and an exponent only for extreme sizes."""
     if not isinstance(value, float):
         return str(value)
@@ -42,8 +41,8 @@ def number(value: Any, digits: int = 4) -> str:
     return f"{value:.{max(digits - 1 - exponent, 0)}f}"
 
 
-def _settings(settings: Mapping[str, Any]) -> str:
-    def shown(value: Any) -> str:
+def _settings(settings: Mapping[str, object]) -> str:
+    def shown(value: object) -> str:
         return f"{value:.4g}" if isinstance(value, float) else str(value)
 
     simple = {k: v for k, v in settings.items() if isinstance(v, str | int | float)}
@@ -94,7 +93,7 @@ def to_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """A label that starts like a formula gets an apostrophe, which is how a spreadsheet is told
     that it is text. The byte-order mark makes Excel read accents."""
 
-    def as_text(value: Any) -> Any:
+    def as_text(value: object) -> object:
         starts = isinstance(value, str) and value.lstrip(" ")[:1] in [*"=+-@\t\r"]
         return f"'{value}" if starts else value
 
@@ -112,7 +111,7 @@ def to_latex(table: pd.DataFrame, digits: int = 3, caption: str | None = None) -
     """A booktabs table."""
     require_count("digits", digits)
 
-    def cell(value: Any) -> str:
+    def cell(value: object) -> str:
         if not isinstance(value, float) or not math.isfinite(value):
             return escape_latex(number(value))
         mantissa, _, exponent = number(value, digits).partition("e")

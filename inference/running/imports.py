@@ -14,6 +14,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 Model = Any
@@ -38,7 +39,7 @@ def without_irrelevant_notices() -> Iterator[None]:
 
 
 @cache
-def arviz() -> Any:
+def arviz() -> ModuleType:
     """ArviZ 0.23 writes a file at its first import of each day, under one temporary name. Of
     workers that start together all but one may fail there, and then find the file written."""
     with without_irrelevant_notices():
@@ -51,7 +52,7 @@ def arviz() -> Any:
 
 
 @cache
-def pytensor() -> Any:
+def pytensor() -> ModuleType:
     """PyTensor needs a folder to compile in, and cannot be imported again once it has failed."""
     if "pytensor" in sys.modules or _pytensor_has_a_folder():
         return importlib.import_module("pytensor")
@@ -61,18 +62,18 @@ def pytensor() -> Any:
         return importlib.import_module("pytensor")
 
 
-def tensor() -> Any:
+def tensor() -> ModuleType:
     pytensor()
     return importlib.import_module("pytensor.tensor")
 
 
-def pymc() -> Any:
+def pymc() -> ModuleType:
     arviz()
     pytensor()
     return importlib.import_module("pymc")
 
 
-def nutpie() -> Any:
+def nutpie() -> ModuleType:
     arviz()
     pytensor()
     return importlib.import_module("nutpie")

@@ -14,7 +14,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
 from contextlib import ExitStack, closing, contextmanager
 from contextvars import ContextVar, copy_context
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from itertools import islice
 from queue import SimpleQueue
 from typing import Any, TypeVar
@@ -84,11 +84,11 @@ def _run(function: Callable[[Item], Output], item: Item) -> Output:
 
 
 @lru_cache(maxsize=1)
-def _unpacked(payload: bytes) -> Any:
+def _unpacked(payload: bytes) -> Callable[[Item], Output]:
     return pickle.loads(payload)
 
 
-def _run_packed(payload: bytes, item: Any) -> Any:
+def _run_packed(payload: bytes, item: object) -> Any:
     try:
         return _run(_unpacked(payload), item)
     except Exception as error:
@@ -109,7 +109,7 @@ def _can_travel(error: Exception) -> bool:
     return True
 
 
-def _pack(function: Callable[..., Any]) -> bytes:
+def _pack(function: Callable[[Item], Output]) -> bytes:
     """By value, so that workers run the user's code as it is now: in a notebook, or in a module
     that was edited and reloaded, or that they could not import."""
     import cloudpickle
@@ -176,25 +176,27 @@ def parallel_map(
     items: Iterable[Item],
     workers: int | None = None,
     executor: Executor = None,
-    **options: Any,
+    *,
+    processes: bool = False,
+    label: str | None = None,
 ) -> list[Output]:
     """``[function(item) for item in items]``, with the options of ``as_finished``."""
-    done = dict(as_finished(function, items, workers, executor, **options))
+    done = dict(as_finished(function, items, workers, executor, processes=processes, label=label))
     return [done[position] for position in range(len(done))]
 
 
 def _windowed(
-    submit: Callable[[Any], Any], items: list[Any], window: int
-) -> Generator[tuple[int, Any], None, None]:
+    submit: Callable[[Item], futures.Future[Output]], items: list[Item], window: int
+) -> Generator[tuple[int, Output], None, None]:
     """Keep only a window of tasks in flight, so that a long run can stop at once."""
     waiting = enumerate(items)
-    running: dict[int, Any] = {}
+    running: dict[int, futures.Future[Output]] = {}
     finished: SimpleQueue[int] = SimpleQueue()
     try:
         while True:
             for position, item in islice(waiting, window - len(running)):
                 running[position] = submit(item)
-                running[position].add_done_callback(lambda _, at=position: finished.put(at))
+                running[position].add_done_callback(partial(_announce, finished, position))
             if not running:
                 return
             position = finished.get()
@@ -209,7 +211,13 @@ def _windowed(
             future.cancel()
 
 
-def _on_threads(function: Any, items: list[Any], workers: int) -> Generator[Any, None, None]:
+def _announce(finished: SimpleQueue[int], position: int, future: object) -> None:
+    finished.put(position)
+
+
+def _on_threads(
+    function: Callable[[Item], Output], items: list[Item], workers: int
+) -> Generator[tuple[int, Output], None, None]:
     with one_blas_thread(), futures.ThreadPoolExecutor(workers) as pool:
         yield from _windowed(
             lambda item: pool.submit(copy_context().run, _run, function, item),
@@ -218,7 +226,9 @@ def _on_threads(function: Any, items: list[Any], workers: int) -> Generator[Any,
         )
 
 
-def _on_processes(function: Any, items: list[Any], workers: int) -> Generator[Any, None, None]:
+def _on_processes(
+    function: Callable[[Item], Output], items: list[Item], workers: int
+) -> Generator[tuple[int, Output], None, None]:
     payload = _pack(function)
     with _worker_processes(workers) as pool:
         yield from _windowed(
@@ -239,7 +249,7 @@ class _WorkerProcesses:
         """By process, since a fork cannot use its parent's pool: the size and the pool."""
 
     @contextmanager
-    def __call__(self, workers: int) -> Iterator[Any]:
+    def __call__(self, workers: int) -> Iterator[futures.Executor]:
         # Unlike multiprocessing, loky starts processes without running the user's script again.
         from joblib.externals.loky import ProcessPoolExecutor
 
@@ -284,7 +294,9 @@ def _follow(parent: int) -> None:
         threading.Thread(target=watch, daemon=True).start()
 
 
-def _on_executor(function: Any, items: list[Any], executor: Executor) -> Generator[Any, None, None]:
+def _on_executor(
+    function: Callable[[Item], Output], items: list[Item], executor: Executor
+) -> Generator[tuple[int, Output], None, None]:
     if isinstance(executor, futures.Executor):
         payload = _pack(function)
         yield from _windowed(lambda item: executor.submit(_run_packed, payload, item), items, 256)

@@ -164,15 +164,15 @@ class CellFit:
                 (shift, shift),
                 (on_terms, on_terms),
             )
-        (controls, treated) = self._index_coef
+        controls, treated = self._index_coef
         normals = self.sample.normals
         shifts = (
             terms[:, 1] @ treated[1],
             terms[:, 0] @ (treated[0] - controls[0]) + terms[:, 1] @ controls[1],
         )
         if self.plan is None:
-            (drift, variance) = trend_of(normals)
-            (before, (mean, sd)) = normals[1]
+            drift, variance = trend_of(normals)
+            before, (mean, sd) = normals[1]
             spread = np.sqrt(max(before[1] ** 2 + variance, before[1] ** 2 / 100))
             return Curves(
                 (lambda x: ndtr((x - mean) / sd), lambda x: ndtr((x - before[0] - drift) / spread)),
@@ -199,6 +199,6 @@ class CellFit:
         found = []
         for arm in (0, 1):
             index = sample.net[sample.treated == arm, 0]
-            (mean, sd) = sample.normals[arm, 0]
+            mean, sd = sample.normals[arm, 0]
             found.append(np.ptp(ndtr((np.array([index.min(), index.max()]) - mean) / sd)))
         return float(min(found))

@@ -55,7 +55,7 @@ class Plan:
         sd = sample.normals[..., 1]
         units = np.bincount(sample.treated)
         reach = 3 + np.log10(units.sum()) / 2
-        (drift, variance) = trend_of(sample.normals)
+        drift, variance = trend_of(sample.normals)
         grid = np.linspace(np.min(mean - reach * sd), np.max(mean + reach * sd), POINTS)
         # Narrower than is best for a curve, so that an average has little bias.
         widths = np.maximum(2.5 * bandwidth * sd * units.min() ** -0.3, 0.6 * (grid[1] - grid[0]))
@@ -103,7 +103,7 @@ class Smooth:
 
     def __init__(self, plan: Plan, sample: Sample, arm: int, period: int, guided: bool) -> None:
         self.inside = sample.treated == arm
-        (mean, sd) = sample.normals[arm, period]
+        mean, sd = sample.normals[arm, period]
         index = sample.net[self.inside, period]
         weights = sample.weights[self.inside]
         self.bins = plan.bins(index)
@@ -146,7 +146,7 @@ class Trend:
     def __init__(self, plan: Plan, sample: Sample, before: np.ndarray) -> None:
         self.inside = ~sample.treated
         self.plan = plan
-        (first, second) = plan.bins(sample.net[self.inside]).T
+        first, second = plan.bins(sample.net[self.inside]).T
         outcome = sample.outcome[self.inside]
         cells, self.cell = np.unique(
             (outcome[:, 0].astype(int) * POINTS + first) * POINTS + second, return_inverse=True

@@ -77,7 +77,7 @@ class Fit:
 
     def _cells(self, first_stage: np.ndarray) -> list[Cell]:
         units = self.units
-        terms = self.units.index_terms(first_stage)
+        terms = units.index_terms(first_stage)
         special = self.sign * units.special - self.centre
         terms = terms - terms[units.treated].mean(axis=0)
         return [
@@ -155,8 +155,8 @@ class Fit:
 
     def _latent(self, correlation: float) -> np.ndarray:
         normals = self.estimators[0].sample.normals
-        (drift, variance) = trend_of(normals)
-        ((before, before_sd), (after, after_sd)) = normals[1]
+        drift, variance = trend_of(normals)
+        (before, before_sd), (after, after_sd) = normals[1]
         covariance = correlation * before_sd * after_sd - before_sd**2
         sds = np.sqrt(
             np.maximum(
@@ -273,7 +273,7 @@ class Fit:
         return tuple(notes), diagnostics
 
     def statistic(self, question: Question, special: str) -> Statistic:
-        (notes, diagnostics) = self.checks(special)
+        notes, diagnostics = self.checks(special)
         estimate = self.value(question)
         influence = len(self.units) * self.errors(question)
 

@@ -1,11 +1,13 @@
 """Probits, and the bivariate normal distribution function."""
 
-from typing import Any
+from collections.abc import Callable
+from types import ModuleType
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from ...data.errors import IdentificationError
+from ...inference.running.imports import Tensor
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 TINY = 1e-12
@@ -69,7 +71,13 @@ def probit_influence(regressors: np.ndarray, outcome: np.ndarray, coef: np.ndarr
     return scores[:, None] * regressors @ inverse
 
 
-def both_below(first: Any, second: Any, correlation: Any, ops: Any = np, cdf: Any = ndtr) -> Any:
+def both_below(
+    first: Tensor,
+    second: Tensor,
+    correlation: Tensor,
+    ops: ModuleType = np,
+    cdf: Callable[[Tensor], Tensor] = ndtr,
+) -> Tensor:
     """For two standard normals, by Drezner and Wesolowsky's (1990) integral over the angle."""
     angle = ops.arcsin(correlation)
     sine = ops.sin(angle[..., None] * (_NODES + 1) / 2)

@@ -1,7 +1,6 @@
 """What can be asked, as functions of each treated unit's two chances of the outcome."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,7 @@ import xarray as xr
 
 from ...data.columns.periods import label
 from ...data.errors import DataError, IdentificationError, counted
-from ...inference.labelled.parameters import labelled
+from ...inference.labelled.parameters import Coords, labelled
 from ...inference.results.record import Effect
 from ..welfare.distribution import describe, row_influence, statistic_labels
 from ..welfare.effects import By, Contrast, Distribution, Quantiles
@@ -68,7 +67,7 @@ class Question:
     def of(cls, effect: Effect | None, units: Units, at: np.ndarray, names: Names) -> "Question":
         subgroup = np.zeros(len(units), dtype=int)
         subject = f"the chance of {names.outcome}, among the treated"
-        layout: dict[str, Any] = {"att": {}, "catt": {"at": at}}
+        layout: dict[str, Coords] = {"att": {}, "catt": {"at": at}}
         words = (
             f"The treatment's effect on {subject}: on average, and at values of {names.special}."
         )

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ import xarray as xr
 from scipy.special import ndtr
 
 from ...data.panels.panel import with_column
+from ...inference.labelled.parameters import Coords, Layout
+from ...inference.running.imports import Tensor
 from .probits import both_below
 from .questions import LatentLaw, Question
 from .units import Units
@@ -20,15 +23,15 @@ _LATENT = ("threshold", "log_threshold_sd", "trend", "trend_sd", "shift", "tilt"
 _MIXTURE = ("gap", "log_odds", "log_sd_ratio")
 
 
-def components(value: Values, ops: Any = np) -> list[Any]:
+def components(value: Values, ops: ModuleType = np) -> list[Tensor]:
     """Each (arms, components), after any leading axes: weight; the mean and sd of the threshold
     before, and after; and their correlation. The last two are the mean and sd after, were there
     no treatment."""
 
-    def by_arm(name: str) -> Any:
+    def by_arm(name: str) -> Tensor:
         return value[name][..., None]
 
-    def common(name: str) -> Any:
+    def common(name: str) -> Tensor:
         return value[name][..., None, None]
 
     mean = by_arm("threshold")
@@ -97,9 +100,9 @@ class Twin:
         return (self.units.index_terms(self.first_stage) - self.moments[0]) / self.moments[1]
 
     @property
-    def layout(self) -> dict[str, dict[str, Any]]:
+    def layout(self) -> Layout:
         """Of the parameters that have priors."""
-        layout: dict[str, Any] = {name: ARMS if "threshold" in name else {} for name in _LATENT}
+        layout: dict[str, Coords] = {name: ARMS if "threshold" in name else {} for name in _LATENT}
         layout |= dict.fromkeys(_MIXTURE, ARMS) if self.mixture else {}
         names = [x for x in self.units.design.terms if x != "Intercept"]
         if self.first_stage.size:
@@ -112,7 +115,7 @@ class Twin:
     def shapes(self) -> dict[str, tuple[int, ...]]:
         return {name: tuple(map(len, coords.values())) for name, coords in self.layout.items()}
 
-    def indices(self, value: Values, inside: Any) -> list[Any]:
+    def indices(self, value: Values, inside: np.ndarray | slice) -> list[Tensor]:
         """For each period, the special regressor less the covariates' part."""
         special = self.standard(self.units.special[inside])
         return [
@@ -121,11 +124,11 @@ class Twin:
         ]
 
     def arguments(
-        self, value: Values, parts: list[Any], arm: int, inside: np.ndarray
-    ) -> tuple[Any, Any, Any]:
+        self, value: Values, parts: list[Tensor], arm: int, inside: np.ndarray
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Of the bivariate normal that gives what was observed, each (units, components)."""
         signs = 2 * self.units.outcome[inside] - 1
-        (before, after) = self.indices(value, inside)
+        before, after = self.indices(value, inside)
         mean, sd, after_mean, after_sd, correlation = (each[arm] for each in parts[1:6])
         first = signs[:, :1] * (before[:, None] - mean) / sd
         second = signs[:, 1:] * (after[:, None] - after_mean) / after_sd

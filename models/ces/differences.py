@@ -4,7 +4,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -52,13 +51,13 @@ class Differences:
     dropped: dict[str, int]
 
     @classmethod
-    def of(cls, sales: Sales, by: str | None, reference: Any, ties: str) -> "Differences":
-        (category, categories) = categories_of(sales, by)
+    def of(cls, sales: Sales, by: str | None, reference: object, ties: str) -> "Differences":
+        category, categories = categories_of(sales, by)
         periods = len(sales.periods)
         pairs, variety = distinct(category * len(sales.products) + sales.product)
         key, sale = distinct(variety * periods + sales.time)
-        (variety, time) = np.divmod(key, periods)
-        (category, product) = np.divmod(pairs, len(sales.products))
+        variety, time = np.divmod(key, periods)
+        category, product = np.divmod(pairs, len(sales.products))
         money = sales.data["expenditure"].values
         spend = np.bincount(sale, money)
         quantity = np.bincount(sale, money / sales.data["price"].values)
@@ -83,7 +82,7 @@ class Differences:
             "the reference has no change then": int(np.sum(~kept)),
         }
         later = later[kept]
-        (share, bought) = changes[:, kept]
+        share, bought = changes[:, kept]
         rows = (
             variety[later],
             time[later],
@@ -117,7 +116,7 @@ class Differences:
 
 
 def _named(
-    reference: Any, categories: np.ndarray, category: np.ndarray, product: np.ndarray
+    reference: object, categories: np.ndarray, category: np.ndarray, product: np.ndarray
 ) -> np.ndarray:
     """The varieties that the user chose. One label serves every category that has it."""
     if reference is None:

@@ -7,7 +7,6 @@ With a = 1 / (sigma - 1) and b = omega / (1 + omega), theta1 = a b and theta2 = 
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -81,7 +80,7 @@ class Regression:
     @cached_property
     def weights(self) -> np.ndarray:
         moments = self.moments
-        weights = self.moments.counts * self.resampled
+        weights = moments.counts * self.resampled
         if not self.reweight:
             return weights
         if self.method == "broda_weinstein":
@@ -126,7 +125,7 @@ class Regression:
     @cached_property
     def inverse_slopes(self) -> tuple[np.ndarray, np.ndarray]:
         """a and b. Where the estimate is invalid they minimise the same objective within bounds."""
-        (first, second) = self.coefficients[:, :2].T
+        first, second = self.coefficients[:, :2].T
         invalid = self.invalid
         root = np.sqrt(np.where(invalid, 1, second**2 + 4 * first))
         a = (root - second) / 2
@@ -158,7 +157,7 @@ class Regression:
     def errors(self) -> np.ndarray:
         """(varieties, 2): how far each moves its category's thetas, as if it were left out."""
         moments = self.moments
-        coefficients = self.coefficients[self.moments.category]
+        coefficients = self.coefficients[moments.category]
         own = self.weights[:, None, None] * self._by_variety
         scores = -np.vecdot(own, coefficients[:, None])
         if self.method == "liml":  # the root moves too, which takes out what goes with the residual
@@ -172,10 +171,10 @@ class Regression:
         ]
 
     @property
-    def elasticity_errors(self) -> Any:
+    def elasticity_errors(self) -> np.ndarray:
         """The same for sigma and omega, by the delta method; NaN on a boundary."""
-        (a, b) = (x[self.moments.category] for x in self.inverse_slopes)
-        (first, second) = self.errors.T
+        a, b = (x[self.moments.category] for x in self.inverse_slopes)
+        first, second = self.errors.T
         moved = [
             -(first - a * second) / (a + b) / a**2,
             (first + b * second) / (a + b) / (1 - b) ** 2,

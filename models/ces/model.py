@@ -1,6 +1,6 @@
 """The public class: signatures and documentation."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -69,7 +69,7 @@ class CES(Family[CESStory]):
         self,
         market: xr.Dataset,
         by: str | None = "auto",
-        reference: Any = None,
+        reference: object = None,
         *,
         ties: str = "spending",
         pooling: str = "common",

@@ -9,7 +9,7 @@ common to all equations of a period, and are integrated out. log(sigma_i - 1) is
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -43,7 +43,7 @@ class CESStory(Story):
 
     data: xr.Dataset
     by: str | None = "auto"
-    reference: Any = None
+    reference: object = None
     ties: str = "spending"
     pooling: str = "common"
 
@@ -115,7 +115,7 @@ class CESStory(Story):
     def default_priors(self) -> dict[str, Prior]:
         twin = self.twin
         rows = twin.rows
-        used = twin.rows.informative
+        used = rows.informative
         defaults: dict[str, Prior] = {
             "log_demand_slope": Normal(np.log(3), 1.0),
             "log_omega": Normal(-0.7, 1.2),

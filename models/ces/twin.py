@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,20 @@ import xarray as xr
 from ...data.errors import OptionError
 from ...data.markets.sales import Sales
 from ...inference.labelled.flat import DRAWS
-from ...inference.labelled.parameters import given_arrays, labelled
+from ...inference.labelled.parameters import Coords, Given, Layout, given_arrays, labelled
 from ...inference.posteriors.priors import (
     Prior,
 )
+from ...inference.running.imports import Tensor
 from .differences import Differences
 
 SIDES = ("demand", "supply")
 Values = Mapping[Any, Any]
 
 
-def shocks(residual: Any, seen: np.ndarray, log_sd: Any, ops: Any = np) -> tuple[Any, Any, Any]:
+def shocks(
+    residual: Tensor, seen: np.ndarray, log_sd: Tensor, ops: ModuleType = np
+) -> tuple[Tensor, Tensor, Tensor]:
     """The log density of residuals (varieties, periods) that share an unknown level in each period;
     their distance from its mean; and its variance. The reference is a variety with residual
     zero."""
@@ -41,9 +45,9 @@ class Twin:
     partial: bool
 
     @property
-    def layout(self) -> dict[str, dict[str, Any]]:
+    def layout(self) -> Layout:
         each = {"product": self.products}
-        layout: dict[str, Any] = {"sigma": {}, "omega": {}, "demand_sd": each, "supply_sd": each}
+        layout: dict[str, Coords] = {"sigma": {}, "omega": {}, "demand_sd": each, "supply_sd": each}
         return layout | ({"sigma_spread": {}, "variety_sigma": each} if self.partial else {})
 
     @property
@@ -73,7 +77,7 @@ class Twin:
         trivially."""
         return self.rows.counts * ~self.rows.is_reference
 
-    def slopes(self, value: Values, ops: Any = np) -> tuple[Any, Any]:
+    def slopes(self, value: Values, ops: ModuleType = np) -> tuple[Tensor, Tensor]:
         """Of demand, for each variety; and the inverse of supply's."""
         spread = (
             value["sigma_spread"] * value["variety_effect"]
@@ -100,7 +104,7 @@ class Twin:
         return labelled(self.named(value), self.layout, DRAWS)
 
     def parameters(
-        self, given: Any, chosen: Mapping[str, Prior], rng: np.random.Generator
+        self, given: Given, chosen: Mapping[str, Prior], rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
         value = {name: prior.draw(rng, ()) for name, prior in chosen.items()}
         fixed = given_arrays(given, self.layout)

@@ -41,7 +41,7 @@ class Cube:
     def of(cls, design: Design, unit_effects: bool, like: "Cube | None" = None) -> "Cube":
         """``like`` lends its periods and its centre, as to new units."""
         rows = design.rows
-        data = design.rows.data
+        data = rows.data
         if design.terms[0] != "Intercept" or len(design.terms) < 2:
             raise FormulaError(
                 "GroupedEffects needs one or more terms. Leave the constant in: the time "

@@ -67,8 +67,8 @@ class Fit:
     @cached_property
     def influence(self) -> tuple[np.ndarray, np.ndarray]:
         """On the slopes (units, groups, terms) and on the time effects (units, groups, periods)."""
-        (by_period, _, inverse, _) = self._solved
-        (terms, residual) = self._within
+        by_period, _, inverse, _ = self._solved
+        terms, residual = self._within
         member = self.grouping.member
         units = len(self.weights)
         sizes = self.inside.sum(axis=1)

@@ -35,7 +35,7 @@ def _reassigned(data: Data, state: State) -> np.ndarray:
     1975). That stops only where eq. 1.2.14 would, and gets out of many of its local minima."""
     residual = _residuals(data, state)
     member = state.member.copy()
-    (groups, periods) = state.effect.shape
+    groups, periods = state.effect.shape
     effect = state.effect.copy()
     count = state.present.copy()
     size = state.size.copy()

@@ -53,7 +53,7 @@ def empty_state(data: Data, groups: int) -> State:
 def regroup(data: Data, state: State, member: np.ndarray) -> int:
     """Move the units whose group differs, and count them."""
     # Arrays are unpacked and flattened once: in Numba each view costs a reference count.
-    (units, periods) = data.seen.shape
+    units, periods = data.seen.shape
     groups = len(state.size)
     moved = 0
     grams = data.grams.reshape(units, -1)
@@ -92,7 +92,7 @@ def regroup(data: Data, state: State, member: np.ndarray) -> int:
 @compiled
 def _add_within(data: Data, state: State, group: int, within: np.ndarray) -> None:
     """Set the group's period effects, and add its Gram matrix without them."""
-    (periods, values) = data.values.shape[1:]
+    periods, values = data.values.shape[1:]
     means = state.means[group]
     cross = state.cross[group]
     for t in range(periods):

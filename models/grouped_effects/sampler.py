@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 
 from ...inference.families.sampler import Gibbs
-from ...inference.posteriors.chains import Chain, normal_moments, random_walk, scale_given_squares
+from ...inference.posteriors.chains import (
+    Chain,
+    State,
+    normal_moments,
+    random_walk,
+    scale_given_squares,
+)
 from ...inference.posteriors.priors import Prior, horseshoe_sd
 from ...inference.running.run import Run
 from .story import GroupedStory
@@ -25,12 +31,12 @@ def _normal(precision: np.ndarray, target: np.ndarray, rng: np.random.Generator)
 
 def chain(
     twin: Twin, priors: Mapping[str, Prior], start: np.ndarray, rng: np.random.Generator
-) -> Iterator[dict[str, Any]]:
+) -> Iterator[State]:
     from ...inference.posteriors.horseshoe import likely_partners, move_local_scales
 
     cube = twin.cube
     groups = twin.groups
-    (slopes_shape, (_, periods)) = twin.shapes
+    slopes_shape, (_, periods) = twin.shapes
     member = np.where(rng.random(len(start)) < SHAKEN, rng.integers(groups, size=len(start)), start)
     value: dict[str, Any] = {
         n: priors[n].draw(rng, ()) for n in ("global_scale", "slab", "noise_sd")

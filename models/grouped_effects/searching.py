@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from ...data.errors import IdentificationError, OptionError, listed
 from ...data.warning import collecting_warnings
+from ...inference.estimation.statistic import Diagnostics
 from ...inference.running.parallel import one_blas_thread
 from ...inference.running.run import Run
 from ...inference.running.search import multi_start
@@ -92,7 +93,7 @@ class Problem:
 
     def search(
         self, groups: int, starts: int, effort: tuple[int, int], run: Run
-    ) -> tuple[Grouping, dict[str, Any]]:
+    ) -> tuple[Grouping, Diagnostics]:
         """The best grouping from many starts, numbered by mean outcome, and how the search went."""
         data = self._data
         outcome = data.values[..., -1]
@@ -122,7 +123,7 @@ class Problem:
                 executor=run.executor,
             )
         rows = self.cube.design.rows
-        (member, selected) = found.best
+        member, selected = found.best
         means = rows.unit_mean(self.cube.design.outcome.evaluate()[:, 0])
         order = np.argsort(np.bincount(member, means) / np.bincount(member), kind="stable")
         report = {

@@ -2,7 +2,6 @@
 bootstrap chooses both again."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -36,14 +35,14 @@ def _bootstrap(
     return lambda draws: np.array([draw(weights) for weights in draws])
 
 
-def _groups(flags: Any) -> str:
+def _groups(flags: np.ndarray | np.bool) -> str:
     noun = "groups" if flags.sum() > 1 else "group"
     return f"{noun} {listed(np.flatnonzero(flags) + 1)}"
 
 
 def coefficients(problem: Problem, fit: Fit) -> Statistic:
     cube = fit.cube
-    (member, selected) = fit.grouping
+    member, selected = fit.grouping
     sizes = fit.inside.sum(axis=1)
 
     def flat(fit: Fit) -> np.ndarray:

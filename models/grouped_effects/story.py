@@ -133,7 +133,7 @@ class GroupedStory(FormulaStory):
         pt = imports.tensor()
         pm = imports.pymc()
         cube = twin.cube
-        (slopes_shape, _) = twin.shapes
+        slopes_shape, _ = twin.shapes
         with pm.Model(
             coords={dim: x for each in twin.layout.values() for dim, x in each.items()}
         ) as model:

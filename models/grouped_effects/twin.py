@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 from ...data.errors import OptionError
 from ...inference.families.story import Simulation
 from ...inference.labelled.flat import DRAWS
-from ...inference.labelled.parameters import given_arrays, labelled
+from ...inference.labelled.parameters import Coords, Given, Layout, given_arrays, labelled
 from ...inference.posteriors.priors import (
     Prior,
     horseshoe_sd,
@@ -33,10 +33,10 @@ class Twin:
     common: bool
 
     @property
-    def layout(self) -> dict[str, dict[str, Any]]:
+    def layout(self) -> Layout:
         group = {"group": np.arange(self.groups) + 1}
         term = {"term": self.cube.terms}
-        layout: dict[str, Any] = {
+        layout: dict[str, Coords] = {
             "coef": group | term,
             "time_effect": group | {"time": self.cube.periods},
         }
@@ -81,12 +81,14 @@ class Twin:
         return labelled(found, self.layout, DRAWS)
 
     def simulate(
-        self, given: Any, chosen: Mapping[str, Prior], rng: np.random.Generator
+        self, given: Given, chosen: Mapping[str, Prior], rng: np.random.Generator
     ) -> Simulation:
         cube = self.cube
-        rows = self.cube.design.rows
-        (slopes_shape, level_shape) = self.shapes
-        drawn = {n: x.draw(rng, level_shape if n == "level" else ()) for n, x in chosen.items()}
+        rows = cube.design.rows
+        slopes_shape, level_shape = self.shapes
+        drawn: dict[str, Any] = {
+            n: x.draw(rng, level_shape if n == "level" else ()) for n, x in chosen.items()
+        }
         sd = horseshoe_sd(
             np.abs(rng.standard_cauchy(slopes_shape)), drawn["global_scale"], drawn["slab"]
         )

@@ -78,7 +78,7 @@ def matched(name: str, given: Any, floor: Any, sales: Sales, common: bool) -> El
     owner = national.product if by_row else np.arange(len(sales.products))
     drawn = None if draws is None else _on_market(name, draws, sales)
 
-    def products(flags: Any) -> str:
+    def products(flags: np.ndarray | np.bool) -> str:
         return named_products(sales.products[np.unique(owner[flags])])
 
     least = np.full(len(values), LIMITS[name])

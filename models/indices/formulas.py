@@ -58,8 +58,8 @@ class _Cells:
     """Each link's groups, or all its goods as one: who is where, and the shares by cell."""
 
     def __init__(self, links: Links, grouped: bool) -> None:
-        (group, labels) = links.sales.groups
-        (product, _, _, share) = links.national
+        group, labels = links.sales.groups
+        product, _, _, share = links.national
         self.width = len(labels) if grouped else 1
         sides = (
             (links.link, links.after),
@@ -145,7 +145,7 @@ def gsa(links: Links, nested: bool) -> Adjusted:
     """Eq. 1.22 with finite choke prices (1.23). With translog elasticities it is eq. 1.31.
     It has a base price for each group, whether or not the elasticities are ``nested`` in them."""
     cells = _Cells(links, True)
-    (before, after) = links.shares
+    before, after = links.shares
     others = ((cells.gained + cells.lost) / (cells.before + cells.after))[cells.own]
     continuing = links.total((1 + others) * (before + after) * links.price_change) / 2
     return Adjusted(continuing, others * (after - before), cells.new / 2, cells.old / 2)

@@ -5,9 +5,9 @@ over regions that lack the product, and would miss its arrival in further region
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ...data.errors import IdentificationError
 from ...data.markets.sales import Sales, distinct
@@ -65,7 +65,7 @@ def by_region(sales: Sales, chain: bool) -> Terms | None:
     weight = weight / covered[links_of]
     left_out = 1 - covered[1:].sum() / comparable[1:].sum()
 
-    def matrix(values: np.ndarray, chosen: np.ndarray) -> Any:
+    def matrix(values: np.ndarray, chosen: np.ndarray) -> csr_array:
         place = links_of[chosen], product[rows[chosen]]
         return coo_array(((weight * values)[chosen], place), (links.count, len(sales.products)))
 

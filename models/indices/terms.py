@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .elasticities import Elasticities
 from .formulas import Adjusted
@@ -17,11 +17,11 @@ class Terms:
 
     accumulate: Callable[[np.ndarray], np.ndarray]
     continuing: np.ndarray
-    adjustment: Any
-    net_entry: Any
-    entering: Any
+    adjustment: csr_array
+    net_entry: csr_array
+    entering: csr_array
     """Like ``exiting``, it gives the sum over these goods of share / (elasticity - 1)."""
-    exiting: Any
+    exiting: csr_array
     entering_share: np.ndarray
     exiting_share: np.ndarray
     notes: tuple[str, ...] = ()
@@ -36,7 +36,7 @@ def pooled(links: Links, formula: Adjusted, found: Elasticities) -> Terms:
     """With all regions as one."""
     from scipy.sparse import coo_array
 
-    def matrix(link: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> Any:
+    def matrix(link: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> csr_array:
         shape = (links.count, len(found.inverse))
         return coo_array((weights * found.scale[rows], (link, found.column[rows])), shape)
 

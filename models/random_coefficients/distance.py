@@ -43,7 +43,7 @@ class Distance:
 
     def _arguments(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each frequency and type: where phi is needed, and the factor in front of it."""
-        (support, mass) = self.unpack(parameters)
+        support, mass = self.unpack(parameters)
         s = self.frequencies[:, :1]
         at = self.frequencies[:, None, 1:] + s[..., None] * support[:, 1:]
         return at.reshape(-1, at.shape[-1]), mass * np.exp(1j * s * support[:, 0])

@@ -12,7 +12,7 @@ from ...data.errors import IdentificationError, counted
 from ...data.limits import require_memory
 from ...data.notes import Note, OnBoundary, PoorFit, UnfinishedSearch
 from ...data.warning import collecting_warnings
-from ...inference.estimation.statistic import sandwich_error
+from ...inference.estimation.statistic import Diagnostics, sandwich_error
 from ...inference.running.search import multi_start
 from ...inference.running.seeds import stream
 from ..welfare.demand import Demand
@@ -69,7 +69,7 @@ class Problem:
         )
 
     def population(self, parameters: np.ndarray) -> Population:
-        (support, mass) = self.distance.unpack(parameters)
+        support, mass = self.distance.unpack(parameters)
         coef = self.first_stage[0]
         none = np.zeros((*support.shape, support.shape[1]))
         return Population(coef[0] + self.sample.scale * support, mass, none, coef[1:])
@@ -142,7 +142,7 @@ class Problem:
         )
 
 
-def search(problem: Problem, starts: int, **where: Any) -> tuple[Population, dict[str, Any]]:
+def search(problem: Problem, starts: int, **where: Any) -> tuple[Population, Diagnostics]:
     """The best types from many starts, in the order of their first slope."""
     rows = len(problem.sample.rows)
 
@@ -182,7 +182,7 @@ def acceptable_misfit(rows: int) -> float:
     return float(np.log(rows) / 2)
 
 
-def estimate(problem: Problem, population: Population, searched: dict[str, Any]) -> Estimate:
+def estimate(problem: Problem, population: Population, searched: Diagnostics) -> Estimate:
     sample = problem.sample
     parameters = problem.parameters(population)
 
@@ -231,7 +231,7 @@ def polish(problem: Problem, start: Population) -> Population:
 
 
 def _remarks(
-    problem: Problem, parameters: np.ndarray, diagnostics: dict[str, Any]
+    problem: Problem, parameters: np.ndarray, diagnostics: Diagnostics
 ) -> tuple[Note, ...]:
     notes: list[Note] = []
     support, mass = problem.distance.unpack(parameters)

@@ -11,6 +11,7 @@ from ...data.errors import FormulaError, IdentificationError, counted
 from ...data.formulas.design import Design
 from ...data.notes import Note
 from ...inference.estimation.equations import require_full_rank
+from ...inference.estimation.statistic import Diagnostics
 from ...inference.labelled.parameters import Coords
 
 
@@ -48,7 +49,7 @@ class Estimate:
     refit: Callable[[np.ndarray], Population]
     """Under a weight for each row."""
     notes: tuple[Note, ...] = ()
-    diagnostics: dict[str, Any] = field(default_factory=dict)
+    diagnostics: Diagnostics = field(default_factory=dict)
 
 
 class Sample:

@@ -1,7 +1,6 @@
 """The mixture's types, the relabelling of its draws, and data drawn from it."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,7 +10,7 @@ from scipy.special import logsumexp
 from ...data.errors import OptionError
 from ...inference.families.story import Simulation
 from ...inference.labelled.flat import DRAWS
-from ...inference.labelled.parameters import given_arrays, labelled
+from ...inference.labelled.parameters import Coords, Given, Layout, given_arrays, labelled
 from ...inference.posteriors.priors import (
     Prior,
 )
@@ -25,14 +24,14 @@ NARROWEST = 0.15
 """The least standard deviation of a type's level, over that scale."""
 
 
-def coords_of(sample: Sample, types: int) -> dict[str, dict[str, Any]]:
+def coords_of(sample: Sample, types: int) -> Layout:
     terms = sample.design.terms
     kinds = {"type": np.arange(1, types + 1)}
     axes = {"axis": terms}
     pairs = [
         f"{terms[a]} with {terms[b]}" for a, b in zip(*np.tril_indices(len(terms), -1), strict=True)
     ]
-    coords: dict[str, Any] = {
+    coords: dict[str, Coords] = {
         "centre": kinds | axes,
         "spread": kinds | axes,
         "tilt": {**kinds, "pair": pairs},
@@ -101,7 +100,7 @@ def populations(sample: Sample, draws: xr.Dataset) -> Population:
 
 
 def simulate(
-    sample: Sample, types: int, given: Any, chosen: Mapping[str, Prior], rng: np.random.Generator
+    sample: Sample, types: int, given: Given, chosen: Mapping[str, Prior], rng: np.random.Generator
 ) -> Simulation:
     values = {
         name: prior.draw(rng, shapes_for(sample, types)[name]) for name, prior in chosen.items()

@@ -9,7 +9,7 @@ import xarray as xr
 
 from ...data.notes import Note
 from ...inference.estimation.equations import LinearEquations
-from ...inference.estimation.statistic import Statistic, sandwich
+from ...inference.estimation.statistic import Diagnostics, Statistic, sandwich
 from .remarks import unmeasured
 
 
@@ -41,7 +41,7 @@ class Average:
     notes: tuple[Note, ...] = ()
     least_error: np.ndarray | None = None
     """For each slope, the standard error at or below which the data have not measured it."""
-    diagnostics: dict[str, Any] = field(default_factory=dict)
+    diagnostics: Diagnostics = field(default_factory=dict)
 
 
 def coefficients(average: Average, terms: list[str]) -> Statistic:

@@ -97,7 +97,7 @@ def path_errors(
 
     ``debiased`` and ``plain`` are (terms, penalties).
     """
-    (units, size) = values.shape
+    units, size = values.shape
     count = penalties.shape[1]
     surprise = np.empty((count, units, size + 1))
     squares = np.zeros((size + 1, count))

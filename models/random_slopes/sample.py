@@ -86,7 +86,7 @@ class Sample:
     def unit_first_stage(self) -> float:
         """The F statistic of the outside instruments when every unit has its own first stage."""
         moments = self.moments
-        columns = np.arange(len(self.instruments)) + self.moments.slopes
+        columns = np.arange(len(self.instruments)) + moments.slopes
         endogenous = [n for n, term in enumerate(self.slopes) if term not in self.instruments]
         exogenous = columns[np.isin(self.instruments, self.slopes)]
         (all_of, rank), (some, fewer) = (
@@ -105,7 +105,7 @@ class Sample:
         """The moments that unit regressions use, and what to say about them."""
         self.require_variation(between=False)
         moments = self.moments
-        x = self.moments.x
+        x = moments.x
         notes = list(rarely_moving(moments.moving, len(moments.counts), self.slopes))
         if not self.instruments:
             return moments, tuple(notes)

@@ -4,7 +4,7 @@ A unit's projections are then correlated, so each evaluation takes one small Cho
 a unit. One compiled loop gives the value and the gradient together.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,6 +12,7 @@ from pytensor.gradient import grad_not_implemented
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch import numba_funcify
 
+from ...inference.running.imports import Tensor
 from .compiled import compiled
 from .likelihood import Collapsed
 
@@ -68,15 +69,19 @@ def _value_and_gradient(
 class _Likelihood(Op):
     __props__ = ()
 
-    def make_node(self, *inputs: Any) -> Any:
+    def make_node(self, *inputs: Tensor) -> Apply:
         tensors = [pt.as_tensor_variable(value) for value in inputs]
         return Apply(self, tensors, [pt.dvector(), pt.dmatrix(), pt.dvector(), pt.dvector()])
 
-    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: list[np.ndarray], outputs: list[list[np.ndarray]]
+    ) -> None:
         for output, value in zip(outputs, _value_and_gradient(*inputs), strict=True):
             output[0] = value
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(
+        self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]
+    ) -> list[Tensor]:
         from pytensor.gradient import DisconnectedType
 
         if not all(isinstance(each.type, DisconnectedType) for each in cotangents[1:]):
@@ -89,11 +94,13 @@ class _Likelihood(Op):
 
 
 @numba_funcify.register(_Likelihood)
-def _for_numba(op: _Likelihood, **options: Any) -> Any:
+def _for_numba(op: _Likelihood, **options: object) -> Callable[..., tuple[np.ndarray, ...]]:
     return _value_and_gradient
 
 
-def log_likelihood(collapsed: Collapsed, mean: Any, slope_sd: Any, noise_sd: Any) -> Any:
+def log_likelihood(
+    collapsed: Collapsed, mean: Tensor, slope_sd: Tensor, noise_sd: Tensor
+) -> Tensor:
     columns = (collapsed.directions, collapsed.projection[..., None], collapsed.informed[..., None])
     table = np.ascontiguousarray(np.concatenate(columns, axis=-1))
     return _Likelihood()(mean, slope_sd**2, noise_sd[None] ** 2, table)[0][0]

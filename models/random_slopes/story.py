@@ -112,7 +112,7 @@ class SlopesStory(FormulaStory):
         twin = self.twin
         pm = imports.pymc()
         collapsed = twin.collapsed
-        informed = twin.collapsed.informed
+        informed = collapsed.informed
         with pm.Model(coords=twin.coords) as model:
             value = {
                 name: prior.to_pymc(name, twin.dims[name] or None) for name, prior in priors.items()

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -129,7 +128,7 @@ def simulate(
 ) -> Simulation:
     design = twin.design
     moments = twin.moments
-    rows = twin.design.rows
+    rows = design.rows
     values, intercept = _given_parameters(twin, given)
     for name, prior in priors.items():
         if name not in values:
@@ -164,7 +163,7 @@ def _given_parameters(twin: Twin, given: Given) -> tuple[dict[str, np.ndarray], 
     return given_arrays(given, twin.layout), intercept
 
 
-def fitted_parameters(twin: Twin, coef: xr.DataArray) -> dict[str, Any]:
+def fitted_parameters(twin: Twin, coef: xr.DataArray) -> Given:
     """A frequentist fit's slopes, with the scales of greatest marginal likelihood."""
     scales = most_likely_scales(collapse(twin.moments, twin.noise_variance))
     parameters = {

@@ -103,7 +103,7 @@ def _effect_draws(
     """
     moments = twin.moments
     collapsed = twin.collapsed
-    units = len(twin.moments.counts)
+    units = len(moments.counts)
     question.require_support(functional.scale.sum(axis=0))
     on_constant = functional.loading[..., 0]
     on_slopes = (

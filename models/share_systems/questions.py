@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ...data.errors import DataError, IdentificationError, OptionError, listed
 from ...data.notes import Note
-from ...inference.labelled.parameters import labelled
+from ...inference.labelled.parameters import Layout, labelled
 from ...inference.results.record import Effect
 from ..welfare import meaning, subgroups
 from ..welfare.effects import (
@@ -171,7 +170,7 @@ def _remarks(system: System, followed: list[MovingShifters]) -> tuple[str, tuple
     return words, tuple(note for each in movements for note in each.notes)
 
 
-def _zeros(layout: dict[str, Any]) -> xr.Dataset:
+def _zeros(layout: Layout) -> xr.Dataset:
     return labelled(
         {name: np.zeros(tuple(map(len, x.values()))) for name, x in layout.items()}, layout
     )

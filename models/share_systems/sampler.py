@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
 from ...inference.families.sampler import Gibbs
-from ...inference.posteriors.chains import Chain
+from ...inference.posteriors.chains import Chain, State
 from ...inference.posteriors.priors import Prior
 from ...inference.running.run import Run
 from .story import SharesStory
@@ -21,14 +20,12 @@ class SystemGibbs(Gibbs[SharesStory]):
         return partial(_chain, story.twin, priors)
 
 
-def _chain(
-    twin: Twin, chosen: Mapping[str, Prior], rng: np.random.Generator
-) -> Iterator[dict[str, Any]]:
+def _chain(twin: Twin, chosen: Mapping[str, Prior], rng: np.random.Generator) -> Iterator[State]:
     """Gibbs. Under concavity the coefficients move by elliptical slices (Murray, Adams and
     MacKay 2010), which always stay inside, however little of the normal does."""
     system = twin.system
-    size = len(twin.system.centre)
-    (prior, pull) = twin.prior_precision(chosen)
+    size = len(system.centre)
+    prior, pull = twin.prior_precision(chosen)
     scale = twin.noise_scale(chosen)
     sums = system.values.T @ system.values
     basis = np.tensordot(twin.contrasts, twin.basis, 1)

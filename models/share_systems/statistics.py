@@ -75,7 +75,7 @@ class Asked:
     def through_rows(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each unit's influence by way of the averages; and by way of estimated cut points."""
         rows = self.system.design.rows
-        (groups, member) = self._groups
+        groups, member = self._groups
         question = self.question
         if question.by_row is None:
             return (np.zeros((len(rows.units), len(self.value(table)))),) * 2
@@ -176,7 +176,7 @@ def _errors(
 
 def coefficients(fit: Sur, classical: float | None) -> Statistic:
     system = fit.system
-    units = len(fit.system.design.rows.units)
+    units = len(system.design.rows.units)
 
     def flat(table: np.ndarray) -> np.ndarray:
         parts = system.parts(system.raw(table)).values()

@@ -132,7 +132,7 @@ class SharesStory(Story):
         pm = imports.pymc()
         system = twin.system
         size = len(twin.contrasts)
-        (prior, pull) = twin.prior_precision(priors)
+        prior, pull = twin.prior_precision(priors)
         with pm.Model(
             coords={dim: x for each in twin.layout.values() for dim, x in each.items()}
         ) as model:

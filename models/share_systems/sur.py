@@ -49,7 +49,7 @@ class Sur:
 
     def _step(self, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         system = self.system
-        size = len(self.system.centre)
+        size = len(system.centre)
         if np.linalg.eigvalsh(covariance)[0] < 1e-14 * max(np.trace(covariance), 1e-6):
             raise IdentificationError(
                 "Some combination of the shares fits exactly, as when a good is never "

@@ -33,6 +33,7 @@ from ...data.notes import SetAside
 from ...data.panels.panel import columns, describe_rows, goods, with_column
 from ...data.warning import warn
 from ...inference.estimation.equations import require_full_rank
+from ...inference.labelled.parameters import Coords
 from ..welfare.following import Movement
 from ..welfare.meaning import Variable
 from .shifters import MovingShifters, past_shares
@@ -326,7 +327,7 @@ class System:
         return np.outer(np.full(len(self.goods), 1 / len(self.goods)), np.eye(len(self.centre))[0])
 
     @property
-    def layout(self) -> dict[str, dict[str, Any]]:
+    def layout(self) -> dict[str, Coords]:
         good = {"good": self.goods}
         layout = {"alpha": good, "gamma": good | {"other_good": self.goods}} | (
             {"beta": good} if self.aids else {}

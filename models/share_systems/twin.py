@@ -13,7 +13,7 @@ from ...data.errors import IdentificationError, OptionError
 from ...data.panels.panel import with_column
 from ...inference.families.story import Simulation
 from ...inference.labelled.flat import DRAWS
-from ...inference.labelled.parameters import given_arrays, labelled
+from ...inference.labelled.parameters import Given, Layout, given_arrays, labelled
 from ...inference.posteriors.priors import Prior
 from .questions import eigenvalues
 from .system import System
@@ -50,7 +50,7 @@ class Twin:
         return len(self.contrasts) + 2
 
     @property
-    def layout(self) -> dict[str, dict[str, Any]]:
+    def layout(self) -> Layout:
         return self.system.layout | {"noise_covariance": self.system.layout["gamma"]}
 
     def prior_precision(self, chosen: Mapping[str, Prior]) -> tuple[np.ndarray, np.ndarray]:
@@ -75,7 +75,7 @@ class Twin:
     def table(self, free: np.ndarray) -> np.ndarray:
         return self.system.origin + np.tensordot(free, self.basis, (-1, -1))
 
-    def is_concave(self, table: np.ndarray) -> Any:
+    def is_concave(self, table: np.ndarray) -> np.ndarray:
         """At the mean of the regressors."""
         return eigenvalues(self.system, table, table[..., 0])[..., -1] <= 0
 
@@ -113,7 +113,7 @@ class Twin:
         )
 
     def simulate(
-        self, given: Any, chosen: Mapping[str, Prior], rng: np.random.Generator
+        self, given: Given, chosen: Mapping[str, Prior], rng: np.random.Generator
     ) -> Simulation:
         system = self.system
         fixed = given_arrays(given, self.layout)

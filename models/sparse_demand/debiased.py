@@ -126,7 +126,7 @@ class Debiased:
 
     def coefficients(self) -> Statistic:
         dictionary = self.dictionary
-        rows = self.dictionary.design.rows
+        rows = dictionary.design.rows
         size = len(dictionary.labels)
         names = np.array(dictionary.labels)
         unit = dictionary.standard(np.eye(size))

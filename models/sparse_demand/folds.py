@@ -82,7 +82,7 @@ class Split:
     def sums(self) -> tuple[np.ndarray, np.ndarray]:
         """By block: the Gram matrix, and the terms times the outcome."""
         dictionary = self.dictionary
-        unit = self.dictionary.design.rows.unit
+        unit = dictionary.design.rows.unit
         grams = []
         targets = []
         for weights in self.in_block:

@@ -71,7 +71,7 @@ def _global_seed(seed: int) -> Iterator[None]:
             np.random.set_state(before)  # noqa: NPY002
 
 
-def require_regressor(learner: Any) -> None:
+def require_regressor(learner: object) -> None:
     if isinstance(learner, str):
         raise StorageError(f"A file cannot hold the learner, {learner}. Fit again for new effects.")
     if isinstance(learner, type) or not (hasattr(learner, "fit") and hasattr(learner, "predict")):
@@ -136,7 +136,7 @@ class Learned:
         of the control."""
         dictionary = self.fit.dictionary
         split = self.fit.split
-        rows = self.fit.dictionary.design.rows
+        rows = dictionary.design.rows
         positions = np.array(by_row.positions)
         rng = stream(self.seed, "pairings")
         partners = np.tile(np.arange(len(rows)), (PAIRINGS if dictionary.control else 1, 1))

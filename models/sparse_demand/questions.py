@@ -37,7 +37,7 @@ class Asked:
         smooth: bool = True,
     ) -> "Asked":
         design = dictionary.design
-        rows = dictionary.design.rows
+        rows = design.rows
         by = getattr(effect, "by", None)
         by_row = measure(effect, design, STEP if smooth else WIDE_STEP, OUTSIDE)
         everyone = np.ones(len(rows.units))

@@ -9,7 +9,13 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ...inference.families.sampler import Gibbs
-from ...inference.posteriors.chains import Chain, normal_moments, random_walk, scale_given_squares
+from ...inference.posteriors.chains import (
+    Chain,
+    State,
+    normal_moments,
+    random_walk,
+    scale_given_squares,
+)
 from ...inference.posteriors.priors import Prior, horseshoe_sd
 from ...inference.running.run import Run
 from .story import SparseStory
@@ -31,7 +37,7 @@ class Problem(NamedTuple):
     @classmethod
     def of(cls, twin: Twin) -> "Problem":
         dictionary = twin.dictionary
-        control = twin.dictionary.control
+        control = dictionary.control
         first = (control.sd, control.coef) if control else (1.0, np.empty(0))
         size = len(dictionary.labels)
         return cls(twin.gram, size, twin.shrunk, dictionary.outcome.mean(), dictionary.size, *first)
@@ -71,7 +77,7 @@ class States:
             self.pull[problem.control] = precision * centre / problem.control_sd
             self.value["first_stage_sd"] = priors["first_stage_sd"].draw(rng, ())
 
-    def __iter__(self) -> Iterator[dict[str, Any]]:
+    def __iter__(self) -> Iterator[State]:
         problem = self.problem
         value = self.value
         while True:
@@ -96,7 +102,7 @@ class States:
         """Over the noise variance, with the control at the current first stage."""
         problem = self.problem
         value = self.value
-        terms = self.problem.terms
+        terms = problem.terms
         gram = problem.gram[:terms, :terms].copy()
         target = problem.gram[:terms, -1].copy()
         if self.instrumented:
@@ -113,7 +119,7 @@ class States:
         and Bhattacharya 2020). Given them, it would crawl."""
         problem = self.problem
         value = self.value
-        terms = self.problem.terms
+        terms = problem.terms
         factors = {}
 
         def evidence(global_scale: float) -> float:
@@ -163,7 +169,7 @@ class States:
         """``gap`` is the first stage less its least-squares value. The outcome speaks to it too."""
         problem = self.problem
         value = self.value
-        terms = self.problem.terms
+        terms = problem.terms
         own = problem.gram[terms:-1, terms:-1]
         endogeneity = coef[problem.control] / problem.control_sd
         centre, precision = normal_moments(self.priors["first_stage"])

@@ -140,7 +140,7 @@ class CrossFit:
         """What estimating the control adds to each unit's influence (Hahn and Ridder 2013): the
         derivative of the mean score in the first stage's coefficients, times their influence."""
         dictionary = self.dictionary
-        control = self.dictionary.control
+        control = dictionary.control
         if control is None:
             return 0.0
         rows = dictionary.design.rows
@@ -161,8 +161,8 @@ class CrossFit:
     def _moment_derivatives(self) -> np.ndarray:
         """(folds, first stage, terms): of each term times the residual. All effects share them."""
         dictionary = self.dictionary
-        control = self.dictionary.control
-        size = self.dictionary.size
+        control = dictionary.control
+        size = dictionary.size
         assert control is not None
         moves = control.terms(control.slopes()) / dictionary.scale[size:]
         found = []

@@ -144,8 +144,8 @@ class SparseStory(FormulaStory):
         pt = imports.tensor()
         pm = imports.pymc()
         dictionary = twin.dictionary
-        control = twin.dictionary.control
-        rows = len(twin.dictionary.outcome)
+        control = dictionary.control
+        rows = len(dictionary.outcome)
         coords = {dim: x for each in twin.layout.values() for dim, x in each.items()}
         with pm.Model(
             coords=coords | {"shrunk": np.array(dictionary.labels)[twin.shrunk]}

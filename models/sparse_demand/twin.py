@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ...inference.labelled.flat import DRAWS
-from ...inference.labelled.parameters import labelled
+from ...inference.labelled.parameters import Coords, Layout, labelled
 from ...inference.posteriors.priors import (
     horseshoe_sd,
 )
@@ -25,8 +25,8 @@ class Twin:
     dictionary: Dictionary
 
     @property
-    def layout(self) -> dict[str, dict[str, Any]]:
-        layout: dict[str, Any] = {"coef": {"term": self.dictionary.labels}}
+    def layout(self) -> Layout:
+        layout: dict[str, Coords] = {"coef": {"term": self.dictionary.labels}}
         layout |= {name: {} for name in ("noise_sd", "global_scale", "slab")}
         if control := self.dictionary.control:
             layout |= {"first_stage": {"regressor": control.stage.labels}, "first_stage_sd": {}}
@@ -45,7 +45,7 @@ class Twin:
     def gram(self) -> np.ndarray:
         """Of the dictionary, the first stage's regressors, and the centred outcome."""
         dictionary = self.dictionary
-        control = self.dictionary.control
+        control = dictionary.control
         centred = (dictionary.outcome - dictionary.outcome.mean())[:, None]
         parts = [dictionary.matrix, *([control.stage.regressors] if control else []), centred]
         return np.block([[a.T @ b for b in parts] for a in parts])
@@ -60,7 +60,7 @@ class Twin:
     def drawn_coef(self, value: Values, rng: np.random.Generator) -> np.ndarray:
         """Raw coefficients from the prior, given its scales."""
         dictionary = self.dictionary
-        standard = np.empty(len(self.dictionary.labels))
+        standard = np.empty(len(dictionary.labels))
         local = np.abs(rng.standard_cauchy(len(self.shrunk)))
         standard[0] = value["level"]
         standard[self.shrunk] = rng.normal(
@@ -73,7 +73,7 @@ class Twin:
     def mean(self, value: Values, rows: slice = slice(None)) -> np.ndarray:
         """(rows,) or (rows, draws): the outcome's mean, given the endogenous term."""
         dictionary = self.dictionary
-        control = self.dictionary.control
+        control = dictionary.control
         coef = value["coef"]
         mean = dictionary.matrix[rows] @ (coef * dictionary.scale).T + coef @ dictionary.centre
         if control is not None:

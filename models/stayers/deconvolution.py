@@ -205,7 +205,7 @@ class Deconvolution:
         stayer = weights[self.stayers.unit]
         counted_in = self.quiet * stayer
         noises = counted_in @ waves / counted_in.sum(axis=1)[:, None]
-        (centre, spread, drift, tilts) = self._scaling
+        centre, spread, drift, tilts = self._scaling
         ratio = (self.movers.change - self.movers.controls @ controls - drift) / self.movers.step
         points = []
         for near, middle, scale, noise, tilt in zip(
@@ -252,7 +252,7 @@ class Deconvolution:
 
     def mixtures(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The components' means, standard deviations and masses, in the data's own units."""
-        (mean, sd, mass) = shapes.unpack(parameters)
+        mean, sd, mass = shapes.unpack(parameters)
         (centre, spread, *_) = self._scaling
         return centre[:, None] + spread[:, None] * mean, spread[:, None] * sd, mass
 

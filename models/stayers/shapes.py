@@ -19,7 +19,7 @@ def unpack(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def characteristic(parameters: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The characteristic function, and its derivatives in the parameters."""
-    (mean, sd, mass) = unpack(parameters)
+    mean, sd, mass = unpack(parameters)
     s = at[:, None]
     each = np.exp(1j * s * mean - 0.5 * (s * sd) ** 2)
     derivatives = [

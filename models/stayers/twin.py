@@ -11,7 +11,7 @@ from numpy.polynomial.legendre import legvander
 
 from ...data.errors import IdentificationError, OptionError, counted, listed
 from ...data.notes import FewUnits, Note, PoorFit
-from ...inference.labelled.parameters import Coords, given_arrays, labelled
+from ...inference.labelled.parameters import Coords, Given, given_arrays, labelled
 from ...inference.posteriors.priors import (
     Prior,
 )
@@ -160,7 +160,7 @@ class Twin:
         return labelled({**curves, **values}, self.layout, leading)
 
     def parameters(
-        self, given: Any, chosen: Mapping[str, Prior], rng: np.random.Generator
+        self, given: Given, chosen: Mapping[str, Prior], rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
         values = {name: prior.draw(rng, self.shape(name)) for name, prior in chosen.items()}
         values["noise_sd"] += _highest_floor(chosen)

@@ -38,7 +38,7 @@ class LogDensity:
         return centre + sd * score, score
 
     def __call__(self, value: Mapping[str, Any]) -> tuple[float, dict[str, Any]]:
-        (log_d, score) = self.log_semi_elasticity(value)
+        log_d, score = self.log_semi_elasticity(value)
         sd = value["product_sd"]
         pinned = self.pinned
         total, gradient = self._shares(value, np.exp(log_d))

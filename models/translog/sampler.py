@@ -14,7 +14,7 @@ from .story import TranslogStory
 class Direct(DirectNuts[TranslogStory]):
     def density(self, story: TranslogStory, priors: Mapping[str, Prior]) -> Density:
         twin = story.twin
-        (own, pinned) = story.rough
+        own, pinned = story.rough
         level = priors["level"].parameters()["mu"]
         terms = np.column_stack([np.ones(len(own)), twin.basis])
         weighted = terms.T * (4 * pinned)

@@ -13,7 +13,7 @@ from ...data.errors import OptionError
 from ...data.markets.changes import Changes
 from ...data.markets.sales import Sales
 from ...inference.labelled.flat import DRAWS
-from ...inference.labelled.parameters import given_arrays, labelled, shapes_of
+from ...inference.labelled.parameters import Given, Layout, given_arrays, labelled, shapes_of
 from ...inference.posteriors.priors import (
     Prior,
 )
@@ -79,7 +79,7 @@ class Twin:
         return likelihood.sums(self.changes, self.share, self.typical)
 
     @property
-    def layout(self) -> dict[str, dict[str, Any]]:
+    def layout(self) -> Layout:
         by_label: dict[str, Any] = {
             "semi_elasticity": {"product": self.sales.products},
             "curve": {"term": self.terms},
@@ -109,7 +109,7 @@ class Twin:
         return likelihood.of_prices(data, value) + np.where(data["rows"] > 0, shares, 0)
 
     def parameters(
-        self, given: Any, chosen: Mapping[str, Prior], rng: np.random.Generator
+        self, given: Given, chosen: Mapping[str, Prior], rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
         value = {name: prior.draw(rng, self.shapes[name]) for name, prior in chosen.items()}
         value |= given_arrays(given, self.layout)
@@ -121,7 +121,7 @@ class Twin:
 
     def simulate(self, value: Mapping[str, np.ndarray], rng: np.random.Generator) -> xr.Dataset:
         changes = self.changes
-        size = np.bincount(self.changes.block)
+        size = np.bincount(changes.block)
         product = changes.product
         block = changes.block
         cost_sd = np.exp(value["log_cost_sd"])

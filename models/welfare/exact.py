@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import exprel, factorial
 
 from ...data.errors import IdentificationError
@@ -32,7 +33,9 @@ class Variations(NamedTuple):
     compensating: np.ndarray
 
 
-def linear(quantity: Any, price_slope: Any, income_slope: Any, change: Any) -> Variations:
+def linear(
+    quantity: ArrayLike, price_slope: ArrayLike, income_slope: ArrayLike, change: ArrayLike
+) -> Variations:
     """Exact welfare under demand that is linear in price and income.
 
     The textbook form divides by the income slope. This one is as accurate at zero as elsewhere.
@@ -96,7 +99,11 @@ def _ramp(z: np.ndarray) -> np.ndarray:
 
 
 def log_linear(
-    spend: Any, price_elasticity: Any, income_elasticity: Any, income: Any, rise: Any
+    spend: ArrayLike,
+    price_elasticity: ArrayLike,
+    income_elasticity: ArrayLike,
+    income: ArrayLike,
+    rise: ArrayLike,
 ) -> Variations:
     """Exact welfare under demand with constant elasticities.
 
@@ -135,7 +142,11 @@ def log_linear(
 
 
 def integrated(
-    demand: Callable[..., Any], old: Any, new: Any, income: Any, tolerance: float = 1e-12
+    demand: Callable[..., Any],
+    old: ArrayLike,
+    new: ArrayLike,
+    income: ArrayLike,
+    tolerance: float = 1e-12,
 ) -> Variations:
     """Exact welfare under any demand, by following ``de/dp = q(p, e)`` from each end.
 

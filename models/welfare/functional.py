@@ -37,7 +37,7 @@ class Functional:
         codes = groups.codes(design.rows)
         shape = (len(rows.units), len(groups.labels or ["all"]), len(by_row.level))
         loading = np.empty((*shape, len(design.terms)))
-        (part, scale) = np.empty((2, *shape))
+        part, scale = np.empty((2, *shape))
         for group in range(shape[1]):
             member = codes == group
             part[:, group] = rows.unit_mean(member)[:, None]
