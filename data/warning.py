@@ -29,6 +29,14 @@ def collecting_warnings(ignore: Ignored = ()) -> Iterator[list[Note]]:
         _collected.reset(token)
 
 
+@contextmanager
+def keeping_warning_filters() -> Iterator[None]:
+    """Around work on several threads. pandas sets filters for a moment and then puts the old ones
+    back, and two threads that overlap in this leave an "ignore" in place for good."""
+    with warnings.catch_warnings():
+        yield
+
+
 def warn(note: Kind) -> Kind:
     """Warn at the user's own line, unless the note is a mere remark. Returns it, to be kept."""
     if note.category is None:

@@ -17,6 +17,7 @@ from ..columns.names import Columns, respellings, tidy
 from ..errors import DataError, StorageError, require_columns
 from ..files.layout import refuse_repeats
 from ..panels.panel import ROLES, panel
+from ..warning import keeping_warning_filters
 from .parquet_folders import File, merged_categories, open_folder
 from .regrouping import Blocks, Map, Source, regroup
 
@@ -77,7 +78,8 @@ class PartitionedPanel:
                 source, files = self._open(self._source, {})
                 frame = source.load(files)
         else:
-            frame = self._source.compute()
+            with keeping_warning_filters():
+                frame = self._source.compute()
         return panel(frame, self.unit, self.time, **self._options)
 
     def blocks(self, run: Map, scheduler: object = None) -> Blocks:
@@ -166,7 +168,8 @@ def _write_partitions(
         for number, part in enumerate(source.to_delayed())
     ]
     options = {"scheduler": scheduler} if hasattr(scheduler, "scheduler_info") else {}
-    found = dask.compute(*writes, **options)
+    with keeping_warning_filters():
+        found = dask.compute(*writes, **options)
     categories = {}
     for name in found[0]:
         if all(name in each for each in found):

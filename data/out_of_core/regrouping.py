@@ -5,6 +5,7 @@ once, by giving the column's distinct values to the code that makes a panel in m
 """
 
 import math
+import pickle
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -125,7 +126,8 @@ class Blocks:
         reading = Reading.of((), None, self.source.options)
         for name in self.gaps.whole | self.gaps.codes.keys():
             frame[name] = self.gaps.applied(name, frame[name], reading)
-        units = pd.read_pickle(self.folder / f"units-{block}.pickle")
+        # pandas' own reader would silence the warnings of every thread while it ran.
+        units = pickle.loads((self.folder / f"units-{block}.pickle").read_bytes())
         coords = {"unit": units[frame.pop(self.source.unit).to_numpy()]}
         if self.periods is not None:
             coords["time"] = self.periods[frame.pop(self.source.time).to_numpy()]

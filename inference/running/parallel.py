@@ -22,6 +22,7 @@ from typing import Any, TypeVar
 from threadpoolctl import ThreadpoolController
 
 from ...data.errors import HicksianError, OptionError, require_count
+from ...data.warning import keeping_warning_filters
 from .progress import Progress
 
 Item = TypeVar("Item")
@@ -218,7 +219,7 @@ def _announce(finished: SimpleQueue[int], position: int, future: object) -> None
 def _on_threads(
     function: Callable[[Item], Output], items: list[Item], workers: int
 ) -> Generator[tuple[int, Output], None, None]:
-    with one_blas_thread(), futures.ThreadPoolExecutor(workers) as pool:
+    with keeping_warning_filters(), one_blas_thread(), futures.ThreadPoolExecutor(workers) as pool:
         yield from _windowed(
             lambda item: pool.submit(copy_context().run, _run, function, item),
             items,
@@ -299,14 +300,15 @@ def _on_executor(
 ) -> Generator[tuple[int, Output], None, None]:
     if isinstance(executor, futures.Executor):
         payload = _pack(function)
-        yield from _windowed(lambda item: executor.submit(_run_packed, payload, item), items, 256)
+        with keeping_warning_filters():
+            yield from _windowed(partial(executor.submit, _run_packed, payload), items, 256)
     elif hasattr(executor, "scheduler_info") and hasattr(executor, "submit"):
         # A task, not scattered data: the scheduler can then make it again if its worker is lost.
         shared = executor.submit(bytes, _pack(function), key=f"hicksian-{secrets.token_hex(8)}")
         window = max(64, 4 * sum(executor.nthreads().values()))
-        yield from _windowed(
-            lambda item: executor.submit(_run_packed, shared, item, pure=False), items, window
-        )
+        submit = partial(executor.submit, _run_packed, shared, pure=False)
+        with keeping_warning_filters():  # its workers may be threads of this process
+            yield from _windowed(submit, items, window)
     else:
         raise OptionError(
             f"executor must be a Dask client, not {executor!r}. For cores, use workers=."

@@ -119,3 +119,24 @@ def test_loops_compile_when_numba_has_nowhere_to_cache(monkeypatch):
 
     monkeypatch.setattr(CacheImpl, "_locator_classes", [])
     assert compiler()(lambda x: x + 1)(1) == 2
+
+
+def test_threads_that_overlap_in_a_filter_do_not_silence_later_warnings():
+    first_in, second_in, first_out = (threading.Event() for _ in range(3))
+
+    def first():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            first_in.set()
+            assert second_in.wait(60)
+        first_out.set()
+
+    def second():
+        assert first_in.wait(60)
+        with warnings.catch_warnings():  # it saves the first one's filters, and puts them back
+            second_in.set()
+            assert first_out.wait(60)
+
+    before = list(warnings.filters)
+    parallel_map(lambda task: task(), [first, second], workers=2)
+    assert warnings.filters == before
