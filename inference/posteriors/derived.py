@@ -33,7 +33,7 @@ def draw_observed(
     """New values of every observed variable."""
     given = {model[name]: _constant(model[name], value) for name, value in parameters.items()}
     observed = _require_observed(model)
-    outputs = imports.pytensor().graph_replace(observed, given, strict=False)
+    outputs = imports.pytensor().graph.graph_replace(observed, given, strict=False)
     drawn = imports.pymc().draw(outputs, random_seed=rng, mode="FAST_COMPILE")
     return {each.name: values for each, values in zip(observed, drawn, strict=True)}
 
@@ -55,7 +55,7 @@ def row_log_likelihood(
     pytensor = imports.pytensor()
     function = imports.pymc().compile(
         list(inputs.values()),
-        pytensor.graph_replace(by_row, inputs, strict=False),
+        pytensor.graph.graph_replace(by_row, inputs, strict=False),
         mode="FAST_COMPILE",
         on_unused_input="ignore",
     )
