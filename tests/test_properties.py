@@ -5,6 +5,7 @@ in whatever form they come.
 """
 
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 from functools import cache
 from pathlib import Path
@@ -218,6 +219,19 @@ def test_the_order_of_rows_before_or_after_building(name, after, key, descending
     else:
         source = case.data(frame).isel(obs=order)
     assert_same(answers(case, source), expected(name))
+
+
+@every_family
+def test_a_bootstrap_can_be_sent_to_an_executor(name):
+    """Any executor gets its work pickled, as Dask's workers do."""
+    case = CASES[name]
+    fit = case.fit(case.build(frame_of(name)))
+    with ThreadPoolExecutor(2) as pool:
+        for result in (fit, fit.effect(case.effect)):
+            with collecting_warnings():  # so few draws may all be alike
+                here = result.bootstrap(4, seed=1, workers=1)
+                there = result.bootstrap(4, seed=1, executor=pool)
+            assert here.draws.identical(there.draws)
 
 
 WRITERS = {

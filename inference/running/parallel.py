@@ -301,7 +301,9 @@ def _on_executor(
     if isinstance(executor, futures.Executor):
         payload = _pack(function)
         with keeping_warning_filters():
-            yield from _windowed(partial(executor.submit, _run_packed, payload), items, 256)
+            yield from _windowed(
+                lambda item: executor.submit(_run_packed, payload, item), items, 256
+            )
     elif hasattr(executor, "scheduler_info") and hasattr(executor, "submit"):
         # A task, not scattered data: the scheduler can then make it again if its worker is lost.
         shared = executor.submit(bytes, _pack(function), key=f"hicksian-{secrets.token_hex(8)}")

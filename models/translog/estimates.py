@@ -3,8 +3,7 @@ data."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -19,7 +18,20 @@ from ...inference.running.parallel import parallel_map, slices
 from .forest import Forest, little_bags_error
 from .instrumental import Instrumented
 
+Output = TypeVar("Output")
 TARGETS_AT_ONCE = 128
+
+
+def _computed_once(compute: Callable[[], Output]) -> Callable[[], Output]:
+    """Like ``functools.cache``, whose local functions cannot be sent to other processes."""
+    kept: list[Output] = []
+
+    def value() -> Output:
+        if not kept:
+            kept.append(compute())
+        return kept[0]
+
+    return value
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +79,7 @@ class Slopes:
         product's standard error. Its deviations are stretched to the error from little bags."""
         std_error = self.std_error(self.errors)
 
-        @cache
+        @_computed_once
         def stretch() -> np.ndarray:
             return std_error / np.maximum(sandwich_error(self.influence()), 1e-300)
 
@@ -115,7 +127,7 @@ def by_forest(
             forest.errors_by_tree(targets[part], found.scores),
         )
 
-    @cache
+    @_computed_once
     def weights() -> list[np.ndarray]:
         return [forest.weights(targets[part]) for part in parts]
 
