@@ -48,7 +48,7 @@ class BinaryDiD(Family[TreatmentStory]):
 
     Notes
     -----
-    With Z the special regressor, B a unit's threshold, V the trend and T the treatment's shift::
+    With Z the special regressor, B a unit's threshold, V the trend and T the treatment's shift:
 
         Y_before = 1(B < Z_before)
         Y_after  = 1(B + V + treated T < Z_after)

@@ -56,7 +56,7 @@ class Feenstra(_ByHeteroskedasticity):
     Notes
     -----
     With p and s a variety's changes in log price and log share against the reference's, and means
-    over its periods::
+    over its periods:
 
         mean(p^2) = theta1 mean(s^2) + theta2 mean(p s) + constant
 

@@ -42,7 +42,7 @@ class CES(Family[CESStory]):
 
     Notes
     -----
-    In changes over time and against the reference, with independent normal shocks::
+    In changes over time and against the reference, with independent normal shocks:
 
         log share = -(sigma - 1) log price + demand shock
         log price = omega / (1 + omega) log share + supply shock

@@ -42,7 +42,7 @@ class GroupedEffects(Family[GroupedStory]):
 
     Notes
     -----
-    The story is a mixture of regressions::
+    The story is a mixture of regressions:
 
         group_i ~ Categorical(weight)
         y_it    ~ Normal(time_effect[group_i, t] + coef[group_i]' x_it, noise_sd^2)

@@ -34,7 +34,7 @@ def single_good_surplus(share: Any, elasticity: Any, demand: str = "translog") -
 
     Notes
     -----
-    With share s and elasticity e, the four surpluses are::
+    With share s and elasticity e, the four surpluses are:
 
         s / (e - 1),   s / e,   s / (2 (e - 1)),   s / (2 e)
 

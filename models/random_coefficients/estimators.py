@@ -85,7 +85,7 @@ class MinimumDistance(TypesEstimator):
 
     Notes
     -----
-    It minimises the mean over frequencies (s, t) of the squared modulus of::
+    It minimises the mean over frequencies (s, t) of the squared modulus of:
 
         mean_i exp(i t'x_i) (exp(i s y_i) - sum_k mass_k exp(i s support_k' x_i))
 

@@ -45,7 +45,7 @@ class RandomCoefficients(Family[TypesStory]):
 
     Notes
     -----
-    Each consumer's demand is ``y_i = coef_i' x_i``. In the story each type is a normal cloud::
+    Each consumer's demand is ``y_i = coef_i' x_i``. In the story each type is a normal cloud:
 
         coef_i ~ sum_k mass_k Normal(support_k + shift' shifters_i, covariance_k)
 

@@ -55,7 +55,7 @@ class RandomSlopes(Family[AnyStory]):
 
     Notes
     -----
-    The story is, with a flat prior on each unit's constant::
+    The story is, with a flat prior on each unit's constant:
 
         slopes_i ~ Normal(coef + mundlak' (unit i's means - their average), slope_sd^2)
         y_it     ~ Normal(constant_i + x_it' slopes_i, noise_sd^2)

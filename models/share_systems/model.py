@@ -48,7 +48,7 @@ class ShareSystem(Family[SharesStory]):
 
     Notes
     -----
-    With the term in beta for LA-AIDS only, and P the price index::
+    With the term in beta for LA-AIDS only, and P the price index:
 
         share_i = alpha_i + sum_j gamma_ij log price_j + beta_i log(expenditure / P) + shifters
 

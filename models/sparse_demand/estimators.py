@@ -46,7 +46,7 @@ class DebiasedLasso(Estimator[SparseStory]):
 
     Notes
     -----
-    For an effect m that is linear in the regression g, the estimate is::
+    For an effect m that is linear in the regression g, the estimate is:
 
         mean(m(g) + a(x) (y - g(x)))
 

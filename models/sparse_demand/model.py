@@ -51,7 +51,7 @@ class SparseDemand(Family[SparseStory]):
 
     Notes
     -----
-    With b the dictionary of terms and v the control variable::
+    With b the dictionary of terms and v the control variable:
 
         endogenous term = first_stage' regressors + v
         outcome         = coef' b(prices, expenditure, v) + noise

@@ -38,7 +38,7 @@ class Deconvolve(Estimator[StayersStory]):
     Notes
     -----
     A unit whose regressor moves by a small step d has ``change = d effect + noise``, and a stayer
-    has the noise alone. So the effect's characteristic function is::
+    has the noise alone. So the effect's characteristic function is:
 
         phi_effect(s) = phi_change(s / d) / phi_noise(s / d)
 

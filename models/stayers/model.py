@@ -49,7 +49,7 @@ class Stayers(Family[StayersStory]):
 
     Notes
     -----
-    For a pair of periods in which the regressor moves by a small step, the story is::
+    For a pair of periods in which the regressor moves by a small step, the story is:
 
         change = drift + controls + step * effect + noise
         effect ~ Normal(mean(midpoint), sd(midpoint)^2)

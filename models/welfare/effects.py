@@ -100,7 +100,7 @@ class Elasticity(Effect):
 
     Notes
     -----
-    With y the outcome and x the variable, it is::
+    With y the outcome and x the variable, it is:
 
         E[dy / dlog(x)] / E[y] + k
 
@@ -162,7 +162,7 @@ class Contrast(Effect):
 
     Notes
     -----
-    With g_i the mean outcome of unit i, averaged over its periods and then over units, it is::
+    With g_i the mean outcome of unit i, averaged over its periods and then over units, it is:
 
         E[g_i(to) - g_i(base)]
 
@@ -299,7 +299,7 @@ class EquivalentVariation(PriceChange):
 
     Notes
     -----
-    For a change from P to P + D, with average demand q and an income effect b::
+    For a change from P to P + D, with average demand q and an income effect b:
 
         EV = integral from P to P + D of q(p) exp(-b (p - P)) dp
 
@@ -343,7 +343,7 @@ class CompensatingVariation(PriceChange):
 
     Notes
     -----
-    With demand q and income Y, spending e follows de/dp = q(p, e) from e(P) = Y. Then::
+    With demand q and income Y, spending e follows de/dp = q(p, e) from e(P) = Y. Then:
 
         CV = e(P + D) - Y
 
@@ -384,7 +384,7 @@ class TaxRevenue(PriceChange):
 
     Notes
     -----
-    For a change from P to P + D, with average demand q::
+    For a change from P to P + D, with average demand q:
 
         revenue = D q(P + D)
 
@@ -426,7 +426,7 @@ class DeadweightLoss(PriceChange):
 
     Notes
     -----
-    For a change from P to P + D, with average demand q and the equivalent variation EV::
+    For a change from P to P + D, with average demand q and the equivalent variation EV:
 
         DWL = EV - D q(P + D)
 
@@ -459,7 +459,7 @@ class Distribution(Effect):
 
     Notes
     -----
-    With F the estimated distribution of the effect over consumers, the quantile at level a is::
+    With F the estimated distribution of the effect over consumers, the quantile at level a is:
 
         the least x such that F(x) >= a
 

@@ -49,7 +49,7 @@ class Ridge(SlopesEstimator):
 
     Notes
     -----
-    With ``Q_i = B_i'B_i / T`` for unit i's regressors B, and D the identity but for the constant::
+    With ``Q_i = B_i'B_i / T`` for unit i's regressors B, and D the identity but for the constant:
 
         beta_i = (Q_i + penalty D)^-1 B_i'y_i / T
         W_i    = (Q_i + penalty D)^-1 Q_i
