@@ -18,7 +18,7 @@ from hicksian.data.errors import (
     TooLargeError,
 )
 from hicksian.data.formulas.deviations import price_deviations
-from hicksian.data.formulas.parsing import dictionary_formula, share_formula
+from hicksian.data.formulas.writing import dictionary_formula, share_formula
 from hicksian.data.markets.building import market
 from hicksian.data.panels.receipts import from_receipts
 from hicksian.data.sources import panel, read

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from hicksian.data.errors import IdentificationError, StorageError
-from hicksian.data.formulas.parsing import dictionary_formula, share_formula
+from hicksian.data.formulas.writing import dictionary_formula, share_formula
 from hicksian.data.notes import NoEstimate, PlugInValue
 from hicksian.data.warning import warn
 from hicksian.inference.results.record import Effect

@@ -14,7 +14,7 @@ MOVED = {
     "data.deviations": "data.formulas.deviations",
     "data.errors": "data.warning",
     "data.expansion": "data.formulas.expansion",
-    "data.formulas": "data.formulas.parsing",
+    "data.formulas": "data.formulas.parsing data.formulas.writing",
     "data.lines": "data.files.lines",
     "data.markets": "data.markets.building",
     "data.names": "data.columns.names",

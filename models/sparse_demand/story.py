@@ -17,7 +17,8 @@ import xarray as xr
 
 from ...data.errors import OptionError, TooLargeError, counted, require_choice, require_count
 from ...data.formulas.design import Design
-from ...data.formulas.parsing import dictionary_formula, functions_in, quoted
+from ...data.formulas.parsing import functions_in, quoted
+from ...data.formulas.writing import dictionary_formula
 from ...data.notes import Note, WeakInstrument
 from ...data.panels.panel import columns, with_column, with_units
 from ...data.warning import collecting_warnings
