@@ -5,7 +5,6 @@ import importlib
 import inspect
 import json
 import re
-import sys
 from dataclasses import FrozenInstanceError, is_dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -14,6 +13,7 @@ import pytest
 from public_interface import arguments, interface, is_ours, public_items
 
 import hicksian as hx
+from hicksian.moved import MOVED
 
 ROOT = Path(__file__).parents[1]
 RELEASES = sorted((ROOT / "tests" / "releases").glob("*.json"))
@@ -78,18 +78,22 @@ def test_released_attributes_and_flags_are_still_there(released, today, part):
 
 def test_released_modules_still_import(released):
     for path in released["modules"]["hicksian"]:
-        assert importlib.import_module(path) is sys.modules[path]
+        # A module that moved whole is the new module itself, under the new name.
+        moved_to = f"hicksian.{MOVED.get(path.removeprefix('hicksian.'))}"
+        assert importlib.import_module(path).__name__ in (path, moved_to)
 
 
 def test_a_moved_name_is_the_same_object_under_its_old_path():
     from hicksian.data.design import Design
     from hicksian.data.errors import warn
+    from hicksian.data.formulas import share_formula
     from hicksian.data.markets import market
     from hicksian.inference.model import Model
     from hicksian.inference.result import Result
     from hicksian.inference.storage import load
 
     assert (Result, load, market, Model) == (hx.Result, hx.load, hx.market, hx.Family)
+    assert share_formula is hx.share_formula
     assert hx.inference.priors is hx.priors
     assert (Design.__name__, warn.__name__) == ("Design", "warn")
     with pytest.raises(ImportError):
