@@ -60,8 +60,8 @@ def mixture():
     return model, NO_SHRINKAGE, variables, {"local_scale": []}
 
 
-def draws_and_gradient(model, priors, variables, only):
-    """Draws in PyMC's own coordinates, and the model's gradient as a function of those."""
+def draws_and_gradients(model, priors, variables, only):
+    """Draws in PyMC's own coordinates, and the model's gradient at each."""
     from pytensor.compile.mode import Mode
     from pytensor.tensor import as_tensor
 
@@ -78,33 +78,24 @@ def draws_and_gradient(model, priors, variables, only):
         places = np.arange(values[0].size)
         compared += list(np.isin(places, only.get(variable.name, places)))
     draws = np.hstack([values.reshape(len(states), -1) for values in columns.values()])
-    ends = np.cumsum([values[0].size for values in columns.values()])
-    at_point = story.compile_dlogp(mode=plain)
-
-    def gradient(moved):
-        points = draws.copy()
-        points[:, compared] = moved
-        found = []
-        for point in points:
-            parts = zip(columns.items(), np.split(point, ends[:-1]), strict=True)
-            found.append(at_point({name: x.reshape(like[0].shape) for (name, like), x in parts}))
-        return np.array(found)[:, compared]
-
-    return draws[:, compared], gradient
+    gradient = story.compile_dlogp(mode=plain)
+    points = [{name: values[n] for name, values in columns.items()} for n in range(len(states))]
+    gradients = np.array([gradient(point) for point in points])
+    return draws[:, compared], gradients[:, compared]
 
 
-def errors(draws, gradient):
+def errors(draws, gradients):
     """Along each axis of the whitened draws: the bias in sds, and the ratio of variances."""
     root = np.linalg.cholesky(np.cov(draws.T))
     whitened = np.linalg.solve(root, (draws - draws.mean(axis=0)).T).T
-    slopes = gradient(draws) @ root
+    slopes = gradients @ root
     return -slopes.mean(axis=0), -np.mean(whitened * slopes, axis=0)
 
 
 @pytest.mark.parametrize("case", [share_system, sparse, mixture], ids=lambda case: case.__name__)
 def test_the_draws_satisfy_steins_identity_under_the_pymc_model(case):
-    draws, gradient = draws_and_gradient(*case())
-    bias, variance = errors(draws, gradient)
+    draws, gradients = draws_and_gradients(*case())
+    bias, variance = errors(draws, gradients)
     assert np.all(abs(bias) < 0.2), bias
     assert np.all(abs(variance - 1) < 0.3), variance
     assert variance.mean() == pytest.approx(1, abs=0.1)

@@ -277,7 +277,8 @@ def regroup(
     starts_block = np.diff((sizes.cumsum() - sizes) * count // sizes.sum(), prepend=-1) > 0
     firsts = np.flatnonzero(starts_block)
     for block, own in enumerate(np.split(units, firsts[1:])):
-        pd.to_pickle(xr.Variable("obs", own, variable.attrs), folder / f"units-{block}.pickle")
+        in_block = xr.Variable("obs", own, variable.attrs)
+        (folder / f"units-{block}.pickle").write_bytes(pickle.dumps(in_block))
 
     periods = None
     if time is not None:

@@ -300,20 +300,20 @@ def _on_executor(
 ) -> Generator[tuple[int, Output], None, None]:
     if isinstance(executor, futures.Executor):
         payload = _pack(function)
-        with keeping_warning_filters():
-            yield from _windowed(
-                lambda item: executor.submit(_run_packed, payload, item), items, 256
-            )
+        window = 256
+        options: dict[str, bool] = {}
     elif hasattr(executor, "scheduler_info") and hasattr(executor, "submit"):
         # A task, not scattered data: the scheduler can then make it again if its worker is lost.
-        shared = executor.submit(bytes, _pack(function), key=f"hicksian-{secrets.token_hex(8)}")
+        payload = executor.submit(bytes, _pack(function), key=f"hicksian-{secrets.token_hex(8)}")
         window = max(64, 4 * sum(executor.nthreads().values()))
-        submit = partial(executor.submit, _run_packed, shared, pure=False)
-        with keeping_warning_filters():  # its workers may be threads of this process
-            yield from _windowed(submit, items, window)
+        options = {"pure": False}
     else:
         raise OptionError(
             f"executor must be a Dask client, not {executor!r}. For cores, use workers=."
+        )
+    with keeping_warning_filters():  # its workers may be threads of this process
+        yield from _windowed(
+            lambda item: executor.submit(_run_packed, payload, item, **options), items, window
         )
 
 

@@ -7,7 +7,7 @@ over regions that lack the product, and would miss its arrival in further region
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array, csr_array
 
 from ...data.errors import IdentificationError
 from ...data.markets.sales import Sales, distinct
@@ -22,8 +22,6 @@ NOTE = (
 
 def by_region(sales: Sales, chain: bool) -> Terms | None:
     """Eq. 1.31 of Foley (2022) in each region; None if nothing enters or leaves any of them."""
-    from scipy.sparse import coo_array
-
     # An item is a product in a region.
     items, item = distinct(sales.product * len(sales.regions) + sales.region)
     links = Links.of(replace(sales, product=item, products=items), chain)

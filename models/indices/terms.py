@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array, csr_array
 
 from .elasticities import Elasticities
 from .formulas import Adjusted
@@ -34,7 +34,6 @@ class Terms:
 
 def pooled(links: Links, formula: Adjusted, found: Elasticities) -> Terms:
     """With all regions as one."""
-    from scipy.sparse import coo_array
 
     def matrix(link: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> csr_array:
         shape = (links.count, len(found.inverse))

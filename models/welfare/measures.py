@@ -29,7 +29,6 @@ from .effects import (
 )
 from .following import follow
 from .income_effects import income_effects
-from .meaning import Logged
 
 STEP = 1e-3
 """Of the five-point derivative in logs, whose error is then about 1e-12."""
@@ -230,7 +229,7 @@ def _risen(variable: meaning.Variable, stored: np.ndarray, rise: float) -> np.nd
 
 
 def _doubt_about_a_rise(
-    design: Design, variable: meaning.Variable, declared: Logged
+    design: Design, variable: meaning.Variable, declared: meaning.Logged
 ) -> tuple[Note, ...]:
     if variable.logged or declared is not None or design.rows.numbers(variable.column).min() >= 0:
         return ()
