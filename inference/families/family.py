@@ -332,7 +332,8 @@ def sampled(
     model: AnyFamily, asked: Sampling, priors: Priors, seed: Seed, workers: int | None
 ) -> Result:
     """``asked`` has the arguments of ``sample`` as they were given."""
-    sampler = chosen_sampler(model.samplers, asked.name, model.story)
+    chosen = model.story.priors(priors)
+    sampler, remarks = chosen_sampler(model.samplers, asked.name, model.story, chosen)
     require_count("draws", asked.draws, least=2)
     require_count("chains", asked.chains)
     require_count("tune", asked.tune)
@@ -344,14 +345,14 @@ def sampled(
         name=sampler.name,
         tune=asked.tune if "tune" in sampler.takes else None,
         target_accept=accept,
-        priors=model.story.priors(priors),
+        priors=chosen,
     )
     run = Run(resolve(seed), workers)
     report = model.story.report(sampling.priors, run)
     numbers = 2 * int(sampling.chains) * int(sampling.draws) * report.size
     what = f"{sampling.chains:,} chains of {sampling.draws:,} draws"
     require_memory(numbers, what, "Ask for fewer draws.")
-    posterior = sampler.sample(model.story, report, sampling, run)
+    posterior = sampler.sample(model.story, report, sampling, run).noting(*remarks)
     return _posterior_result(model, posterior, report, sampling, run)
 
 

@@ -4,10 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Generic
 
-from ...data.errors import OptionError, require_choice
+from ...data.errors import OptionError, listed, require_choice
+from ...data.notes import Note
 from ..posteriors.chains import Chain, run_gibbs
+from ..posteriors.chosen_priors import is_plain_scale, is_positive
 from ..posteriors.gradients import Density, nuts_on_gradient
-from ..posteriors.priors import Prior
+from ..posteriors.priors import FOR_LOCATIONS, Prior
 from ..posteriors.sampling import Posterior, nuts, read_trace, summarised
 from ..posteriors.settings import Sampling
 from ..running.run import Run
@@ -43,6 +45,24 @@ class Sampler(ABC, Generic[StoryType]):
         """
         return None
 
+    def takes_prior(self, prior: Prior, default: Prior) -> bool:
+        """Say if it can sample under this prior. If not, ``method="auto"`` takes NUTS.
+
+        Parameters
+        ----------
+        prior, default : Prior
+            The user's, and the one that it replaces.
+
+        Returns
+        -------
+        bool
+            By default, true for a normal or flat prior on a location, and for a density on all
+            positive numbers on a scale.
+        """
+        if is_positive(default):
+            return is_plain_scale(prior)
+        return isinstance(prior, FOR_LOCATIONS)
+
     @abstractmethod
     def sample(self, story: StoryType, report: Report, sampling: Sampling, run: Run) -> Posterior:
         """Draw from the posterior.
@@ -69,8 +89,11 @@ class Nuts(Sampler[Story]):
 
     name = "nuts"
 
+    def takes_prior(self, prior: Prior, default: Prior) -> bool:
+        return True
+
     def sample(self, story: Story, report: Report, sampling: Sampling, run: Run) -> Posterior:
-        tree = nuts(story.to_pymc(sampling.priors), sampling, run)
+        tree = nuts(story.collapsed(sampling.priors), report.variables, sampling, run)
         return read_trace(tree, report.variables, report.reported, report.finish)
 
 
@@ -78,6 +101,9 @@ class DirectNuts(Sampler[StoryType]):
     """NUTS on a density whose gradient is written out, with nothing to compile."""
 
     name = "direct"
+
+    def takes_prior(self, prior: Prior, default: Prior) -> bool:
+        return type(prior) is type(default)
 
     @abstractmethod
     def density(self, story: StoryType, priors: Mapping[str, Prior]) -> Density: ...
@@ -104,12 +130,34 @@ class Gibbs(Sampler[StoryType]):
 AnySampler = Sampler[Any]
 
 
-def chosen_sampler(samplers: Sequence[AnySampler], method: str, story: Story) -> AnySampler:
-    """The one of that name, or for "auto" the first that suits the story."""
+def chosen_sampler(
+    samplers: Sequence[AnySampler], method: str, story: Story, priors: Mapping[str, Prior]
+) -> tuple[AnySampler, list[Note]]:
+    """The one of that name, or for "auto" the first that suits the story and the priors; and a
+    remark if the priors ruled out a faster one."""
     by_name = {each.name: each for each in (*samplers, Nuts())}
     require_choice("method", method, ("auto", *by_name))
-    if method == "auto":
-        return next(each for each in by_name.values() if not each.why_unsuited(story))
-    if reason := by_name[method].why_unsuited(story):
-        raise OptionError(reason)
-    return by_name[method]
+    if method != "auto":
+        sampler = by_name[method]
+        if reason := sampler.why_unsuited(story):
+            raise OptionError(reason)
+        if reason := _why_not_under(priors, sampler, story):
+            raise OptionError(f"{reason} Use method='nuts', or 'auto'.")
+        return sampler, []
+    suited = [each for each in by_name.values() if not each.why_unsuited(story)]
+    sampler = next(each for each in suited if not _why_not_under(priors, each, story))
+    if sampler is suited[0]:
+        return sampler, []
+    reason = _why_not_under(priors, suited[0], story)
+    return sampler, [Note(f"{reason} So NUTS ran on the PyMC model, which is slower.")]
+
+
+def _why_not_under(priors: Mapping[str, Prior], sampler: AnySampler, story: Story) -> str | None:
+    defaults = story.default_priors()
+    refused = [
+        f"{name} ~ {prior}"
+        for name, prior in priors.items()
+        if name not in defaults or not sampler.takes_prior(prior, defaults[name])
+        if prior != defaults.get(name) and not isinstance(sampler, Nuts)
+    ]
+    return f"The {sampler.name} sampler cannot use {listed(refused)}." if refused else None

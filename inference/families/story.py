@@ -13,7 +13,8 @@ from ...data.notes import Note
 from ..estimation.statistic import RowsUsed
 from ..labelled.parameters import Given, Layout, given_arrays, labelled, shapes_of
 from ..posteriors import derived
-from ..posteriors.priors import Prior, Priors, replace_priors
+from ..posteriors.chosen_priors import replace_priors
+from ..posteriors.priors import Prior, Priors
 from ..posteriors.sampling import Posterior
 from ..running import imports
 from ..running.run import Run
@@ -73,14 +74,13 @@ class Story(ABC):
         The panel or the market.
     label_dependent : tuple of str
         The variables whose labels are arbitrary, and so cannot be set beside a truth.
-    keeps_distributions : bool
-        Whether a user's prior must be of the same distribution as the default, as a sampler that
-        is written by hand may need.
+    needs_proper_priors : bool
+        Whether a flat prior is refused, as it must be for a part of a mixture that may be empty.
     """
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
     label_dependent: ClassVar[tuple[str, ...]] = ()
-    keeps_distributions: ClassVar[bool] = False
+    needs_proper_priors: ClassVar[bool] = False
     data: xr.Dataset
 
     @abstractmethod
@@ -116,6 +116,21 @@ class Story(ABC):
         pymc.Model
         """
 
+    def collapsed(self, priors: Mapping[str, Prior]) -> imports.Model:
+        """Build a model with the same posterior that NUTS samples faster. By default it is
+        ``to_pymc``.
+
+        Parameters
+        ----------
+        priors : dict
+            As in ``to_pymc``.
+
+        Returns
+        -------
+        pymc.Model
+        """
+        return self.to_pymc(priors)
+
     @property
     def description(self) -> str:
         """What the model is, in a line, for the heading of a result."""
@@ -147,9 +162,7 @@ class Story(ABC):
         defaults = self.default_priors()
         if given is None:
             return defaults
-        layout = self.layout
-        shapes = dict.fromkeys(defaults, ()) | shapes_of(layout)
-        return replace_priors(defaults, given, shapes, self.keeps_distributions, layout)
+        return replace_priors(defaults, given, self.layout, self.needs_proper_priors)
 
     def options(self) -> dict[str, Any]:
         """What is saved beside the data, and rebuilds the story.

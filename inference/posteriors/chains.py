@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..running.parallel import parallel_map
 from ..running.run import Run
 from ..running.seeds import stream
-from .priors import Fixed, Flat, Prior
+from .priors import Fixed, Flat, Prior, horseshoe_sd
 from .settings import Sampling
 
 WORTH_PROCESSES = 1500
@@ -77,6 +77,40 @@ def scale_given_squares(
     proposed = np.sqrt(np.maximum(squares, 1e-300) / rng.chisquare(count))
     accept = rng.standard_exponential(np.shape(proposed)) > -_odds(prior, proposed, current)
     return np.where(accept, proposed, current)[()]
+
+
+def conditional_draws(
+    log_density: Callable[[np.ndarray], np.ndarray],
+    start: np.ndarray,
+    step: np.ndarray | float,
+    rng: np.random.Generator,
+    moves: int = 60,
+) -> np.ndarray:
+    """One draw from each of an array of one-dimensional densities, by Metropolis steps that are
+    about a third of ``step``, that, and three times that in turn."""
+    current = start
+    here = log_density(current)
+    for move in range(moves):
+        proposed = current + step * 3.0 ** (move % 3 - 1) * rng.standard_normal(current.shape)
+        there = log_density(proposed)
+        accept = rng.standard_exponential(current.shape) > here - there
+        current = np.where(accept, proposed, current)
+        here = np.where(accept, there, here)
+    return current
+
+
+def local_scales(
+    coef: np.ndarray, global_scale: np.ndarray, slab: np.ndarray, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """A horseshoe's ``local_scale`` and ``score`` given its coefficients, which a result keeps."""
+
+    def log_density(log_local: np.ndarray) -> np.ndarray:
+        sd = horseshoe_sd(np.exp(log_local), global_scale, slab)
+        return -np.log(sd * np.cosh(log_local)) - (coef / sd) ** 2 / 2
+
+    start = np.log(np.abs(coef / global_scale).clip(1e-6))
+    local = np.exp(conditional_draws(log_density, start, 2.0, rng))
+    return {"local_scale": local, "score": coef / horseshoe_sd(local, global_scale, slab)}
 
 
 def _odds(prior: Prior, proposed: Any, current: Any) -> Any:

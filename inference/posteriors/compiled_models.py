@@ -5,7 +5,7 @@ their ``pm.Data``, share one compiled copy.
 """
 
 import hashlib
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,20 +16,21 @@ MOST_KEPT = 8
 _COMPILED: dict[Hashable, Any] = {}
 
 
-def compiled(model: imports.Model) -> Any:
-    """nutpie's compiled model, with this model's data in it."""
+def compiled(model: imports.Model, variables: Sequence[str] | None = None) -> Any:
+    """nutpie's compiled model, with this model's data in it. ``variables`` are those to keep."""
     graph = _Graph(model)
-    found = _COMPILED.pop(graph.key, None)
+    key = (graph.key, tuple(variables or ()))
+    found = _COMPILED.pop(key, None)
     if found is None:
         nutpie = imports.nutpie()
         with imports.without_irrelevant_notices():
-            found = nutpie.compile_pymc_model(model)
+            found = nutpie.compile_pymc_model(model, var_names=variables)
     elif graph.data:
         # Later versions of nutpie file the data under random keys instead of their names.
         keyed = getattr(found, "shared_var_keys", None)
         names = found.shared_data if keyed is None else [each.name for each in keyed]
         found = found.with_data(**{x: graph.data[x].get_value() for x in names if x in graph.data})
-    _COMPILED[graph.key] = found
+    _COMPILED[key] = found
     for oldest in list(_COMPILED)[:-MOST_KEPT]:
         _COMPILED.pop(oldest, None)
     return found

@@ -1,7 +1,7 @@
 """NUTS on a density whose gradient is written out, which saves compiling a PyMC model.
 
 Compiling takes up to a minute for each shape of data, and most twins then sample in seconds.
-The coordinates are those of ``priors.standardised``, so a test can set the two side by side.
+The coordinates are those of ``standard_parameters``, so a test can set the two side by side.
 """
 
 from collections.abc import Callable, Mapping, Sequence

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...data.errors import OptionError, is_number, listed, require_choice
+from ...data.errors import OptionError
 from ..labelled.matching import ByLabel, Labels, by_label
 from ..labelled.values import Value
 from ..running import imports
@@ -31,7 +31,7 @@ class Prior(Value):
                 wanted = "finite" if name in ("mu", "value") else "positive and finite"
                 raise OptionError(f"The {name} of {type(self).__name__} must be {wanted}.")
             if not isinstance(getattr(self, name), ByLabel):
-                object.__setattr__(self, name, _frozen(value.tolist()))
+                object.__setattr__(self, name, as_tuples(value.tolist()))
 
     def parameters(self) -> dict[str, np.ndarray]:
         """The numbers that define the prior.
@@ -78,10 +78,7 @@ class Prior(Value):
         return type(self)(**given)
 
     def __str__(self) -> str:
-        shown = [
-            f"{name}={value.min():.3g}" + (f" to {value.max():.3g}" if np.ptp(value) else "")
-            for name, value in self.parameters().items()
-        ]
+        shown = [f"{name}={in_short(value)}" for name, value in self.parameters().items()]
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def to_pymc(self, name: str, dims: tuple[str, ...] | None = None) -> imports.Tensor:
@@ -134,7 +131,7 @@ class Prior(Value):
         raise OptionError(f"{self} cannot be drawn from. Give a proper prior, or the parameter.")
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
-        """The log density, up to a constant. Priors for a scale have it, to be put on a grid.
+        """The log density, up to a constant.
 
         Parameters
         ----------
@@ -148,13 +145,22 @@ class Prior(Value):
         raise NotImplementedError
 
 
-def _frozen(value: Any) -> Any:
-    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+def in_short(numbers: np.ndarray) -> str:
+    if numbers.min() == numbers.max():
+        return f"{numbers.min():.3g}"
+    return f"{numbers.min():.3g} to {numbers.max():.3g}"
+
+
+def as_tuples(value: Any) -> Any:
+    return tuple(map(as_tuples, value)) if isinstance(value, list) else value
 
 
 @dataclass(frozen=True, repr=False)
 class Flat(Prior):
     """No information at all about a coefficient."""
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        return np.zeros(np.shape(x))
 
 
 @dataclass(frozen=True, repr=False)
@@ -181,6 +187,9 @@ class Normal(Prior):
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         return rng.normal(self.mu, self.sigma, shape)
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        return -0.5 * ((x - np.asarray(self.mu)) / self.sigma) ** 2
 
 
 @dataclass(frozen=True, repr=False)
@@ -299,24 +308,8 @@ class InverseGamma(Prior):
 
 FOR_LOCATIONS = (Normal, Flat)
 FOR_SCALES = (HalfNormal, Exponential, LogNormal, InverseGamma, Fixed)
-Priors = Mapping[str, Prior | float] | None
-
-
-def standardised(name: str, prior: Prior, dims: tuple[str, ...]) -> imports.Tensor:
-    """A Normal or HalfNormal in the current PyMC model, as a standard one moved and stretched.
-
-    Its numbers are data, so one compiled model serves every sample and every such prior.
-    """
-    pm = imports.pymc()
-    shape = [len(pm.modelcontext(None).coords[dim]) for dim in dims]
-    numbers = {
-        key: pm.Data(f"{name}_{key}", np.full(shape, value))
-        for key, value in prior.parameters().items()
-    }
-    standard = getattr(pm, type(prior).__name__)(f"{name}_standard", sigma=1.0, dims=dims or None)
-    return pm.Deterministic(
-        name, numbers.get("mu", 0.0) + numbers["sigma"] * standard, dims=dims or None
-    )
+Priors = Mapping[str, Any] | None
+"""By name: a ``Prior``, a number, a PreliZ distribution or a ``pm.X.dist(...)``."""
 
 
 def horseshoe_sd(
@@ -324,41 +317,3 @@ def horseshoe_sd(
 ) -> imports.Tensor:
     """A coefficient's prior sd under the regularised horseshoe, which never exceeds the slab's."""
     return ((global_scale * local) ** -2 + slab**-2) ** -0.5
-
-
-def replace_priors(
-    defaults: Mapping[str, Prior],
-    given: Priors,
-    shapes: Mapping[str, tuple[int, ...]],
-    same_family: bool = False,
-    labels: Mapping[str, Any] | None = None,
-) -> dict[str, Prior]:
-    """The defaults, with the user's priors in their place where they are of the same sort.
-
-    ``labels`` has a vector parameter's labels, or a dictionary of those of each dimension.
-    """
-    if given is not None and not isinstance(given, Mapping):
-        raise OptionError(f"priors must be a dictionary with keys among {listed(defaults)}.")
-    chosen = dict(defaults)
-    for name, value in (given or {}).items():
-        require_choice("prior", name, defaults)
-        prior: Any = Fixed(value) if is_number(value) else value
-        allowed: Any = FOR_LOCATIONS if isinstance(defaults[name], FOR_LOCATIONS) else FOR_SCALES
-        allowed = (type(defaults[name]),) if same_family else allowed
-        if not isinstance(prior, allowed):
-            raise OptionError(
-                f"The prior for {name} must be one of "
-                f"{listed(f'hx.priors.{sort.__name__}' for sort in allowed)}, not {value!r}."
-            )
-        axes = (labels or {}).get(name, {})
-        prior = prior.in_order(name, axes if isinstance(axes, Mapping) else {name: axes})
-        if isinstance(prior, Fixed) and np.min(prior.value) <= 0:
-            raise OptionError(f"{name} is a scale, so it must be positive.")
-        for array in prior.parameters().values():
-            if array.shape not in ((), shapes[name]):
-                raise OptionError(
-                    f"The prior for {name} needs one number or shape {shapes[name]}, "
-                    f"not shape {array.shape}."
-                )
-        chosen[name] = prior
-    return chosen

@@ -111,9 +111,11 @@ def _with_own_dimensions(group: xr.Dataset) -> xr.Dataset:
     return xr.Dataset(variables, attrs=group.attrs) if "draw" in group.dims else group
 
 
-def nuts(model: imports.Model, sampling: Sampling, run: Run) -> xr.DataTree:
-    """Sample a PyMC model with nutpie."""
-    ready = compiled(model)
+def nuts(
+    model: imports.Model, variables: Sequence[str], sampling: Sampling, run: Run
+) -> xr.DataTree:
+    """Sample a PyMC model with nutpie. Of its deterministic variables only these are kept."""
+    ready = compiled(model, variables)
     with one_blas_thread():
         trace = imports.nutpie().sample(
             ready,

@@ -20,6 +20,8 @@ class Sampling:
     target_accept: float | None = None
     corrected: bool | None = None
     """Whether effects are debiased, in a family that can."""
+    instruments: str | None = None
+    """Of a family whose twin can take them."""
     priors: dict[str, Prior]
     added: tuple[str, ...] | None = None
     """The variables that the user added to the PyMC model."""

@@ -27,7 +27,8 @@ from ...inference.families.story import Report, Simulation, Story, edges
 from ...inference.families.targets import Form, Target
 from ...inference.labelled.flat import DRAWS, pooled_chains, unflatten
 from ...inference.labelled.parameters import Given, Layout, given_arrays, labelled
-from ...inference.posteriors.priors import HalfNormal, Normal, Prior, Priors, standardised
+from ...inference.posteriors.chosen_priors import standard_parameters
+from ...inference.posteriors.priors import HalfNormal, Normal, Prior, Priors
 from ...inference.results.estimates import Estimates, pooled_draws
 from ...inference.results.record import Effect
 from ...inference.running import imports
@@ -52,7 +53,7 @@ MOST_POINTS = 10_000
 
 @dataclass(eq=False, repr=False)
 class TreatmentStory(Story):
-    keeps_distributions = True
+    needs_proper_priors = True
 
     data: xr.Dataset
     outcome: str
@@ -187,10 +188,7 @@ class TreatmentStory(Story):
         with pm.Model(
             coords={dim: x for each in twin.layout.values() for dim, x in each.items()}
         ) as model:
-            value = {
-                name: standardised(name, prior, tuple(twin.layout[name]))
-                for name, prior in priors.items()
-            }
+            value = standard_parameters(priors, twin.layout)
             parts = components(value, pt)
             for arm, inside in enumerate(twin.arms):
                 chance = both_below(

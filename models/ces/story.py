@@ -22,7 +22,8 @@ from ...data.markets.sales import Sales
 from ...inference.estimation.statistic import RowsUsed
 from ...inference.families.story import Report, Simulation, Story, edges
 from ...inference.labelled.parameters import Given, Layout, labelled
-from ...inference.posteriors.priors import HalfNormal, Normal, Prior, Priors, standardised
+from ...inference.posteriors.chosen_priors import standard_parameters
+from ...inference.posteriors.priors import HalfNormal, Normal, Prior, Priors
 from ...inference.running import imports
 from ...inference.running.run import Run
 from .differences import Differences, categories_of
@@ -39,7 +40,7 @@ GRAPH = {
 
 @dataclass(eq=False, repr=False)
 class CESStory(Story):
-    keeps_distributions = True
+    needs_proper_priors = True
 
     data: xr.Dataset
     by: str | None = "auto"
@@ -135,7 +136,7 @@ class CESStory(Story):
         pm = imports.pymc()
         seen, share, price = twin.grids
         with pm.Model(coords={"product": twin.products}) as model:
-            value = {name: standardised(name, prior, ()) for name, prior in priors.items()}
+            value = standard_parameters(priors, {})
             if twin.partial:
                 value["variety_effect"] = pm.Normal("variety_effect", dims="product")
             demand, inverse = twin.slopes(value, pt)

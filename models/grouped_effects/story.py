@@ -64,6 +64,7 @@ PIVOT_EFFORT = (5, 2)
 @dataclass(eq=False, repr=False)
 class GroupedStory(FormulaStory):
     label_dependent = ("coef", "time_effect", "weight")
+    needs_proper_priors = True
 
     groups: Any = 4
     """One count or several. It ends as a sorted list."""
@@ -121,12 +122,6 @@ class GroupedStory(FormulaStory):
             "noise_sd": LogNormal(np.log(0.6 * sd), 0.8),
         }
         return defaults
-
-    def priors(self, given: Priors = None) -> dict[str, Prior]:
-        chosen = super().priors(given)
-        if not isinstance(chosen["level"], Normal):
-            raise OptionError("The prior for level must be hx.priors.Normal: a group may be empty.")
-        return chosen
 
     def to_pymc(self, priors: Mapping[str, Prior]) -> imports.Model:
         twin = self.twin

@@ -24,7 +24,8 @@ from ...inference.families.effects import INDEPENDENT_ROWS
 from ...inference.families.formula_story import FormulaStory
 from ...inference.families.story import Report, Simulation, edges
 from ...inference.labelled.parameters import Given, Layout
-from ...inference.posteriors.priors import HalfNormal, Normal, Prior, Priors, standardised
+from ...inference.posteriors.chosen_priors import standard_parameters
+from ...inference.posteriors.priors import HalfNormal, Normal, Prior, Priors
 from ...inference.results.estimates import Estimates, draws_of
 from ...inference.running import imports
 from ...inference.running.run import Run
@@ -52,7 +53,7 @@ GRAPH = {
 @dataclass(eq=False, repr=False)
 class TypesStory(FormulaStory):
     label_dependent = ("support", "mass")
-    keeps_distributions = True
+    needs_proper_priors = True
 
     types: Any = 3
     """One count or several. It ends as a sorted list."""
@@ -122,10 +123,7 @@ class TypesStory(FormulaStory):
         with pm.Model(
             coords={dim: labels for each in coords.values() for dim, labels in each.items()}
         ) as model:
-            value = {
-                name: standardised(name, prior, tuple(coords[name]))
-                for name, prior in priors.items()
-            }
+            value = standard_parameters(priors, coords)
             if types > 1:
                 mass = pm.Dirichlet("mass", np.full(types, CONCENTRATION), dims="type")
             else:

@@ -11,9 +11,8 @@ from ...data.errors import OptionError
 from ...inference.families.story import Simulation
 from ...inference.labelled.flat import DRAWS
 from ...inference.labelled.parameters import Coords, Given, Layout, given_arrays, labelled
-from ...inference.posteriors.priors import (
-    Prior,
-)
+from ...inference.posteriors.chosen_priors import usual_size
+from ...inference.posteriors.priors import Prior
 from .sample import Population, Sample
 
 CONCENTRATION = 3.0
@@ -56,7 +55,7 @@ def variance_floor(sample: Sample, chosen: Mapping[str, Prior]) -> float:
 
 def _highest_floor(chosen: Mapping[str, Prior]) -> float:
     """Simulations use it, so that no data that they make can put the floor above the truth."""
-    return float(NARROWEST * chosen["spread"].parameters()["sigma"].mean()) ** 2
+    return (NARROWEST * usual_size(chosen["spread"])) ** 2
 
 
 def _population(values: Mapping[str, np.ndarray], floor: float) -> Population:

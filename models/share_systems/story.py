@@ -40,7 +40,7 @@ GRAPH = {
 
 @dataclass(eq=False, repr=False)
 class SharesStory(Story):
-    keeps_distributions = True
+    needs_proper_priors = True
 
     data: xr.Dataset
     form: str = "translog"

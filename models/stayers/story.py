@@ -33,7 +33,8 @@ from ...inference.families.leaks import leak_across_rows
 from ...inference.families.story import Report, Simulation, edges
 from ...inference.families.targets import Form, Target
 from ...inference.labelled.parameters import Given, Layout
-from ...inference.posteriors.priors import HalfNormal, Normal, Prior, Priors, standardised
+from ...inference.posteriors.chosen_priors import standard_parameters
+from ...inference.posteriors.priors import HalfNormal, Normal, Prior, Priors
 from ...inference.results.estimates import Estimates, pooled_draws
 from ...inference.running import imports
 from ...inference.running.run import Run
@@ -61,7 +62,7 @@ MOST_POINTS = 10_000
 
 @dataclass(eq=False, repr=False)
 class StayersStory(FormulaStory):
-    keeps_distributions = True
+    needs_proper_priors = True
 
     at: Any = None
     """The points, which end as a sorted array."""
@@ -218,10 +219,7 @@ class StayersStory(FormulaStory):
         with pm.Model(
             coords={dim: labels for each in twin.layout.values() for dim, labels in each.items()}
         ) as model:
-            value = {
-                name: standardised(name, prior, tuple(twin.layout[name]))
-                for name, prior in priors.items()
-            }
+            value = standard_parameters(priors, twin.layout)
             mass = pm.Dirichlet("noise_mass", np.full(2, NOISE_CONCENTRATION), dims="part")
             basis = pm.Data("basis", twin.basis(pairs.midpoint))
             step = pm.Data("step", pairs.step)

@@ -12,9 +12,8 @@ from numpy.polynomial.legendre import legvander
 from ...data.errors import IdentificationError, OptionError, counted, listed
 from ...data.notes import FewUnits, Note, PoorFit
 from ...inference.labelled.parameters import Coords, Given, given_arrays, labelled
-from ...inference.posteriors.priors import (
-    Prior,
-)
+from ...inference.posteriors.chosen_priors import usual_size
+from ...inference.posteriors.priors import Prior
 from .deconvolution import MOVERS, equal_noise
 from .pairs import Pairs
 
@@ -28,7 +27,7 @@ without a purchase, would otherwise make the likelihood infinite."""
 
 def _highest_floor(chosen: Mapping[str, Prior]) -> float:
     """Simulations use it, so that no data that they make can put the floor above the truth."""
-    return QUIETEST * float(chosen["noise_sd"].parameters()["sigma"].mean())
+    return QUIETEST * usual_size(chosen["noise_sd"])
 
 
 def rough_noise(pairs: Pairs) -> float:

@@ -30,7 +30,8 @@ from ...inference.estimation.statistic import RowsUsed
 from ...inference.families.story import Report, Simulation, Story, edges
 from ...inference.families.targets import Form, Target
 from ...inference.labelled.parameters import Given, Layout, labelled
-from ...inference.posteriors.priors import HalfNormal, Normal, Prior, Priors, standardised
+from ...inference.posteriors.chosen_priors import standard_parameters
+from ...inference.posteriors.priors import HalfNormal, Normal, Prior, Priors
 from ...inference.results.estimates import Estimates, pooled_draws
 from ...inference.running import imports
 from ...inference.running.run import Run
@@ -52,7 +53,7 @@ GRAPH = {
 
 @dataclass(eq=False, repr=False)
 class TranslogStory(Story):
-    keeps_distributions = True
+    needs_proper_priors = True
 
     data: xr.Dataset
     features: Any = None
@@ -160,7 +161,7 @@ class TranslogStory(Story):
         if twin.sales.products.dtype.kind in "iufOU":
             coords["product"] = twin.sales.products
         with pm.Model(coords=coords) as model:
-            value = {n: standardised(n, x, tuple(twin.layout[n])) for n, x in priors.items()}
+            value = standard_parameters(priors, twin.layout)
             data = {name: pm.Data(name, values) for name, values in twin.sums.items()}
             centre = value["level"] + pm.Data("basis", twin.basis) @ value["curve"]
             # NUTS moves best in log d where the data pin it down, and else in its standard score.

@@ -1,0 +1,82 @@
+"""PyTensor graphs as functions. By default nothing is compiled, and NumPy does each step."""
+
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+
+import numpy as np
+
+from ..running import imports
+from ..running.imports import Tensor
+
+WORTH_COMPILING = 1e8
+"""Numbers to compute, over all calls. Fewer are done before Numba would have finished."""
+
+
+def function(
+    inputs: Sequence[Tensor],
+    outputs: Sequence[Tensor],
+    rng: np.random.Generator | None = None,
+    work: float = 0,
+) -> Callable[..., list[np.ndarray]]:
+    """``inputs`` may stand anywhere in the graph. Random variables that are not among them are
+    drawn anew at each call, from ``rng``."""
+    pytensor = imports.pytensor()
+    stand_ins = {each: each.type() for each in inputs}
+    with imports.without_irrelevant_notices():
+        return imports.pymc().compile(
+            list(stand_ins.values()),
+            replaced(outputs, stand_ins),
+            random_seed=rng or 0,
+            mode="NUMBA" if work > WORTH_COMPILING else pytensor.compile.mode.Mode("py", "merge"),
+            on_unused_input="ignore",
+            allow_input_downcast=True,
+        )
+
+
+def replaced(outputs: Sequence[Tensor], replacements: Mapping[Tensor, Tensor]) -> list[Tensor]:
+    """Copies of the outputs. Those of the replacements that they do not use are ignored."""
+    if not replacements:
+        return list(outputs)
+    return imports.pytensor().clone_replace(list(outputs), dict(replacements))
+
+
+def constant_like(variable: Tensor, value: np.ndarray) -> Tensor:
+    return variable.type.filter_variable(imports.tensor().constant(value, dtype=variable.dtype))
+
+
+def values(outputs: Sequence[Tensor]) -> list[np.ndarray]:
+    return function([], outputs)()
+
+
+def draw(outputs: Sequence[Tensor], rng: np.random.Generator) -> list[np.ndarray]:
+    # Seeding changes the generators in a graph, and the user's own graph must stay as it is.
+    own = {
+        each: imports.pytensor().shared(np.random.default_rng(0))
+        for each in ancestors(outputs)
+        if not each.owner and type(each.type).__name__ == "RandomGeneratorType"
+    }
+    return function([], replaced(outputs, own), rng)()
+
+
+def is_random(variable: Tensor) -> bool:
+    return hasattr(getattr(getattr(variable, "owner", None), "op", None), "dist_params")
+
+
+def ancestors(outputs: Iterable[Tensor], ends: Collection[Tensor] = ()) -> list[Tensor]:
+    """The outputs and all that they are computed from, going no further back than ``ends``."""
+    stops = set(ends)
+    waiting = list(outputs)
+    seen: dict[Tensor, None] = {}
+    while waiting:
+        variable = waiting.pop()
+        if variable not in seen:
+            seen[variable] = None
+            if variable.owner and variable not in stops:
+                waiting += variable.owner.inputs
+    return list(seen)
+
+
+def sources(outputs: Iterable[Tensor], ends: Collection[Tensor]) -> list[Tensor]:
+    """The first of the ``ends`` that each path back from the outputs meets."""
+    stops = set(ends)
+    inputs = [each for output in outputs if output.owner for each in output.owner.inputs]
+    return [each for each in ancestors(inputs, stops) if each in stops]
