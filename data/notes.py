@@ -366,6 +366,30 @@ class PoorFit(Note):
     category = IdentificationWarning
 
 
+class FrozenTerm(Note):
+    """A term of a PyMC model is fixed data, and does not follow the column that it is made of.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    """
+
+    category = IdentificationWarning
+
+
+class IncompleteTrace(Note):
+    """``to_arviz(full=True)`` could not make one of its groups.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    """
+
+    category = IdentificationWarning
+
+
 class AgainstTheory(Note):
     """The estimate is no demand that a consumer could have, as when it rises with the price.
 

@@ -32,10 +32,10 @@ from .rewriting import rewritten
 
 Functions = Mapping[str, Callable[..., Any]]
 
-_ELEMENTWISE: tuple[str, ...]
-_ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "square", "power")
-_ELEMENTWISE += ("minimum", "maximum", "where", "sin", "cos", "arcsinh")
-FUNCTIONS: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _ELEMENTWISE}
+ELEMENTWISE: tuple[str, ...]
+ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "square", "power")
+ELEMENTWISE += ("minimum", "maximum", "where", "sin", "cos", "arcsinh")
+FUNCTIONS: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in ELEMENTWISE}
 
 
 @stateful_transform
@@ -46,11 +46,11 @@ def _spline(x: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
 
 FUNCTIONS["bs"] = _spline
 STATEFUL = ("C", "center", "scale", "standardize", "poly", "bs", "cr", "cc")
-LISTED_TRANSFORMS = (*_ELEMENTWISE, "I", "lag", *STATEFUL)
+LISTED_TRANSFORMS = (*ELEMENTWISE, "I", "lag", *STATEFUL)
 """All that the formula of a loaded result may call."""
 
 _CONTRASTS = ("contr.treatment", "contr.sum", "Treatment", "Sum")
-_LISTED_CALLS = {*LISTED_TRANSFORMS, *_CONTRASTS, *(f"np.{name}" for name in _ELEMENTWISE)}
+_LISTED_CALLS = {*LISTED_TRANSFORMS, *_CONTRASTS, *(f"np.{name}" for name in ELEMENTWISE)}
 _NAMESPACES = ("np", "contr", "Treatment", "Sum", "Diff", "Helmert", "Poly")
 _QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
 

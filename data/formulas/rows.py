@@ -71,14 +71,14 @@ class Rows:
         column = (changed or {}).get(use.column)
         column = self.columns[use.column].values if column is None else column
         if use.lag:
-            return widened(column[self._sources(use, part)])
+            return widened(column[self.sources(use, part)])
         if not self._in_order:
             return widened(column[self.positions[part]])
         view = column[part]
         view.flags.writeable = False
         return widened(view)
 
-    def _sources(self, use: Use, part: Part) -> np.ndarray:
+    def sources(self, use: Use, part: Part = EVERY_ROW) -> np.ndarray:
         """The rows of the panel that hold these rows' values."""
         positions = self.positions[part]
         return self._rows_back(use.lag)[positions] if use.lag else positions
@@ -122,7 +122,7 @@ class Rows:
 
     def describe_source(self, use: Use, chosen: np.ndarray) -> str:
         """Under a lag, the values that these rows read stand in earlier ones."""
-        return describe_rows(self.data, self._sources(use, chosen))
+        return describe_rows(self.data, self.sources(use, chosen))
 
     def require_unchanged(self) -> None:
         """Models share the panel's memory, so an edit in place would mix two data sets."""

@@ -4,11 +4,11 @@ import copy
 import re
 import threading
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, reduce
 from math import prod
 from operator import mul
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -48,6 +48,19 @@ def _refuse_one_factor_twice(parts: list[Expression]) -> None:
         seen.add(part.code.expr)
 
 
+class Blueprint(NamedTuple):
+    """All that binding settled, from which ``symbolic`` writes the terms again."""
+
+    parts: dict[Term, list[Expression]]
+    positions: Mapping[Term, Sequence[int]]
+    aliases: dict[Use, str]
+    levels: dict[Use, pd.Index | None]
+    codings: dict[str, Coding]
+    centres: dict[str, list[float]]
+    spec: ModelSpec | None
+    """None for products of plain numbers, which have their ``centres`` instead."""
+
+
 class Terms:
     """One side of a formula. It holds no matrix: large panels are evaluated block by block."""
 
@@ -84,6 +97,11 @@ class Terms:
         self.labels = [self._as_written(name) for name in self._spec.column_names]
         self._positions = self._spec.term_indices
         self._arithmetic &= len(self.labels) == len(self._parts)
+
+    def blueprint(self) -> Blueprint:
+        spec = vars(self).get("_spec")
+        bound = (self._levels, self._codings, self._centres, spec)
+        return Blueprint(self._parts, self._positions, self._aliases, *bound)
 
     @property
     def _context(self) -> dict[str, Any]:

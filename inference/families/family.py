@@ -8,9 +8,17 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 import numpy as np
 import xarray as xr
 
-from ...data.errors import IdentificationError, OptionError, is_number, listed, require_count
+from ...data.errors import (
+    IdentificationError,
+    OptionError,
+    is_number,
+    listed,
+    require_count,
+    require_flag,
+)
 from ...data.limits import require_memory
 from ...data.notes import Note
+from ...data.warning import collecting_warnings
 from ..estimation.statistic import RowsUsed
 from ..labelled.flat import DRAWS
 from ..labelled.parameters import Given
@@ -176,20 +184,28 @@ class Family(Generic[StoryType]):
         )
         return sampled(self, sampling, priors, seed, workers)
 
-    def to_pymc(self, priors: Priors = None) -> imports.Model:
-        """The story as a PyMC model, to read or to extend.
+    def to_pymc(self, priors: Priors = None, collapsed: bool = False) -> imports.Model:
+        """The story as a generative PyMC model, to read, to change or to simulate from.
+
+        The outcome is observed, and the raw columns are ``pm.Data`` under their own names. A column
+        whose name a variable or a dimension has too gets the suffix ``_data``.
 
         Parameters
         ----------
         priors : dict, optional
             Replacements for ``model.priors``, by name.
+        collapsed : bool
+            With True, a model with the same posterior that NUTS samples faster, where the family
+            has one. It cannot simulate.
 
         Returns
         -------
         pymc.Model
             The model whose posterior ``sample`` draws from.
         """
-        return self.story.to_pymc(self.story.priors(priors))
+        require_flag("collapsed", collapsed)
+        build = self.story.collapsed if collapsed else self.story.to_pymc
+        return build(self.story.priors(priors))
 
     def from_pymc(self, trace: Any, priors: Priors = None, seed: Seed = None) -> Result:
         """A result from your own run of ``to_pymc()``, to which you may have added priors or terms.
@@ -213,17 +229,20 @@ class Family(Generic[StoryType]):
             raise OptionError("from_pymc needs what pm.sample or nutpie.sample returned.")
         draws = tree["posterior"].to_dataset().drop_attrs()
         chosen = self.story.priors(priors)
-        model = self.story.to_pymc(chosen)
+        with collecting_warnings():  # to_pymc has given them
+            models = self.story.to_pymc(chosen), self.story.collapsed(chosen)
         run = Run(resolve(seed))
         report = self.story.report(chosen, run)
-        _require_trace_of(model, draws, report)
+        _require_trace_of(models[0], draws, report)
+        known = {name for model in models for name in model.named_vars}
         # Names that end in two underscores are PyMC's own, for transformed values.
-        added = [str(x) for x in draws if x not in model.named_vars and not str(x).endswith("__")]
+        added = [str(x) for x in draws if x not in known and not str(x).endswith("__")]
+        own = [*report.variables, *(name for name in report.optional if name in draws)]
         posterior = read_trace(
             tree,
-            [*report.variables, *added],
+            [*own, *added],
             [*report.reported, *added],
-            lambda found: report.finish(found[list(report.variables)]).merge(found[added]),
+            lambda found: report.finish(found[own]).merge(found[added]),
         )
         sampling = Sampling(
             name=FROM_PYMC,

@@ -22,6 +22,7 @@ from ..running.seeds import resolve, stream
 from .abilities import EstimatesUnits, FitsTheStory
 from .effects import Effects
 from .estimator import AnyEstimator, Estimator, named_estimator
+from .full_trace import full_trace
 from .story import Story
 
 
@@ -103,6 +104,10 @@ class Link:
             raise IdentificationError(f"{result.record.family} has no estimates for single units.")
         result = replace(result, record=with_estimator(result.record, self.model.estimators))
         return self.model.effects.by_unit(self.model.story, result)
+
+    def full_trace(self, posterior: Estimates, draws: int | None) -> xr.DataTree:
+        posterior = replace(posterior, record=with_estimator(posterior.record, self.model.estimators))
+        return full_trace(self.model.story, posterior, draws)
 
     def saved(self, record: Record, with_data: bool) -> SavedModel:
         story = self.model.story

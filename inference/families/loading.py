@@ -61,6 +61,9 @@ class _SavedLink:
     def by_unit(self, result: Estimates) -> xr.Dataset:
         return self._link.by_unit(result)
 
+    def full_trace(self, posterior: Estimates, draws: int | None) -> xr.DataTree:
+        return self._link.full_trace(posterior, draws)
+
     def saved(self, record: Record, with_data: bool) -> SavedModel:
         return self.stored if with_data else SavedModel(self.stored.module, {}, None)
 

@@ -1,7 +1,7 @@
 """The generative story of a family: its data, its priors and its PyMC model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
@@ -16,6 +16,7 @@ from ..posteriors import derived
 from ..posteriors.chosen_priors import replace_priors
 from ..posteriors.priors import Prior, Priors
 from ..posteriors.sampling import Posterior
+from ..results.estimates import Estimates, pooled_draws
 from ..running import imports
 from ..running.run import Run
 
@@ -49,6 +50,8 @@ class Report:
         Warnings and remarks for every posterior of the story.
     size : int
         About how many numbers a draw has, to refuse a run that cannot fit in memory.
+    optional : sequence of str
+        Variables that ``finish`` gets too, if a trace from ``from_pymc`` has them.
     """
 
     variables: Sequence[str]
@@ -56,6 +59,7 @@ class Report:
     finish: Callable[[Any], xr.Dataset] = _as_they_are
     notes: Sequence[Note] = ()
     size: int = 10
+    optional: Sequence[str] = ()
 
 
 class Story(ABC):
@@ -74,12 +78,16 @@ class Story(ABC):
         The panel or the market.
     label_dependent : tuple of str
         The variables whose labels are arbitrary, and so cannot be set beside a truth.
+    latent_dims : tuple of str
+        The dimensions of the variables that a unit has for itself, and that its likelihood
+        integrates out.
     needs_proper_priors : bool
         Whether a flat prior is refused, as it must be for a part of a mixture that may be empty.
     """
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
     label_dependent: ClassVar[tuple[str, ...]] = ()
+    latent_dims: ClassVar[tuple[str, ...]] = ("unit", "obs")
     needs_proper_priors: ClassVar[bool] = False
     data: xr.Dataset
 
@@ -221,7 +229,8 @@ class Story(ABC):
         dict
             The parents of each node. A star after a name marks data.
         """
-        return derived.parents(self.to_pymc(self.priors()))
+        priors = self.priors()
+        return derived.parents(self.to_pymc(priors), priors)
 
     def report(self, priors: Mapping[str, Prior], run: Run) -> Report:
         """Say what a posterior reports. By default it is every parameter that has a prior.
@@ -252,6 +261,28 @@ class Story(ABC):
         Posterior
         """
         return posterior
+
+    def free_variables(
+        self, posterior: Estimates, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        """Give the free variables of ``to_pymc`` under each draw, for ``to_arviz(full=True)``.
+
+        By default they are the posterior's own. A story whose result leaves some out recovers
+        them here, or draws them from their distribution given the others and the data.
+
+        Parameters
+        ----------
+        posterior : Result
+            A posterior of this story.
+        rng : numpy.random.Generator
+            The source of all randomness.
+
+        Returns
+        -------
+        dict
+            Arrays with the draws of all chains along the first axis. Other names are ignored.
+        """
+        return pooled_draws(posterior)
 
     def simulate(self, parameters: Given, priors: Priors, rng: np.random.Generator) -> Simulation:
         """Draw the observed variables of the PyMC model again.
@@ -296,11 +327,3 @@ class Story(ABC):
 
 
 StoryType = TypeVar("StoryType", bound=Story)
-
-
-def edges(graph: Mapping[str, str], priors: Collection[str]) -> dict[str, list[str]]:
-    """From a table of each node's parents, in which ? marks a parameter that a model may lack."""
-    return {
-        node: [x.rstrip("?") for x in parents.split(", ") if x[-1] != "?" or x[:-1] in priors]
-        for node, parents in graph.items()
-    }

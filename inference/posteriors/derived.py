@@ -10,7 +10,9 @@ import numpy as np
 from ...data.errors import IdentificationError, OptionError, listed
 from ..labelled.parameters import Layout
 from ..running import imports
+from . import evaluating
 
+MOST_COLUMNS = 3
 Parameters = Mapping[str, np.ndarray]
 
 
@@ -31,10 +33,9 @@ def draw_observed(
     model: imports.Model, parameters: Parameters, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """New values of every observed variable."""
-    given = {model[name]: _constant(model[name], value) for name, value in parameters.items()}
+    given = {model[x]: evaluating.constant_like(model[x], value) for x, value in parameters.items()}
     observed = _require_observed(model)
-    outputs = imports.pytensor().graph.graph_replace(observed, given, strict=False)
-    drawn = imports.pymc().draw(outputs, random_seed=rng, mode="FAST_COMPILE")
+    drawn = evaluating.draw(evaluating.replaced(observed, given), rng)
     return {each.name: values for each, values in zip(observed, drawn, strict=True)}
 
 
@@ -44,49 +45,47 @@ def row_log_likelihood(
     """From values of the named variables to the log density of each observed row."""
     observed = _require_observed(model)
     named = [model[name] for name in names]
-    if latent := [x.name for x in _sources(observed, [*named, *model.free_RVs]) if x not in named]:
+    reached = evaluating.sources(observed, [*named, *model.free_RVs])
+    if latent := [each.name for each in reached if each not in named]:
         raise IdentificationError(
             f"The likelihood of a unit needs {listed(latent)} integrated out. Give the story a "
             "log_likelihood of its own."
         )
     densities = [imports.pymc().logp(each, model.rvs_to_values[each]) for each in observed]
     by_row = sum(each.reshape((each.shape[0], -1)).sum(axis=1) for each in densities)
-    inputs = {variable: variable.type() for variable in named}
-    pytensor = imports.pytensor()
-    function = imports.pymc().compile(
-        list(inputs.values()),
-        pytensor.graph.graph_replace(by_row, inputs, strict=False),
-        mode="FAST_COMPILE",
-        on_unused_input="ignore",
-    )
-    return lambda parameters: function(*(parameters[name] for name in names))
+    function = evaluating.function(named, [by_row])
+    return lambda parameters: function(*(parameters[name] for name in names))[0]
 
 
-def parents(model: imports.Model) -> dict[str, list[str]]:
-    """For each named variable that has any, those that it depends on. A star marks data."""
-    data = {*model.data_vars, *model.observed_RVs}
-    shown = {x: f"{name}*" if x in data else name for name, x in model.named_vars.items()}
-    found = {shown[x]: [shown[source] for source in _sources([x], shown)] for x in shown}
-    return {name: sources for name, sources in found.items() if sources}
-
-
-def _sources(
-    outputs: Iterable[imports.Tensor], ends: Collection[imports.Tensor]
-) -> list[imports.Tensor]:
-    """The first of the ``ends`` that each path back from the outputs meets."""
-    waiting = [each for output in outputs if output.owner for each in output.owner.inputs]
-    seen = {}
+def parents(model: imports.Model, roots: Collection[str]) -> dict[str, list[str]]:
+    """For each variable that leads to the observed ones, those that it depends on, going no
+    further back than the ``roots``. A star marks data."""
+    data = [each for each in model.data_vars if each.ndim and not each.name.endswith("_index")]
+    shown = {each: each.name for each in (*model.free_RVs, *model.deterministics)}
+    shown |= {each: f"{each.name}*" for each in (*data, *model.observed_RVs)}
+    found: dict[str, list[str]] = {}
+    waiting = list(_require_observed(model))
     while waiting:
         variable = waiting.pop()
-        if variable not in seen:
-            seen[variable] = variable in ends
-            if variable.owner and not seen[variable]:
-                waiting += variable.owner.inputs
-    return [variable for variable, is_end in seen.items() if is_end]
+        if shown[variable] in found or variable.name in roots:
+            continue
+        if sources := evaluating.sources([variable], shown):
+            found[shown[variable]] = [shown[each] for each in sources]
+            waiting += sources
+    return _with_columns_gathered(found, [shown[each] for each in data])
 
 
-def _constant(variable: imports.Tensor, value: np.ndarray) -> imports.Tensor:
-    return variable.type.filter_variable(imports.tensor().constant(value, dtype=variable.dtype))
+def _with_columns_gathered(graph: dict[str, list[str]], data: list[str]) -> dict[str, list[str]]:
+    """Many columns that feed the same variables become one node."""
+    alike: dict[tuple[str, ...], list[str]] = {}
+    for name in data:
+        alike.setdefault(tuple(node for node in graph if name in graph[node]), []).append(name)
+    for children, names in alike.items():
+        if len(names) > MOST_COLUMNS:
+            gathered = f"{names[0].removesuffix('*')} and {len(names) - 1} more*"
+            for child in children:
+                graph[child] = [*(x for x in graph[child] if x not in names), gathered]
+    return graph
 
 
 def _require_observed(model: imports.Model) -> list[imports.Tensor]:

@@ -57,6 +57,15 @@ def draw(outputs: Sequence[Tensor], rng: np.random.Generator) -> list[np.ndarray
     return function([], replaced(outputs, own), rng)()
 
 
+def log_density(variable: Tensor) -> Tensor:
+    """A random variable's log density at itself, for a function that takes it as an input."""
+    point = variable.type()
+    with imports.without_irrelevant_notices():
+        density = imports.pymc().logp(variable, point, warn_rvs=False)
+    # The density may read the variable's shape, so the copy must not be searched again.
+    return imports.pytensor().graph.graph_replace(density, {point: variable}, strict=False)
+
+
 def is_random(variable: Tensor) -> bool:
     return hasattr(getattr(getattr(variable, "owner", None), "op", None), "dist_params")
 

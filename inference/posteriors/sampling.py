@@ -90,13 +90,13 @@ def pareto_smoothed(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.n
     return log_weights - logsumexp(log_weights, axis=1, keepdims=True), pareto_k
 
 
-def for_arviz(tree: xr.DataTree) -> Any:
-    """The other way: what the installed ArviZ takes."""
+def for_arviz(tree: xr.DataTree, keep_dims: bool = False) -> Any:
+    """The other way: what the installed ArviZ takes. PyMC needs it to ``keep_dims``."""
     az = imports.arviz()
 
     if az.__version__.startswith("0."):
         return az.from_datatree(tree)
-    return tree.map_over_datasets(_with_own_dimensions)
+    return tree if keep_dims else tree.map_over_datasets(_with_own_dimensions)
 
 
 def _with_own_dimensions(group: xr.Dataset) -> xr.Dataset:

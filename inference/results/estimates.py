@@ -12,7 +12,6 @@ from ...data.errors import OptionError, require_choice
 from ...data.notes import Note
 from ..estimation.statistic import Diagnostics
 from ..labelled.flat import flatten, labels, pooled_chains, unflatten
-from ..posteriors.sampling import for_arviz
 from ..posteriors.settings import Sampling
 from ..resampling import intervals
 from . import tables
@@ -169,16 +168,6 @@ class Estimates:
         tree = xr.DataTree.from_dict(groups).copy(deep=True)
         tree.attrs.update(kind=self.kind, family=self.record.family, method=self.record.method)
         return tree
-
-    def to_arviz(self) -> Any:
-        """The result in the form that the installed ArviZ takes.
-
-        Returns
-        -------
-        xarray.DataTree or arviz.InferenceData
-            The first under ArviZ 1, and the second under ArviZ 0.
-        """
-        return for_arviz(self.to_datatree())
 
     def __repr__(self) -> str:
         return tables.to_text(*self._display())

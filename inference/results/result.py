@@ -16,11 +16,12 @@ from ...data.errors import (
     listed,
     require_choice,
     require_count,
+    require_flag,
 )
 from ...data.notes import FailedRuns, NoStandardError, Note
 from ..estimation.statistic import Statistic, lacks_variation
 from ..labelled.flat import DRAWS, flatten, labels, unflatten
-from ..posteriors.sampling import Posterior
+from ..posteriors.sampling import Posterior, for_arviz
 from ..posteriors.settings import Sampling
 from ..resampling import intervals
 from ..resampling.bootstrap import KINDS, replicate, without_spread
@@ -54,6 +55,8 @@ class Source(Protocol):
         """The record's estimate on new data from the fitted story."""
 
     def by_unit(self, result: Estimates) -> xr.Dataset: ...
+
+    def full_trace(self, posterior: Estimates, draws: int | None) -> xr.DataTree: ...
 
     def saved(self, record: Record, with_data: bool) -> storage.SavedModel: ...
 
@@ -214,6 +217,31 @@ class Result(Estimates):
             Along ``unit``.
         """
         return source_of(self).by_unit(self)
+
+    def to_arviz(self, full: bool = False, draws: int | None = None) -> Any:
+        """The result in the form that the installed ArviZ takes.
+
+        Parameters
+        ----------
+        full : bool
+            For a posterior: every free variable of ``to_pymc()``, and the groups ``log_likelihood``
+            (by unit), ``log_prior``, ``prior``, ``prior_predictive``, ``posterior_predictive``,
+            ``observed_data`` and ``constant_data``. PyMC takes it as its own trace. The prior and
+            predictive groups are thinned to 200 MB each.
+        draws : int, optional
+            With ``full``: how many evenly spaced draws to keep of each chain; by default all.
+
+        Returns
+        -------
+        xarray.DataTree or arviz.InferenceData
+            The first under ArviZ 1, and the second under ArviZ 0.
+        """
+        require_flag("full", full)
+        if full:
+            return for_arviz(source_of(self).full_trace(self, draws), keep_dims=True)
+        if draws is not None:
+            raise OptionError("draws= thins a full trace. Pass full=True too.")
+        return for_arviz(self.to_datatree())
 
     def plot(self, level: float = 0.95, interval: str | None = None) -> "Figure":
         """Curves with bands along a numeric dimension; otherwise densities or intervals.

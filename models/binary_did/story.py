@@ -23,7 +23,7 @@ from ...data.notes import Note
 from ...data.panels.panel import columns, require_panel
 from ...inference.estimation.statistic import RowsUsed
 from ...inference.families.effects import over_draws
-from ...inference.families.story import Report, Simulation, Story, edges
+from ...inference.families.story import Report, Simulation, Story
 from ...inference.families.targets import Form, Target
 from ...inference.labelled.flat import DRAWS, pooled_chains, unflatten
 from ...inference.labelled.parameters import Given, Layout, given_arrays, labelled
@@ -39,14 +39,6 @@ from .probits import both_below
 from .questions import Question, cells_of
 from .twin import ARMS, Twin, Values, components, predictive_statistics
 from .units import Names, Units, two_periods
-
-GRAPH = {
-    "threshold before": "threshold, log_threshold_sd, gap?, log_odds?, log_sd_ratio?, index?",
-    "untreated change": "trend, trend_sd",
-    "treatment's shift": "shift, tilt, shift_sd, treated*",
-    "both thresholds": "threshold before, untreated change, treatment's shift",
-    "outcomes*": "both thresholds, special regressor*",
-}
 
 MOST_POINTS = 10_000
 
@@ -198,9 +190,6 @@ class TreatmentStory(Story):
                 )
                 pm.Potential(ARMS["arm"][arm], pt.log(chance @ parts[0][arm]).sum())
         return model
-
-    def graph(self) -> dict[str, list[str]]:
-        return edges(GRAPH, self.default_priors())
 
     def report(self, priors: Mapping[str, Prior], run: Run) -> Report:
         def finish(value: Values) -> xr.Dataset:

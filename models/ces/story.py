@@ -20,7 +20,7 @@ from ...data.errors import DataError, OptionError, counted, require_choice, requ
 from ...data.markets.cuts import current_sales
 from ...data.markets.sales import Sales
 from ...inference.estimation.statistic import RowsUsed
-from ...inference.families.story import Report, Simulation, Story, edges
+from ...inference.families.story import Report, Simulation, Story
 from ...inference.labelled.parameters import Given, Layout, labelled
 from ...inference.posteriors.chosen_priors import standard_parameters
 from ...inference.posteriors.priors import HalfNormal, Normal, Prior, Priors
@@ -28,14 +28,6 @@ from ...inference.running import imports
 from ...inference.running.run import Run
 from .differences import Differences, categories_of
 from .twin import SIDES, Twin, predictive_statistics, shocks
-
-GRAPH = {
-    "sigma[variety]": "log_demand_slope, sigma_spread?",
-    "demand shock": "log_demand_sd, log_demand_spread",
-    "supply shock": "log_supply_sd, log_supply_spread",
-    "omega": "log_omega",
-    "price and share*": "sigma[variety], demand shock, supply shock, omega",
-}
 
 
 @dataclass(eq=False, repr=False)
@@ -150,9 +142,6 @@ class CESStory(Story):
                 pm.Potential(side, shocks(residual, seen, log_sd, pt)[0])
             pm.Potential("jacobian", twin.equations @ pt.log1p(inverse * demand))
         return model
-
-    def graph(self) -> dict[str, list[str]]:
-        return edges(GRAPH, self.default_priors())
 
     def report(self, priors: Mapping[str, Prior], run: Run) -> Report:
         twin = self.twin

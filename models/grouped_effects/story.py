@@ -28,7 +28,7 @@ from ...data.formulas.design import Design
 from ...data.formulas.parsing import functions_in
 from ...data.panels.panel import with_units
 from ...inference.families.formula_story import FormulaStory
-from ...inference.families.story import Report, Simulation, edges
+from ...inference.families.story import Report, Simulation
 from ...inference.families.targets import Target
 from ...inference.labelled.flat import pooled_chains
 from ...inference.labelled.parameters import Given, Layout
@@ -48,13 +48,6 @@ from .twin import (
     predictive_statistics,
     probabilities,
 )
-
-GRAPH = {
-    "slopes[group]": "global_scale, local_scale, slab",
-    "time_effect[group]": "level",
-    "group[unit]": "weight",
-    "outcome*": "slopes[group], time_effect[group], group[unit], regressors*, noise_sd",
-}
 
 PIVOT_STARTS = 12
 PIVOT_EFFORT = (5, 2)
@@ -160,9 +153,6 @@ class GroupedStory(FormulaStory):
                 - cube.free_rows.sum() * pt.log(value["noise_sd"]),
             )
         return model
-
-    def graph(self) -> dict[str, list[str]]:
-        return edges(GRAPH, self.default_priors())
 
     def pivot(self, run: Run) -> Fit:
         """A good grouping, which the chains start from and take their labels from."""

@@ -22,7 +22,7 @@ from ...data.formulas.parsing import functions_in, right_side
 from ...data.panels.panel import with_units
 from ...inference.families.effects import INDEPENDENT_ROWS
 from ...inference.families.formula_story import FormulaStory
-from ...inference.families.story import Report, Simulation, edges
+from ...inference.families.story import Report, Simulation
 from ...inference.labelled.parameters import Given, Layout
 from ...inference.posteriors.chosen_priors import standard_parameters
 from ...inference.posteriors.priors import HalfNormal, Normal, Prior, Priors
@@ -42,12 +42,6 @@ from .twin import (
     simulate,
     variance_floor,
 )
-
-GRAPH = {
-    "type[consumer]": "mass",
-    "coefficients[consumer]": "type[consumer], centre, spread, tilt, shifting?",
-    "outcome*": "coefficients[consumer], regressors*",
-}
 
 
 @dataclass(eq=False, repr=False)
@@ -156,9 +150,6 @@ class TypesStory(FormulaStory):
             )
             pm.Potential("likelihood", pt.logsumexp(by_type, axis=0).sum())
         return model
-
-    def graph(self) -> dict[str, list[str]]:
-        return edges(GRAPH, self.default_priors())
 
     def report(self, priors: Mapping[str, Prior], run: Run) -> Report:
         reported = ["coef", "sd", "support"]

@@ -17,7 +17,7 @@ from ...data.formulas.parsing import callers_functions, functions_in
 from ...data.panels.panel import require_panel
 from ...inference.estimation.statistic import RowsUsed
 from ...inference.families.formula_story import FormulaStory
-from ...inference.families.story import Report, Simulation, edges
+from ...inference.families.story import Report, Simulation
 from ...inference.families.targets import Target
 from ...inference.labelled.parameters import Given, Layout
 from ...inference.posteriors.priors import HalfNormal, Normal, Prior, Priors
@@ -28,11 +28,6 @@ from . import predictive
 from .remarks import on_dynamics, rows_of_units, uneven_scales
 from .sample import Sample
 from .twin import Twin, averaged_terms, simulate
-
-GRAPH = {
-    "slopes[unit]": "coef, slope_sd, mundlak?",
-    "outcome*": "slopes[unit], constant[unit], regressors*, noise_sd",
-}
 
 
 @dataclass(eq=False, repr=False)
@@ -146,9 +141,6 @@ class SlopesStory(FormulaStory):
                     "residual_ss", alpha=freedom / 2, beta=0.5 / noise_sd**2, observed=observed
                 )
         return model
-
-    def graph(self) -> dict[str, list[str]]:
-        return edges(GRAPH, self.default_priors())
 
     def report(self, priors: Mapping[str, Prior], run: Run) -> Report:
         twin = self.twin

@@ -18,7 +18,7 @@ from ...data.formulas.parsing import Functions, functions_in, right_side
 from ...data.panels.panel import with_units
 from ...inference.estimation.statistic import RowsUsed, rows_used_by
 from ...inference.families.effects import INDEPENDENT_ROWS
-from ...inference.families.story import Report, Simulation, Story, edges
+from ...inference.families.story import Report, Simulation, Story
 from ...inference.families.targets import Form, Target
 from ...inference.labelled.parameters import Given, Layout
 from ...inference.posteriors.priors import Fixed, Normal, Prior, Priors
@@ -30,12 +30,6 @@ from .statistics import cautions
 from .sur import Sur
 from .system import RESTRICTIONS, Specification, System, chosen_goods, given_weights, within_goods
 from .twin import Twin, predictive_statistics
-
-GRAPH = {
-    "noise_covariance": "noise_sd",
-    "expected shares": "mean_share, gamma, beta?, shift?, prices*",
-    "shares*": "expected shares, noise_covariance",
-}
 
 
 @dataclass(eq=False, repr=False)
@@ -172,9 +166,6 @@ class SharesStory(Story):
                 ].max()
                 pm.Potential("concavity", pt.switch(largest <= 0, 0.0, -np.inf))
         return model
-
-    def graph(self) -> dict[str, list[str]]:
-        return edges(GRAPH, self.default_priors())
 
     def report(self, priors: Mapping[str, Prior], run: Run) -> Report:
         notes = []

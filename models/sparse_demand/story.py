@@ -25,7 +25,7 @@ from ...data.warning import collecting_warnings
 from ...inference.estimation.first_stage import WEAK_INSTRUMENT
 from ...inference.estimation.statistic import few_units_warning
 from ...inference.families.formula_story import FormulaStory
-from ...inference.families.story import Report, Simulation, edges
+from ...inference.families.story import Report, Simulation
 from ...inference.labelled.parameters import Given, Layout, given_arrays, labelled
 from ...inference.posteriors.priors import LogNormal, Normal, Prior, Priors, horseshoe_sd
 from ...inference.results.estimates import Estimates, pooled_draws
@@ -34,12 +34,6 @@ from ...inference.running.run import Run
 from .control import FirstStage
 from .dictionary import Control, Dictionary
 from .twin import Twin, predictive_statistics
-
-GRAPH = {
-    "coef[term]": "global_scale, local_scale[term], slab",
-    "terms*": "first_stage?, first_stage_sd?",
-    "outcome*": "coef[term], terms*, level, endogeneity?, noise_sd",
-}
 
 HIGHEST_DEGREE = 50
 """Of the control. Higher powers of a residual have no correct digits."""
@@ -180,9 +174,6 @@ class SparseStory(FormulaStory):
                 "outcome", -rows * pt.log(sd) - residual @ twin.gram @ residual / (2 * sd**2)
             )
         return model
-
-    def graph(self) -> dict[str, list[str]]:
-        return edges(GRAPH, self.default_priors())
 
     def report(self, priors: Mapping[str, Prior], run: Run) -> Report:
         twin = self.twin

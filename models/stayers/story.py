@@ -30,7 +30,7 @@ from ...data.panels.panel import require_panel
 from ...inference.estimation.equations import require_full_rank
 from ...inference.families.formula_story import FormulaStory
 from ...inference.families.leaks import leak_across_rows
-from ...inference.families.story import Report, Simulation, edges
+from ...inference.families.story import Report, Simulation
 from ...inference.families.targets import Form, Target
 from ...inference.labelled.parameters import Given, Layout
 from ...inference.posteriors.chosen_priors import standard_parameters
@@ -50,12 +50,6 @@ from .pairs import (
 )
 from .questions import STAYERS_ONLY
 from .twin import DECAY, NOISE_CONCENTRATION, Twin
-
-GRAPH = {
-    "effect[pair]": "mean_curve, log_sd_curve, midpoint*",
-    "noise[pair]": "noise_sd, noise_mass, log_noise_curve?",
-    "change in outcome*": "effect[pair], change in regressor*, drift, control?, noise[pair]",
-}
 
 MOST_POINTS = 10_000
 
@@ -245,9 +239,6 @@ class StayersStory(FormulaStory):
             pm.Deterministic("mean", points @ value["mean_curve"], dims="at")
             pm.Deterministic("sd", pt.exp(points @ value["log_sd_curve"]), dims="at")
         return model
-
-    def graph(self) -> dict[str, list[str]]:
-        return edges(GRAPH, self.default_priors())
 
     def report(self, priors: Mapping[str, Prior], run: Run) -> Report:
         twin = self.twin

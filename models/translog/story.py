@@ -27,7 +27,7 @@ from ...data.markets.sales import Sales
 from ...data.notes import AgainstTheory, Note, WeakInstrument
 from ...inference.estimation.first_stage import WEAK_INSTRUMENT
 from ...inference.estimation.statistic import RowsUsed
-from ...inference.families.story import Report, Simulation, Story, edges
+from ...inference.families.story import Report, Simulation, Story
 from ...inference.families.targets import Form, Target
 from ...inference.labelled.parameters import Given, Layout, labelled
 from ...inference.posteriors.chosen_priors import standard_parameters
@@ -39,16 +39,6 @@ from . import estimates, likelihood
 from .features import Scale, table
 from .instrumental import Instrumented
 from .twin import REPORTED, Twin, basis, predictive_statistics
-
-GRAPH = {
-    "d[product]": "level, curve, product_sd, features*",
-    "cost": "log_cost_sd",
-    "local shock": "log_local_sd",
-    "change in price*": "cost, local shock",
-    "taste": "local shock, endogeneity, endogeneity_sd, taste_sd, log_noise, "
-    "noise_slope, log_freedom",
-    "change in share*": "d[product], change in price*, taste",
-}
 
 
 @dataclass(eq=False, repr=False)
@@ -173,9 +163,6 @@ class TranslogStory(Story):
             pm.Potential("prices", likelihood.of_prices(data, value, pt).sum())
             pm.Potential("shares", likelihood.OfShares(data, value, pt)(d[:, None]).sum())
         return model
-
-    def graph(self) -> dict[str, list[str]]:
-        return edges(GRAPH, self.default_priors())
 
     def report(self, priors: Mapping[str, Prior], run: Run) -> Report:
         twin = self.twin
