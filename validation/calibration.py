@@ -25,8 +25,8 @@ from ..data.errors import (
 )
 from ..data.notes import FailedRuns
 from ..data.warning import collecting_warnings, warn
-from ..inference.families.abilities import PredictsUnits
-from ..inference.families.family import AnyFamily, Family
+from ..inference.families.abilities import PredictsUnits, TakesInstruments
+from ..inference.families.family import AnyFamily, Family, with_story
 from ..inference.labelled.flat import DRAWS, flatten, labels, unflatten
 from ..inference.posteriors.priors import Priors
 from ..inference.resampling.intervals import tails
@@ -206,6 +206,8 @@ def calibrate(
     if not isinstance(model, Family):
         raise OptionError(f"calibrate needs a model, not a {type(model).__name__}.")
     seed = resolve(seed)
+    if options.get("instruments") and isinstance(model.story, TakesInstruments):
+        model = with_story(model, model.story.instrumented(options["instruments"]))
     frozen = model.story.priors(priors)
     options = {"draws": 250, "chains": 2} | options
 

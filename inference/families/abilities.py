@@ -34,6 +34,14 @@ class PredictsUnits(Protocol):
 
 
 @runtime_checkable
+class TakesInstruments(Protocol):
+    """Of a story, for ``instruments=`` in ``hx.calibrate``."""
+
+    def instrumented(self, instruments: str) -> Any:
+        """The story with a first stage."""
+
+
+@runtime_checkable
 class FitsTheStory(Protocol):
     """Of an estimator, for the parametric bootstrap and for ``simulate``."""
 

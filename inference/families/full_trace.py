@@ -201,7 +201,10 @@ class _Trace:
         leading = {"chain": np.arange(1), "draw": np.arange(count)}
         return {
             group: self._group({name: found[name] for name in _names(variables)}, leading)
-            for group, variables in (("prior", parameters), ("prior_predictive", model.observed_RVs))
+            for group, variables in (
+                ("prior", parameters),
+                ("prior_predictive", model.observed_RVs),
+            )
         }
 
     def posterior_predictive(self) -> dict[str, xr.Dataset]:

@@ -79,6 +79,20 @@ class Inputs:
         """
         return values[self._order]
 
+    def free_name(self, name: str) -> str:
+        """This name, or with ``_data`` after it if the model has it or will have it.
+
+        Parameters
+        ----------
+        name : str
+            Of a column.
+
+        Returns
+        -------
+        str
+        """
+        return free_name(name, self._taken)
+
     def data(self, name: str, values: np.ndarray, *dims: str) -> Tensor:
         """Add other data, under this name if it is free.
 
@@ -95,7 +109,7 @@ class Inputs:
         -------
         pytensor.tensor.TensorVariable
         """
-        return imports.pymc().Data(free_name(name, self._taken), values, dims=dims or None)
+        return imports.pymc().Data(self.free_name(name), values, dims=dims or None)
 
     def unit(self) -> Tensor:
         """Add ``unit_index``, the number of each row's unit.

@@ -106,7 +106,9 @@ class Link:
         return self.model.effects.by_unit(self.model.story, result)
 
     def full_trace(self, posterior: Estimates, draws: int | None) -> xr.DataTree:
-        posterior = replace(posterior, record=with_estimator(posterior.record, self.model.estimators))
+        posterior = replace(
+            posterior, record=with_estimator(posterior.record, self.model.estimators)
+        )
         return full_trace(self.model.story, posterior, draws)
 
     def saved(self, record: Record, with_data: bool) -> SavedModel:

@@ -18,6 +18,7 @@ class Form(Enum):
     """The numbers that a score is of. Densities and errors of two forms cannot be compared."""
 
     LEVELS = "the outcome's levels"
+    CENSORED = "the outcome's levels, with a probability in place of a density at zero"
     WITHIN = "the outcome's deviations from each unit's own mean"
     """The density is of a unit's T - 1 orthonormal contrasts."""
     CHANGES = "the outcome's changes between periods, where the regressor moves little"
@@ -40,9 +41,9 @@ class Target:
     """A regressor through which each period is predicted from the unit's earlier outcomes."""
 
     @classmethod
-    def levels(cls, design: Design) -> "Target":
+    def levels(cls, design: Design, form: Form = Form.LEVELS) -> "Target":
         outcome = design.outcome_by_unit()
-        return cls(Form.LEVELS, outcome, leak=leak_within_rows(design), lag=lagged_outcome(design))
+        return cls(form, outcome, leak=leak_within_rows(design), lag=lagged_outcome(design))
 
     @classmethod
     def within(cls, design: Design) -> "Target":
@@ -87,6 +88,8 @@ def _remedy_for_forms(*forms: Form) -> str:
             "RandomSlopes and GroupedEffects(unit_effects=True) can be compared with each other, "
             "and so can models without unit effects."
         )
+    if Form.CENSORED in forms:
+        return "Judge the two by hx.posterior_predictive, and their effects by hx.compare."
     return "Set their effects side by side with hx.compare instead."
 
 

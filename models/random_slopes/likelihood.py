@@ -20,6 +20,16 @@ from .moments import UnitMoments, divide
 
 
 @dataclass(frozen=True)
+class Columns:
+    """What ``Collapsed`` has of the outcome, for every column of the moments."""
+
+    projection: np.ndarray
+    """(units, directions, columns)"""
+    residual_gram: np.ndarray
+    """(units, columns, columns)"""
+
+
+@dataclass(frozen=True)
 class Collapsed:
     """Arrays run over units and directions. A direction without information holds zeros."""
 
@@ -30,6 +40,16 @@ class Collapsed:
     residual_df: np.ndarray
     averages: np.ndarray
     """(units, 1 + Mundlak terms): a one, then centred unit means. ``mean_i = averages_i @ M``."""
+    columns: Columns | None = None
+    """Only with instruments."""
+
+    def outcome(self, weights: np.ndarray | None, units: slice) -> tuple[np.ndarray, np.ndarray]:
+        """The projections (units, draws, directions) and residual sums of squares (units, draws)
+        of the outcome, or of the columns under these ``weights`` (draws, columns)."""
+        if weights is None or self.columns is None:
+            return self.projection[units, None], self.residual_ss[units, None]
+        squares = np.vecdot(weights @ self.columns.residual_gram[units], weights)
+        return weights @ self.columns.projection[units].mT, squares
 
     @cached_property
     def informed(self) -> np.ndarray:
@@ -46,7 +66,7 @@ class Collapsed:
         return np.sqrt(self.information)[..., None] * self.vectors.mT
 
     @cached_property
-    def _table(self) -> np.ndarray:
+    def table(self) -> np.ndarray:
         """A row for each scalar: its regressors for M, flattened, and last its projection."""
         averages = self.averages[np.nonzero(self.informed)[0]]
         regressors = averages[:, :, None] * self.directions[self.informed][:, None, :]
@@ -56,7 +76,7 @@ class Collapsed:
 
     def weighted_gram(self, ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each ``slope_sd / noise_sd``: the scalars' GLS moments and log determinant."""
-        table = self._table
+        table = self.table
         information = self.information[self.informed]
         width = table.shape[1]
         upper = np.triu_indices(width)
@@ -100,6 +120,7 @@ def collapse(
         np.maximum(residual_ss, 0.0) * (residual_df > 0),
         residual_df,
         np.column_stack([np.ones(len(rows)), means]),
+        _columns(moments, rows) if moments.z != moments.x else None,
     )
     if moments.whole is not None:
         return collapsed  # these units are only being predicted
@@ -109,6 +130,13 @@ def collapse(
     if total == 0 or (residual_df.sum() > 0 and collapsed.residual_ss.sum() <= 1e-14 * total):
         raise IdentificationError("The units' regressions fit exactly: there is no noise to model.")
     return collapsed
+
+
+def _columns(moments: UnitMoments, rows: np.ndarray) -> Columns:
+    spectrum = moments.spectrum
+    scale = divide(np.sqrt(rows)[:, None], np.sqrt(spectrum.values))
+    projection = scale[..., None] * (spectrum.vectors.mT @ moments.within[:, moments.x])
+    return Columns(projection, rows[:, None, None] * moments.within - projection.mT @ projection)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The public class: signatures and documentation."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import xarray as xr
@@ -9,21 +9,23 @@ import xarray as xr
 from ...data.errors import OptionError, require_choice
 from ...data.panels.panel import is_partitioned
 from ...inference.families.estimator import AnyEstimator
-from ...inference.families.family import Family, fitted
+from ...inference.families.family import Family, fitted, sampled, with_story
 from ...inference.families.story import Simulation
 from ...inference.labelled.parameters import Given
 from ...inference.posteriors.priors import Priors
+from ...inference.posteriors.settings import Sampling
 from ...inference.results.estimates import without_additions
 from ...inference.results.record import Effect
 from ...inference.results.result import Result
+from ...inference.running import imports
 from ...inference.running.parallel import Executor
 from ...inference.running.seeds import Seed
 from .effects import SlopesEffects, identification
-from .estimators.base import AnyStory
+from .estimators.base import AnyStory, in_memory
 from .estimators.debiased_ridge import Ridge, RidgePath
 from .estimators.relatives import FixedEffects, MeanGroup, Pooled, Swamy, Trimmed
 from .partitioned import PartitionedStory, needs_memory
-from .sampler import Exact
+from .sampler import CensoredGibbs, Exact
 from .story import SlopesStory
 
 if TYPE_CHECKING:
@@ -50,6 +52,13 @@ class RandomSlopes(Family[AnyStory]):
     noise : str
         Its variance is "equal", or "proportional" to a unit's number of rows, as a common ridge
         penalty implies.
+    likelihood : str
+        The story's noise is "normal", "student_t" (with ``nu`` degrees of freedom), or normal with
+        the outcome "censored" at zero. Coefficients then describe the outcome before censoring,
+        and effects its censored mean. No estimator of ``fit`` depends on it.
+    constants : str
+        In the story, each unit's is "free" to go with its regressors, as under fixed effects; or
+        they are "pooled": drawn from one normal, as under random effects.
     executor : dask.distributed.Client, optional
         Where a partitioned panel is read.
 
@@ -75,7 +84,7 @@ class RandomSlopes(Family[AnyStory]):
     story_type = SlopesStory
     estimators = (Ridge, Pooled, FixedEffects, MeanGroup, Swamy, Trimmed, RidgePath)
     effects = SlopesEffects()
-    samplers = (Exact(),)
+    samplers = (Exact(), CensoredGibbs())
 
     def __init__(
         self,
@@ -85,18 +94,21 @@ class RandomSlopes(Family[AnyStory]):
         scale: str = "common",
         mundlak: bool | Sequence[str] = False,
         noise: str = "equal",
+        likelihood: str = "normal",
+        constants: str = "free",
         executor: Executor = None,
     ) -> None:
+        options = (scale, mundlak, noise, likelihood, constants)
         if is_partitioned(panel):
-            if (scale, mundlak, noise) != ("common", False, "equal"):
-                needs_memory("The generative story, and so scale=, mundlak= and noise=,")
+            if options != ("common", False, "equal", "normal", "free"):
+                needs_memory("The generative story, and so each of its options,")
             self.story = PartitionedStory(formula, panel, executor)
         elif executor is not None:
             raise OptionError(
                 "executor= is for a Dask frame or a Parquet folder, not a panel in memory."
             )
         else:
-            self.story = SlopesStory(formula, panel, scale, mundlak, noise)
+            self.story = SlopesStory(formula, panel, *options)
 
     @property
     def formula(self) -> str:
@@ -248,46 +260,101 @@ class RandomSlopes(Family[AnyStory]):
         tune: int = 500,
         target_accept: float = 0.8,
         workers: int | None = None,
+        instruments: str | None = None,
     ) -> Result:
         """Draw from the posterior of the hierarchy.
 
         Parameters
         ----------
         method : str
-            "exact" (independent draws; not with a scale per term), "nuts" or "auto".
+            "exact" (independent draws, for the default story), "gibbs" (for a censored one),
+            "nuts", or "auto" for the fastest that suits.
+        instruments : str, optional
+            ``"endogenous terms ~ instruments"``, as in ``fit``. The story gains a first stage,
+            whose errors enter the outcome with the coefficients ``endogeneity``.
         draws, chains, seed, priors, tune, target_accept, workers
             As in ``Family.sample``.
 
         Returns
         -------
         Result
-            ``coef``, ``slope_sd``, ``noise_sd`` and any ``mundlak``. The units' constants are
-            integrated out, so ``coef`` has no Intercept.
+            ``coef``, ``slope_sd``, ``noise_sd`` and the other parameters in ``priors``. Each unit
+            has a constant of its own, so ``coef`` has no Intercept.
         """
-        return super().sample(
-            draws,
-            chains,
-            seed,
-            priors,
-            method,
+        model = self._instrumented(instruments)
+        sampling = Sampling(
+            name=method,
+            draws=draws,
+            chains=chains,
             tune=tune,
             target_accept=target_accept,
-            workers=workers,
+            instruments=in_memory(model.story).instruments,
+            priors={},
         )
+        return sampled(model, sampling, priors, seed, workers)
+
+    def to_pymc(
+        self, priors: Priors = None, collapsed: bool = False, *, instruments: str | None = None
+    ) -> imports.Model:
+        """The story as a generative PyMC model, with each unit's ``unit_level`` and ``unit_coef``.
+
+        Parameters
+        ----------
+        priors, collapsed
+            As in ``Family.to_pymc``. The collapsed model integrates the units out, and is far
+            quicker to sample.
+        instruments : str, optional
+            As in ``sample``.
+
+        Returns
+        -------
+        pymc.Model
+        """
+        return Family.to_pymc(self._instrumented(instruments), priors, collapsed)
+
+    def from_pymc(
+        self,
+        trace: Any,
+        priors: Priors = None,
+        seed: Seed = None,
+        *,
+        instruments: str | None = None,
+    ) -> Result:
+        """A result from your own run of ``to_pymc()``.
+
+        Parameters
+        ----------
+        trace, priors, seed
+            As in ``Family.from_pymc``. Effects use the units' slopes in the trace, if it has them.
+        instruments : str, optional
+            Those that you gave ``to_pymc``, if any.
+
+        Returns
+        -------
+        Result
+        """
+        return Family.from_pymc(self._instrumented(instruments), trace, priors, seed)
 
     def simulate(
-        self, parameters: Given | Result = None, seed: Seed = None, priors: Priors = None
+        self,
+        parameters: Given | Result = None,
+        seed: Seed = None,
+        priors: Priors = None,
+        *,
+        instruments: str | None = None,
     ) -> Simulation:
         """Draw a new outcome on the same regressors.
 
         Parameters
         ----------
         parameters : dict, xarray.Dataset or Result, optional
-            Values by name, or a result's estimates. The rest come from the priors. Each unit keeps
-            the mean of its observed outcome, unless ``coef`` has an Intercept, which then is the
-            average constant.
+            Values by name, or a result's estimates. The rest come from the priors. If ``coef`` has
+            an Intercept, that is the average constant. Otherwise each unit keeps the mean of its
+            observed outcome, unless the story has a ``level``.
         seed, priors
             As in ``Family.simulate``.
+        instruments : str, optional
+            As in ``sample``. The endogenous columns are then drawn too.
 
         Returns
         -------
@@ -295,5 +362,12 @@ class RandomSlopes(Family[AnyStory]):
             The truth includes ``unit_coef`` and ``unit_constant``.
         """
         if isinstance(parameters, Result):
+            if isinstance(parameters.record.estimator, Sampling):
+                instruments = instruments or parameters.record.estimator.instruments
             parameters = without_additions(parameters.estimate, parameters.record)
-        return super().simulate(parameters, seed, priors)
+        return Family.simulate(self._instrumented(instruments), parameters, seed, priors)
+
+    def _instrumented(self, instruments: str | None) -> Self:
+        if instruments is None:
+            return self
+        return with_story(self, in_memory(self.story).instrumented(instruments))

@@ -26,6 +26,12 @@ class Parameters:
     """(..., 1 + Mundlak terms, slopes): ``coef``, then the rows of ``mundlak``."""
     slope_sd: np.ndarray
     noise_sd: np.ndarray
+    weights: np.ndarray | None = None
+    """Under instruments: the outcome net of the first stage's errors, from the moments' columns."""
+
+    def at(self, draws: slice) -> "Parameters":
+        weights = None if self.weights is None else self.weights[draws]
+        return Parameters(self.mean[draws], self.slope_sd[draws], self.noise_sd[draws], weights)
 
 
 @dataclass(frozen=True)

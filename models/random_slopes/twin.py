@@ -1,22 +1,27 @@
-"""The story's dimensions and collapsed likelihood, and data drawn from it."""
+"""The story's options and dimensions, and its collapsed likelihood."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from ...data.errors import IdentificationError, require_choice
 from ...data.formulas.design import Design
-from ...inference.families.story import Simulation
-from ...inference.labelled.parameters import Given, given_arrays
+from ...inference.labelled.flat import DRAWS
+from ...inference.labelled.parameters import Coords, labelled, shapes_of
 from ...inference.posteriors.priors import Prior
-from ...inference.results.estimates import Estimates
-from .likelihood import Collapsed, collapse, most_likely_scales
+from ...inference.results.estimates import Estimates, draws_of
+from .first_stage import FirstStage
+from .likelihood import Collapsed, collapse
 from .moments import UnitMoments
 from .posterior import Parameters
+
+BY_UNIT = ("unit_coef", "unit_level")
+"""A posterior keeps their draws where they cannot be made again from the other parameters."""
+WIDE = 10
+"""A free level's prior sd in the generative model, in standard deviations of its variable."""
 
 
 def relative_noise(moments: UnitMoments, noise: str) -> np.ndarray:
@@ -51,10 +56,33 @@ class Twin:
     scale: str
     mundlak: list[str]
     noise: str
+    likelihood: str = "normal"
+    constants: str = "free"
+    first_stage: FirstStage | None = None
 
     @property
     def slopes(self) -> list[str]:
         return self.design.terms[1:]
+
+    @property
+    def has_level_prior(self) -> bool:
+        """Whether the units' levels come from one normal. Under censoring they must: a unit that
+        is always at zero could otherwise have any level below it."""
+        return self.likelihood == "censored" or self.constants == "pooled"
+
+    @property
+    def collapses(self) -> bool:
+        """Whether each unit's level and slopes integrate out, as ``collapsed`` has it."""
+        return self.likelihood == "normal" and self.constants == "free"
+
+    @property
+    def centres(self) -> np.ndarray:
+        """(units, slopes): the terms' values at which a unit's outcome is its level."""
+        moments = self.moments
+        own = moments.mean[:, moments.x]
+        return (
+            own if self.constants == "free" else np.tile(moments.centre[moments.x], (len(own), 1))
+        )
 
     @cached_property
     def noise_variance(self) -> np.ndarray:
@@ -69,31 +97,37 @@ class Twin:
         return [self.slopes.index(term) for term in self.mundlak]
 
     @property
-    def coords(self) -> dict[str, list[str]]:
-        return {"term": self.slopes} | ({"mean_of": self.mundlak} if self.mundlak else {})
+    def averages(self) -> np.ndarray:
+        """(units, 1 + Mundlak terms): a one, then the centred unit means."""
+        moments = self.moments
+        means = moments.mean - (moments.whole or moments).mean.mean(axis=0)
+        return np.column_stack([np.ones(len(means)), means[:, self.averaged]])
+
+    def wide_sd(self, column: int) -> float:
+        """Of the prior for the free levels of one of the moments' columns."""
+        everyone = np.ones(len(self.moments.counts))
+        return WIDE * float(np.sqrt(self.moments.pooled(everyone, between=True)[column, column]))
 
     @property
-    def dims(self) -> dict[str, tuple[str, ...]]:
-        dims: dict[str, tuple[str, ...]] = {"coef": ("term",)}
-        dims |= {"mundlak": ("mean_of", "term")} if self.mundlak else {}
-        return dims | {"slope_sd": ("term",) if self.scale == "per_term" else (), "noise_sd": ()}
-
-    @property
-    def layout(self) -> dict[str, dict[str, list[str]]]:
-        return {name: {dim: self.coords[dim] for dim in dims} for name, dims in self.dims.items()}
-
-    @property
-    def shapes(self) -> dict[str, tuple[int, ...]]:
-        return {name: tuple(len(self.coords[d]) for d in dims) for name, dims in self.dims.items()}
+    def layout(self) -> dict[str, Coords]:
+        term: Coords = {"term": self.slopes}
+        layout = {"coef": term}
+        if self.mundlak:
+            layout["mundlak"] = {"mean_of": self.mundlak, **term}
+        layout |= {"slope_sd": term if self.scale == "per_term" else {}, "noise_sd": {}}
+        if self.has_level_prior:
+            layout |= {"level": {}, "level_sd": {}}
+        if self.likelihood == "student_t":
+            layout["nu"] = {}
+        return layout | (self.first_stage.layout if self.first_stage else {})
 
     def prior_of_mean(self, priors: Mapping[str, Prior]) -> tuple[np.ndarray, np.ndarray]:
         """The mean and sd of ``coef`` stacked on ``mundlak``; a flat prior has an infinite sd."""
+        shapes = shapes_of(self.layout)
 
         def stacked(field: str, flat: float) -> np.ndarray:
             names = [name for name in ("coef", "mundlak") if name in priors]
-            return np.vstack(
-                [np.full(self.shapes[n], getattr(priors[n], field, flat)) for n in names]
-            )
+            return np.vstack([np.full(shapes[n], getattr(priors[n], field, flat)) for n in names])
 
         return stacked("mu", 0.0), stacked("sigma", np.inf)
 
@@ -101,74 +135,32 @@ class Twin:
         arrays = {"coef": values.mean[..., 0, :], "mundlak": values.mean[..., 1:, :]}
         arrays |= {"slope_sd": values.slope_sd, "noise_sd": values.noise_sd}
         leading = leading or {}
-        variables = {
-            name: (
-                (*leading, *dims),
-                np.reshape(arrays[name], (*leading.values(), *self.shapes[name])),
-            )
-            for name, dims in self.dims.items()
+        shaped = {
+            name: np.reshape(arrays[name], (*leading.values(), *shape))
+            for name, shape in shapes_of(self.layout).items()
         }
-        return xr.Dataset(
-            variables, {dim: np.arange(n) for dim, n in leading.items()} | self.coords
-        )
+        return labelled(shaped, self.layout, list(leading))
+
+    def finished(self, draws: Mapping[str, np.ndarray]) -> xr.Dataset:
+        """A sampler's arrays by chain and draw, with the units' own in single precision."""
+        unit: Coords = {"unit": self.design.rows.units}
+        layout = self.layout | {"unit_coef": {**unit, "term": self.slopes}, "unit_level": unit}
+        arrays = {name: np.asarray(draws[name]) for name in self.layout}
+        if all(name in draws for name in BY_UNIT):
+            arrays |= {name: np.asarray(draws[name], np.float32) for name in BY_UNIT}
+        return labelled(arrays, layout, DRAWS)
+
+    def pooled(self, posterior: Estimates) -> dict[str, np.ndarray]:
+        """The parameters and any draws for the units, with all chains end to end."""
+        draws = draws_of(posterior)
+        dims = {name: tuple(coords) for name, coords in self.layout.items()}
+        dims |= {"unit_coef": ("unit", "term"), "unit_level": ("unit",)}
+        arrays = {x: draws[x].transpose(*DRAWS, *dims[x]).values for x in dims if x in draws}
+        return {name: x.reshape(-1, *x.shape[2:]) for name, x in arrays.items()}
 
     def unlabel(self, posterior: Estimates) -> Parameters:
-        draws = posterior.draws
-        assert draws is not None
-        arrays = {
-            name: np.concatenate(draws[name].transpose("chain", "draw", *dims).values)
-            for name, dims in self.dims.items()
-        }
+        arrays = self.pooled(posterior)
         mean = [arrays["coef"][:, None], *([arrays["mundlak"]] if self.mundlak else [])]
-        return Parameters(np.concatenate(mean, axis=1), arrays["slope_sd"], arrays["noise_sd"])
-
-
-def simulate(
-    twin: Twin, given: Given, priors: Mapping[str, Prior], rng: np.random.Generator
-) -> Simulation:
-    design = twin.design
-    moments = twin.moments
-    rows = design.rows
-    values, intercept = _given_parameters(twin, given)
-    for name, prior in priors.items():
-        if name not in values:
-            values[name] = prior.draw(rng, twin.shapes[name])
-    mean = np.vstack([values["coef"], *([values["mundlak"]] if twin.mundlak else [])])
-    means = moments.mean[:, twin.averaged]
-    slopes = rng.normal(mean[0] + (means - means.mean(axis=0)) @ mean[1:], values["slope_sd"])
-    noise = rng.normal(0.0, values["noise_sd"] * np.sqrt(twin.noise_variance)[rows.unit])
-    # A flat prior cannot be drawn from. It makes a unit's mean outcome uninformative, so each
-    # unit gets the constant that keeps its observed mean.
-    constants = moments.mean[:, -1] - np.sum(moments.mean[:, moments.x] * slopes, axis=1)
-    constants -= rows.unit_mean(noise)
-    constants += 0.0 if intercept is None else intercept - constants.mean()
-    coef = np.column_stack([constants, slopes])
-    drawn = np.einsum("ij,ij->i", design.matrix, coef[rows.unit]) + noise
-    truth = twin.label(Parameters(mean, values["slope_sd"], values["noise_sd"])).assign(
-        unit_coef=(("unit", "term"), slopes), unit_constant=("unit", constants)
-    )
-    return Simulation(design.with_outcome(drawn), truth.assign_coords(unit=rows.units))
-
-
-def _given_parameters(twin: Twin, given: Given) -> tuple[dict[str, np.ndarray], float | None]:
-    """Arrays in the model's own order, matched by label where they have labels; any Intercept."""
-    intercept = None
-    coef = given.get("coef") if isinstance(given, Mapping) else None
-    if isinstance(coef, Mapping | pd.Series) or (isinstance(coef, xr.DataArray) and coef.ndim):
-        by_term = (
-            coef.to_series() if isinstance(coef, xr.DataArray) else pd.Series(coef)
-        ).to_dict()
-        intercept = by_term.pop("Intercept", None)
-        given = {**(given or {}), "coef": by_term}
-    return given_arrays(given, twin.layout), intercept
-
-
-def fitted_parameters(twin: Twin, coef: xr.DataArray) -> Given:
-    """A frequentist fit's slopes, with the scales of greatest marginal likelihood."""
-    scales = most_likely_scales(collapse(twin.moments, twin.noise_variance))
-    parameters = {
-        "coef": coef.sel(term=twin.slopes),
-        "slope_sd": scales.slope_sd,
-        "noise_sd": scales.noise_sd,
-    }
-    return parameters | ({"mundlak": 0.0} if twin.mundlak else {})
+        weights = self.first_stage.outcome_weights(arrays) if self.first_stage else None
+        scales = arrays["slope_sd"], arrays["noise_sd"]
+        return Parameters(np.concatenate(mean, axis=1), *scales, weights)

@@ -1,4 +1,6 @@
-"""The units' own slopes, drawn after the fact from posterior draws of their distribution."""
+"""The units' own slopes under a posterior, and the effects that follow from them."""
+
+from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
@@ -6,36 +8,38 @@ import xarray as xr
 from ...inference.families.effects import for_whom
 from ...inference.labelled.flat import DRAWS, unflatten
 from ...inference.resampling.bootstrap import unit_weights
-from ...inference.results.estimates import EffectDraws, Estimates
+from ...inference.results.estimates import EffectDraws, Estimates, draws_of
 from ...inference.results.record import Effect
 from ...inference.running.parallel import parallel_map, slices
 from ...inference.running.seeds import stream
 from ..welfare.functional import Functional, Question, ask
+from ..welfare.nonlinear import Asked
 from .averages import POOLED_GROUPS
+from .censored import censored_mean
 from .likelihood import Collapsed
 from .posterior import Parameters
 from .twin import Twin
 
 
 def conditional_slopes(
-    collapsed: Collapsed, draws: Parameters, part: slice, rng: np.random.Generator | None
+    collapsed: Collapsed, draws: Parameters, rng: np.random.Generator | None
 ) -> np.ndarray:
     """(units, draws, slopes): a draw of each unit's slopes, or without ``rng`` their mean."""
-    centre = np.tensordot(collapsed.averages, draws.mean[part], (1, 1))
-    slope_sd = draws.slope_sd[part]
-    noise_sd = draws.noise_sd[part]
+    centre = np.tensordot(collapsed.averages, draws.mean, (1, 1))
+    slope_sd = draws.slope_sd
+    noise_sd = draws.noise_sd
+    seen = collapsed.outcome(draws.weights, slice(None))[0]
     if slope_sd.ndim == 1:
         # With one scale, the directions of the eigenbasis are independent.
         root = np.sqrt(collapsed.information)[:, None, :]
         variance = 1 / (slope_sd[:, None] ** -2 + root**2 / noise_sd[:, None] ** 2)
-        move = collapsed.projection[:, None, :] - root * (centre @ collapsed.vectors)
+        move = seen - root * (centre @ collapsed.vectors)
         move *= variance * root / noise_sd[:, None] ** 2
         if rng is not None:
             move += np.sqrt(variance) * rng.standard_normal(move.shape, np.float32)
         return centre + move @ collapsed.vectors.mT
     # Matheron's rule: draw from the prior, then correct by the gap between real and simulated data.
     directions = collapsed.directions
-    seen = collapsed.projection[:, None, :]
     if rng is not None:
         centre = centre + slope_sd * rng.standard_normal(centre.shape)
         seen = seen + noise_sd[:, None] * rng.standard_normal(centre.shape)
@@ -47,39 +51,103 @@ def conditional_slopes(
     return centre
 
 
-def _batches(collapsed: Collapsed, draws: Parameters) -> list[slice]:
-    """A few draws at a time, so that all draws of all units are never held."""
-    return slices(len(draws.noise_sd), 2**19 // collapsed.information.size)
+class UnitDraws:
+    """Those that the posterior keeps, or else new ones given its draws of their distribution."""
+
+    def __init__(self, twin: Twin, posterior: Estimates) -> None:
+        self.twin = twin
+        self.kept = twin.pooled(posterior)
+        self.parameters = twin.unlabel(posterior)
+        self.count = len(self.parameters.noise_sd)
+        self.seed = posterior.record.seed or 0
+
+    def batches(self) -> list[slice]:
+        """A few draws at a time, so that all draws of all units are never held."""
+        return slices(self.count, 2**19 // self.twin.centres.size)
+
+    def generator(self, part: slice) -> np.random.Generator:
+        """One seed gives every effect the same units' slopes and weights."""
+        return stream(self.seed, "unit slopes", part.start)
+
+    def slopes(self, part: slice, rng: np.random.Generator | None) -> np.ndarray:
+        """(units, draws, slopes)"""
+        if "unit_coef" in self.kept:
+            return self.kept["unit_coef"][part].swapaxes(0, 1).astype(float)
+        return conditional_slopes(self.twin.collapsed, self.parameters.at(part), rng)
+
+    def typical_slopes(self) -> np.ndarray:
+        """(units, 1, slopes), near their posterior mean."""
+        if "unit_coef" in self.kept:
+            return self.kept["unit_coef"].mean(axis=0, dtype=float)[:, None]
+        given = vars(self.parameters).values()
+        mean = Parameters(*(x if x is None else x.mean(axis=0)[None] for x in given))
+        return conditional_slopes(self.twin.collapsed, mean, None)
+
+    def mean_noise(self, part: slice, rng: np.random.Generator) -> np.ndarray:
+        """(units, draws): a unit's level less its mean outcome."""
+        twin = self.twin
+        if "unit_level" in self.kept:
+            return (self.kept["unit_level"][part] - twin.moments.mean[:, -1]).T
+        return rng.normal(0.0, _level_sd(twin, self.parameters.noise_sd[part]).T)
 
 
 def posterior_slopes(twin: Twin, posterior: Estimates) -> xr.Dataset:
     """The posterior mean and standard deviation of each unit's slopes."""
-    collapsed = twin.collapsed
-    draws = twin.unlabel(posterior)
-    seed = posterior.record.seed or 0
-    count = len(draws.noise_sd)
-    total, squares = np.zeros((2, *collapsed.information.shape))
-    for part in _batches(collapsed, draws):
-        total += conditional_slopes(collapsed, draws, part, None).sum(axis=1)
-    for part in _batches(collapsed, draws):
-        slopes = conditional_slopes(collapsed, draws, part, stream(seed, "unit slopes", part.start))
-        squares += np.sum((slopes - total[:, None] / count) ** 2, axis=1)
+    draws = UnitDraws(twin, posterior)
+    mean = sum(draws.slopes(part, None).sum(axis=1) for part in draws.batches()) / draws.count
+    squares = np.zeros(np.shape(mean))
+    for part in draws.batches():
+        gaps = draws.slopes(part, draws.generator(part)) - np.expand_dims(mean, 1)
+        squares += np.sum(gaps**2, axis=1)
     dims = ("unit", "term")
     coords = {"unit": twin.design.rows.units, "term": twin.slopes}
-    return xr.Dataset(
-        {"coef": (dims, total / count), "coef_sd": (dims, np.sqrt(squares / count))}, coords
-    )
+    variables = {"coef": (dims, mean), "coef_sd": (dims, np.sqrt(squares / draws.count))}
+    return xr.Dataset(variables, coords)
+
+
+def free_variables(
+    twin: Twin, posterior: Estimates, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """Of the generative model. A wide prior for a free level is taken as flat."""
+    draws = UnitDraws(twin, posterior)
+    found = dict(draws.kept)
+    every = slice(draws.count)
+    score = np.empty((draws.count, *twin.centres.shape))
+
+    def fill(part: slice) -> None:
+        given = draws.parameters.at(part)
+        slopes = draws.slopes(part, draws.generator(part)).swapaxes(0, 1)
+        slope_sd = given.slope_sd.reshape(len(slopes), 1, -1)
+        score[part] = (slopes - twin.averages @ given.mean) / slope_sd
+
+    parallel_map(fill, draws.batches())
+    level = twin.moments.mean[:, -1] + draws.mean_noise(every, rng).T
+    if twin.first_stage is not None:
+        sd = found["first_stage_sd"][:, None] / np.sqrt(twin.moments.counts)[:, None]
+        mean_error = rng.normal(0.0, sd)
+        found["first_stage_level"] = twin.moments.mean[:, twin.first_stage.positions] - mean_error
+        if "unit_level" in draws.kept:  # the errors were drawn anew, and the level follows them
+            level = twin.moments.mean[:, -1] + rng.normal(0.0, _level_sd(twin, found["noise_sd"]))
+        level -= np.vecdot(mean_error, found["endogeneity"][:, None])
+    if twin.has_level_prior:
+        found["level_score"] = (level - found["level"][:, None]) / found["level_sd"][:, None]
+    return found | {"slope_score": score, "unit_level": level}
+
+
+def _level_sd(twin: Twin, noise_sd: np.ndarray) -> np.ndarray:
+    """(draws, units): of a free level around its unit's mean outcome."""
+    return np.outer(noise_sd, np.sqrt(twin.noise_variance / twin.moments.counts))
 
 
 def posterior_effect(
     twin: Twin, posterior: Estimates, effect: Effect, population: bool
 ) -> EffectDraws:
-    assert posterior.draws is not None
+    draws = UnitDraws(twin, posterior)
+    if twin.has_level_prior:
+        return _effect_on_mean(draws, posterior, effect, population)
     question, functional = ask(effect, twin.design, twin.design.rows.weights)
-    draws = twin.unlabel(posterior)
-    seed = posterior.record.seed or 0
-    values = _effect_draws(question, functional, twin, draws, seed, population)
-    by_chain = values.reshape(*(posterior.draws.sizes[dim] for dim in DRAWS), -1)
+    values = _effect_draws(question, functional, draws, population)
+    by_chain = values.reshape(*(draws_of(posterior).sizes[dim] for dim in DRAWS), -1)
     return EffectDraws(
         unflatten(by_chain, question.template, DRAWS),
         for_whom(question.description, population),
@@ -87,22 +155,43 @@ def posterior_effect(
     )
 
 
+def _effect_on_mean(
+    draws: UnitDraws, posterior: Estimates, effect: Effect, population: bool
+) -> EffectDraws:
+    """From each row's expected outcome, which under censoring is not linear in the slopes."""
+    twin = draws.twin
+    is_censored = twin.likelihood == "censored"
+    asked = Asked(twin.design, effect, can_be_negative=not is_censored)
+    unit = twin.design.rows.unit
+    terms = twin.design.matrix[:, 1:] - twin.centres[unit]
+    moving = np.subtract(asked.positions, 1)
+    changes = [point - twin.design.matrix[:, asked.positions] for point in asked.points]
+    relative_sd = np.sqrt(twin.noise_variance)[unit]
+
+    def means(draw: int) -> Iterator[np.ndarray]:
+        slopes = draws.kept["unit_coef"][draw].astype(float)[unit]
+        observed = draws.kept["unit_level"][draw][unit] + np.vecdot(terms, slopes)
+        sd = draws.parameters.noise_sd[draw] * relative_sd
+        for change in changes:
+            latent = observed + np.vecdot(change, slopes[:, moving])
+            yield censored_mean(latent, sd) if is_censored else latent
+
+    found = asked.of_posterior(posterior, population, means)
+    notes = (*found.notes, POOLED_GROUPS) if asked.question.grouping.labels else found.notes
+    words = " It is of the censored mean." if is_censored else ""
+    return EffectDraws(found.draws, found.description + words, notes)
+
+
 def _effect_draws(
-    question: Question,
-    functional: Functional,
-    twin: Twin,
-    draws: Parameters,
-    seed: int,
-    population: bool,
+    question: Question, functional: Functional, draws: UnitDraws, population: bool
 ) -> np.ndarray:
-    """(draws, values). One seed gives every effect the same units' slopes and weights.
+    """(draws, values), under free levels.
 
     A unit's constant is its mean outcome, less its slopes' part and the mean of its noise. For
     these units alone that noise is drawn. For the population it is not: Dirichlet weights on the
     mean outcomes carry it already, and drawing it too would count it three times over.
     """
-    moments = twin.moments
-    collapsed = twin.collapsed
+    moments = draws.twin.moments
     units = len(moments.counts)
     question.require_support(functional.scale.sum(axis=0))
     on_constant = functional.loading[..., 0]
@@ -111,23 +200,19 @@ def _effect_draws(
     )
     level = on_constant * moments.mean[:, -1:]
     if population and question.grouping.edges:
-        mean = Parameters(
-            *(x.mean(axis=0)[None] for x in (draws.mean, draws.slope_sd, draws.noise_sd))
-        )
-        typical = level + (conditional_slopes(collapsed, mean, slice(1), None) @ on_slopes.mT)[:, 0]
+        typical = level + (draws.typical_slopes() @ on_slopes.mT)[:, 0]
         net = typical - functional.scale * typical.sum(axis=0) / functional.scale.sum(axis=0)
         level = level + question.grouping.moving_edges(net)
 
     def batch(part: slice) -> np.ndarray:
-        rng = stream(seed, "unit slopes", part.start)
+        rng = draws.generator(part)
         count = part.stop - part.start
-        values = level[:, None] + conditional_slopes(collapsed, draws, part, rng) @ on_slopes.mT
+        values = level[:, None] + draws.slopes(part, rng) @ on_slopes.mT
         if population:
             weights = unit_weights("bayesian", count, units, rng)
         else:
             weights = np.ones((count, units))
-            sd = np.outer(np.sqrt(twin.noise_variance / moments.counts), draws.noise_sd[part])
-            values += rng.normal(0.0, sd)[..., None] * on_constant[:, None]
+            values += draws.mean_noise(part, rng)[..., None] * on_constant[:, None]
         return question.ratio(np.einsum("di,idv->dv", weights, values), weights @ functional.scale)
 
-    return np.concatenate(parallel_map(batch, _batches(collapsed, draws), label="Effect"))
+    return np.concatenate(parallel_map(batch, draws.batches(), label="Effect"))

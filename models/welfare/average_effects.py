@@ -7,19 +7,16 @@ import numpy as np
 import xarray as xr
 
 from ...data.errors import OptionError
-from ...data.notes import Note
 from ...inference.estimation.delta import delta_method
 from ...inference.estimation.statistic import Statistic
-from ...inference.families.effects import Effects, for_whom, over_draws, weights_seed
+from ...inference.families.effects import Effects
 from ...inference.families.estimator import AnyEstimator
 from ...inference.families.formula_story import FormulaStory
 from ...inference.labelled.flat import flatten, unflatten
-from ...inference.results.estimates import EffectDraws, Estimates, draws_of, pooled_draws
+from ...inference.results.estimates import EffectDraws, Estimates, pooled_draws
 from ...inference.results.record import Effect
 from ...inference.running.run import Run
-from .functional import Functional, Question
-from .measures import measure
-from .subgroups import grouping, survey
+from .nonlinear import SHARED_PARAMETERS, Asked
 
 Parameters = Mapping[str, np.ndarray]
 
@@ -41,12 +38,12 @@ class AverageEffects(Effects[FormulaStory]):
         self, story: FormulaStory, estimator: AnyEstimator, effect: Effect, run: Run
     ) -> Statistic:
         fit = estimator.estimate(story, run)
-        asked = _Asked(story, effect)
+        asked, means = _asked(story, effect)
         estimate = flatten(fit.estimate)
         ones = np.ones(fit.units)
 
         def totals(values: np.ndarray) -> np.ndarray:
-            return asked.by_unit(_as_arrays(unflatten(values, fit.estimate)))
+            return asked.by_unit(means(_as_arrays(unflatten(values, fit.estimate))))
 
         own = totals(estimate)
         centred = asked.centred(own)
@@ -71,21 +68,11 @@ class AverageEffects(Effects[FormulaStory]):
     def of_posterior(
         self, story: FormulaStory, posterior: Estimates, effect: Effect, population: bool
     ) -> EffectDraws:
-        asked = _Asked(story, effect)
-        question = asked.question
+        asked, means = _asked(story, effect)
         draws = pooled_draws(posterior)
-        typical = asked.centred(asked.by_unit(_as_arrays(posterior.estimate)))
-        edges = question.grouping.moving_edges(typical) if population else 0.0
-
-        def at(draw: int, weights: np.ndarray) -> np.ndarray:
-            totals = asked.by_unit({name: values[draw] for name, values in draws.items()})
-            return asked.value(totals + edges, weights)
-
-        seed = weights_seed(posterior, population)
-        values = over_draws(
-            draws_of(posterior).sizes, question.template, len(asked.scale), seed, at
+        return asked.of_posterior(
+            posterior, population, lambda draw: means({x: each[draw] for x, each in draws.items()})
         )
-        return EffectDraws(values, for_whom(question.description, population), question.notes)
 
     def squared_error(self, story: FormulaStory, result: Estimates, data: xr.Dataset) -> np.ndarray:
         """Score a result on units that it has not seen, for ``hx.kfold``.
@@ -122,41 +109,15 @@ def _expected(story: FormulaStory) -> Callable[[Parameters, np.ndarray], np.ndar
     return story.expected
 
 
-class _Asked:
-    """An effect on a story's rows. Values run along its subgroups, and within them its bounds."""
-
-    def __init__(self, story: FormulaStory, effect: Effect) -> None:
-        design = story.design
-        self._rows = design.rows
-        self._expected = _expected(story)
-        by_row = measure(effect, design)
-        by = getattr(effect, "by", None)
-        everyone = np.ones(len(self._rows.units))
-        groups = grouping(by, [survey(self._rows, by)], everyone)
-        functional = Functional.of(by_row, design, groups)
-        self.scale = functional.scale
-        question = Question.of(by_row, groups, functional.sizes(everyone))
-        question.require_support(self.scale.mean(axis=0))
-        if by is not None:
-            message = "Subgroups differ only through their regressors: they share all parameters."
-            question = replace(question, notes=(*question.notes, Note(message)))
-        self.question = question
-        self._member = groups.codes(self._rows) == np.arange(len(groups.labels or [0]))[:, None]
-        self._points = []
-        for weights, terms in by_row.points():
-            regressors = design.matrix.copy()
-            regressors[:, by_row.positions] = terms
-            self._points.append((weights, regressors))
-
-    def by_unit(self, parameters: Parameters) -> np.ndarray:
-        """(units, values): each unit's mean of the effect's numerator."""
-        parts = [weights * self._expected(parameters, x) for weights, x in self._points]
-        by_bound = np.sum(parts, axis=0)
-        by_value = (self._member[:, None] * by_bound).reshape(-1, len(self._rows))
-        return self._rows.unit_mean(by_value.T)
-
-    def centred(self, totals: np.ndarray) -> np.ndarray:
-        return totals - self.scale * totals.sum(axis=0) / self.scale.sum(axis=0)
-
-    def value(self, totals: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return self.question.ratio(weights @ totals, weights @ self.scale)
+def _asked(
+    story: FormulaStory, effect: Effect
+) -> tuple[Asked, Callable[[Parameters], list[np.ndarray]]]:
+    """With the mean outcome at each of its points, as a function of the parameters."""
+    expected = _expected(story)
+    asked = Asked(story.design, effect)
+    if asked.question.grouping.labels:
+        asked.question = replace(asked.question, notes=(*asked.question.notes, SHARED_PARAMETERS))
+    matrices = [story.regressors.copy() for _ in asked.points]
+    for matrix, terms in zip(matrices, asked.points, strict=True):
+        matrix[:, asked.positions] = terms
+    return asked, lambda parameters: [expected(parameters, each) for each in matrices]

@@ -63,16 +63,22 @@ class Measure:
         return Measure(level, self.positions, level, said, tuple, 1.0, self.offset, self.notes)
 
 
-def measure(effect: Effect, design: Design, step: float = STEP, outside: float = 0.5) -> Measure:
+def measure(
+    effect: Effect,
+    design: Design,
+    step: float = STEP,
+    outside: float = 0.5,
+    can_be_negative: bool = True,
+) -> Measure:
     """It warns if the counterfactual is beyond the data in more than the part ``outside`` of
-    rows."""
+    rows. Fitted demand that ``can_be_negative`` is stopped at zero."""
     design.rows.require_unchanged()
     if isinstance(effect, Elasticity):
         return _elasticity(effect, design, step)
     if isinstance(effect, Contrast):
         return _contrast(effect, design, outside)
     if isinstance(effect, PriceChange) and not isinstance(effect, CompensatingVariation):
-        return _welfare(effect, design, outside)
+        return _welfare(effect, design, outside, can_be_negative)
     raise IdentificationError(f"Average demand does not identify {effect!r}.")
 
 
@@ -264,7 +270,7 @@ def _extrapolation(column: str, seen: np.ndarray, new: np.ndarray, most: float) 
     return (Extrapolation(message, column),) if outside > most else ()
 
 
-def _welfare(effect: PriceChange, design: Design, outside: float) -> Measure:
+def _welfare(effect: PriceChange, design: Design, outside: float, can_be_negative: bool) -> Measure:
     """Hausman and Newey (2016): integrate demand, discounted by the income effect.
 
     ``EV = integral of q(p) exp(-income_effect * (p - P)) dp`` from P to the new price. It is taken
@@ -303,7 +309,10 @@ def _welfare(effect: PriceChange, design: Design, outside: float) -> Measure:
             return movement.rebuild({column: variable.stored(level)})
 
     observed = design.matrix[:, movement.positions]
-    is_bought, choked = choke(design, movement, terms_at(new), quantity_per_outcome(price))
+    is_bought = None
+    if can_be_negative:
+        is_bought, choked = choke(design, movement, terms_at(new), quantity_per_outcome(price))
+        notes += choked
     bounds, assumed = income_effects(effect, design, price, new[used], quantity_per_outcome(price))
     points: list[tuple[np.ndarray, np.ndarray]] = []
     if not isinstance(effect, TaxRevenue):
@@ -329,7 +338,7 @@ def _welfare(effect: PriceChange, design: Design, outside: float) -> Measure:
     description += "." if isinstance(effect, TaxRevenue) else f"; income effect {assumed}."
     if is_bought:
         description += " Demand stops at zero."
-    notes += choked + warnings_about(effect, design, variable.level_name, price, new[used], outside)
+    notes += warnings_about(effect, design, variable.level_name, price, new[used], outside)
     return Measure(
         level,
         movement.positions,

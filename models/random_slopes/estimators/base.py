@@ -17,7 +17,7 @@ from ..partitioned import InBlocks, PartitionedStory, needs_memory
 from ..remarks import on_units
 from ..sample import Sample
 from ..story import SlopesStory
-from ..twin import fitted_parameters
+from ..simulation import fitted_parameters
 
 AnyStory = SlopesStory | PartitionedStory
 
@@ -152,9 +152,10 @@ class SlopesEstimator(OnSample):
         dict
         """
         twin = in_memory(story).twin
-        if self.instruments or twin.scale == "per_term":
+        if self.instruments or twin.first_stage or twin.scale == "per_term" or not twin.collapses:
             raise IdentificationError(
-                "The parametric bootstrap draws exogenous regressors and slopes of one scale, so "
-                "it does not suit instruments or scale='per_term'. Use kind='cluster'."
+                "The parametric bootstrap draws exogenous regressors, slopes of one scale and "
+                "normal noise, so it does not suit instruments or scale='per_term', nor another "
+                "likelihood= or constants=. Use kind='cluster'."
             )
         return fitted_parameters(twin, self.estimate(story, run).estimate["coef"])

@@ -1,0 +1,79 @@
+"""The normal story on its collapsed likelihood, which has no funnel and few parameters."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ...inference.posteriors.chosen_priors import coords_of, parameters
+from ...inference.posteriors.priors import Prior
+from ...inference.running import imports
+from ...inference.running.imports import Tensor
+from .twin import Twin
+
+
+def collapsed_model(twin: Twin, priors: Mapping[str, Prior]) -> imports.Model:
+    pm = imports.pymc()
+    with pm.Model(coords=coords_of(twin.layout)) as model:
+        value = parameters(priors, twin.layout)
+        if twin.first_stage is not None:
+            _observe_with_instruments(twin, value)
+            return model
+        collapsed = twin.collapsed
+        informed = collapsed.informed
+        if twin.scale == "common":
+            model.add_coord("direction", length=informed.sum())
+            centre, sd = _projection_moments(twin, value)
+            observed = collapsed.projection[informed]
+            pm.Normal("projection", centre, sd, observed=observed, dims="direction")
+        else:
+            from .scale_per_term import log_likelihood
+
+            mean = value["coef"] + np.zeros(informed.shape)
+            if twin.mundlak:
+                mean += collapsed.averages[:, 1:] @ value["mundlak"]
+            scales = value["slope_sd"], value["noise_sd"]
+            pm.Potential("projection", log_likelihood(collapsed, mean, *scales))
+        if freedom := collapsed.residual_df.sum():
+            rate = 0.5 / value["noise_sd"] ** 2
+            observed = collapsed.residual_ss.sum()
+            pm.Gamma("residual_ss", alpha=freedom / 2, beta=rate, observed=observed)
+    return model
+
+
+def _projection_moments(twin: Twin, value: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+    """The mean and the sd of the outcome along each direction in which a unit's terms move."""
+    pm = imports.pymc()
+    collapsed = twin.collapsed
+    informed = collapsed.informed
+    directions = pm.Data("directions", collapsed.directions[informed])
+    centre = directions @ value["coef"]
+    if twin.mundlak:
+        averages = pm.Data("averages", collapsed.averages[np.nonzero(informed)[0], 1:])
+        centre += (averages @ value["mundlak"] * directions).sum(axis=1)
+    information = pm.Data("information", collapsed.information[informed])
+    return centre, pm.math.sqrt(value["noise_sd"] ** 2 + information * value["slope_sd"] ** 2)
+
+
+def _observe_with_instruments(twin: Twin, value: Mapping[str, Tensor]) -> None:
+    """The errors and the outcome net of them are weighted sums of the columns, whose projections
+    and sums of squares are therefore all that is needed."""
+    pm = imports.pymc()
+    collapsed = twin.collapsed
+    stage = twin.first_stage
+    assert stage is not None and collapsed.columns is not None
+    errors = stage.error_weights(value)
+    within = pm.Data("within", twin.moments.counts.sum() * twin.moments.pooled_within)
+    squares = (errors @ within * errors).sum(axis=1)
+    pm.Potential("endogenous_terms", _normal(squares, collapsed.rows, value["first_stage_sd"]))
+
+    net = stage.outcome_weights(value)
+    centre, sd = _projection_moments(twin, value)
+    projection = pm.Data("projections", collapsed.columns.projection[collapsed.informed]) @ net
+    pm.Potential("projection", _normal((projection - centre) ** 2, 1, sd))
+    squares = net @ pm.Data("residual_gram", collapsed.columns.residual_gram.sum(axis=0)) @ net
+    pm.Potential("residual_ss", _normal(squares, collapsed.residual_df.sum(), value["noise_sd"]))
+
+
+def _normal(squares: Tensor, count: int, sd: Tensor) -> Tensor:
+    """The log density of so many normals with mean zero, up to a constant."""
+    return (-count * imports.tensor().log(sd) - squares / (2 * sd**2)).sum()
