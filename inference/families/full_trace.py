@@ -18,7 +18,6 @@ from ..posteriors import evaluating
 from ..posteriors.settings import FROM_PYMC, Sampling
 from ..results.estimates import Estimates, draws_of, require_parameters
 from ..results.record import estimator_of
-from ..running import imports
 from ..running.imports import Tensor
 from ..running.parallel import parallel_map, slices
 from ..running.seeds import stream

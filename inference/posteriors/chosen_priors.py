@@ -44,7 +44,7 @@ def is_positive(prior: Prior) -> bool:
 
 
 def is_plain_scale(prior: Prior) -> bool:
-    """Whether it is one smooth density on all positive numbers, as a grid or a random walk needs."""
+    """Whether it is one smooth density on all positive numbers, as grids and random walks need."""
     if not isinstance(prior, FromPyMC):
         return isinstance(prior, FOR_SCALES)
     if prior.shape or prior.distribution == "Mixture":

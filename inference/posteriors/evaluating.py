@@ -19,17 +19,43 @@ def function(
 ) -> Callable[..., list[np.ndarray]]:
     """``inputs`` may stand anywhere in the graph. Random variables that are not among them are
     drawn anew at each call, from ``rng``."""
-    pytensor = imports.pytensor()
     stand_ins = {each: each.type() for each in inputs}
+    # Seeding changes the generators in a graph, and the user's own graph must stay as it is.
+    generators = {
+        each: imports.pytensor().shared(np.random.default_rng(0))
+        for each in ancestors(outputs, inputs)
+        if not each.owner and type(each.type).__name__ == "RandomGeneratorType"
+    }
+    outputs = replaced(outputs, stand_ins | generators)
+    if moving := [*stand_ins.values(), *generators.values()]:
+        outputs = _with_fixed_parts_computed(outputs, moving)
+    mode = (
+        "NUMBA" if work > WORTH_COMPILING else imports.pytensor().compile.mode.Mode("py", "merge")
+    )
     with imports.without_irrelevant_notices():
         return imports.pymc().compile(
             list(stand_ins.values()),
-            replaced(outputs, stand_ins),
-            random_seed=rng or 0,
-            mode="NUMBA" if work > WORTH_COMPILING else pytensor.compile.mode.Mode("py", "merge"),
+            outputs,
+            random_seed=0 if rng is None else int(rng.integers(2**63)),
+            mode=mode,
             on_unused_input="ignore",
             allow_input_downcast=True,
         )
+
+
+def _with_fixed_parts_computed(outputs: list[Tensor], moving: Collection[Tensor]) -> list[Tensor]:
+    """What depends on the data alone, such as a formula's terms, is the same at every call."""
+    moves = dependents(outputs, moving)
+    read = (each for variable in moves if variable.owner for each in variable.owner.inputs)
+    fixed = [
+        each
+        for each in dict.fromkeys(read)
+        if each not in moves and each.owner and type(each.type).__name__ == "TensorType"
+    ]
+    if not fixed:
+        return outputs
+    constants = map(constant_like, fixed, values(fixed))
+    return replaced(outputs, dict(zip(fixed, constants, strict=True)))
 
 
 def replaced(outputs: Sequence[Tensor], replacements: Mapping[Tensor, Tensor]) -> list[Tensor]:
@@ -48,13 +74,7 @@ def values(outputs: Sequence[Tensor]) -> list[np.ndarray]:
 
 
 def draw(outputs: Sequence[Tensor], rng: np.random.Generator) -> list[np.ndarray]:
-    # Seeding changes the generators in a graph, and the user's own graph must stay as it is.
-    own = {
-        each: imports.pytensor().shared(np.random.default_rng(0))
-        for each in ancestors(outputs)
-        if not each.owner and type(each.type).__name__ == "RandomGeneratorType"
-    }
-    return function([], replaced(outputs, own), rng)()
+    return function([], outputs, rng)()
 
 
 def log_density(variable: Tensor) -> Tensor:
@@ -82,6 +102,22 @@ def ancestors(outputs: Iterable[Tensor], ends: Collection[Tensor] = ()) -> list[
             if variable.owner and variable not in stops:
                 waiting += variable.owner.inputs
     return list(seen)
+
+
+def dependents(outputs: Iterable[Tensor], causes: Collection[Tensor]) -> dict[Tensor, None]:
+    """The ``causes`` and all that is computed from them, on the way to the outputs."""
+    readers: dict[Tensor, list[Tensor]] = {}
+    for variable in ancestors(outputs, causes):
+        for each in variable.owner.inputs if variable.owner else ():
+            readers.setdefault(each, []).append(variable)
+    found: dict[Tensor, None] = {}
+    waiting = list(causes)
+    while waiting:
+        variable = waiting.pop()
+        if variable not in found:
+            found[variable] = None
+            waiting += readers.get(variable, ())
+    return found
 
 
 def sources(outputs: Iterable[Tensor], ends: Collection[Tensor]) -> list[Tensor]:

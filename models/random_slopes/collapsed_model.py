@@ -60,7 +60,8 @@ def _observe_with_instruments(twin: Twin, value: Mapping[str, Tensor]) -> None:
     pm = imports.pymc()
     collapsed = twin.collapsed
     stage = twin.first_stage
-    assert stage is not None and collapsed.columns is not None
+    assert stage is not None
+    assert collapsed.columns is not None
     errors = stage.error_weights(value)
     within = pm.Data("within", twin.moments.counts.sum() * twin.moments.pooled_within)
     squares = (errors @ within * errors).sum(axis=1)

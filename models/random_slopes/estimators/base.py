@@ -16,8 +16,8 @@ from ..least_squares import least_errors
 from ..partitioned import InBlocks, PartitionedStory, needs_memory
 from ..remarks import on_units
 from ..sample import Sample
-from ..story import SlopesStory
 from ..simulation import fitted_parameters
+from ..story import SlopesStory
 
 AnyStory = SlopesStory | PartitionedStory
 
