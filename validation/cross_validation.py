@@ -246,6 +246,10 @@ def kfold(
             raise OptionError(f"{name} is an effect. Pass the result that it came from.")
     units, remarks = _shared_units("kfold", results)
     for result in results.values():
+        if "unit" not in result.model.data.coords:
+            raise IdentificationError(
+                f"{result.record.family} does not predict units that it has not seen. Use hx.loo."
+            )
         if score == "squared_error" and not isinstance(result.model.effects, PredictsOutcomes):
             raise IdentificationError(
                 f"A fit of {result.record.family} does not predict every unit's outcome. Compare "

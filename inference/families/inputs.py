@@ -30,6 +30,11 @@ def free_name(name: str, taken: Iterable[str] = ()) -> str:
     return name
 
 
+def group_sums(values: Tensor, group: np.ndarray) -> Tensor:
+    """``np.bincount(group, values)`` in PyTensor."""
+    return imports.tensor().zeros(group.max() + 1)[group].inc(values)
+
+
 class Inputs:
     """Adds data to the PyMC model that is being built, along a dimension ``obs``.
 
@@ -78,6 +83,20 @@ class Inputs:
         numpy.ndarray
         """
         return values[self._order]
+
+    def places(self, rows: np.ndarray) -> np.ndarray:
+        """Find some of the story's rows along ``obs``.
+
+        Parameters
+        ----------
+        rows : numpy.ndarray
+            Their numbers, when sorted by unit.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        return np.argsort(self._order)[rows]
 
     def free_name(self, name: str) -> str:
         """This name, or with ``_data`` after it if the model has it or will have it.

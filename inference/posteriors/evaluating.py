@@ -29,15 +29,13 @@ def function(
     outputs = replaced(outputs, stand_ins | generators)
     if moving := [*stand_ins.values(), *generators.values()]:
         outputs = _with_fixed_parts_computed(outputs, moving)
-    mode = (
-        "NUMBA" if work > WORTH_COMPILING else imports.pytensor().compile.mode.Mode("py", "merge")
-    )
+    in_python = imports.pytensor().compile.mode.Mode("py", "merge")
     with imports.without_irrelevant_notices():
         return imports.pymc().compile(
             list(stand_ins.values()),
             outputs,
             random_seed=0 if rng is None else int(rng.integers(2**63)),
-            mode=mode,
+            mode="NUMBA" if work > WORTH_COMPILING else in_python,
             on_unused_input="ignore",
             allow_input_downcast=True,
         )

@@ -23,11 +23,12 @@ from ...data.notes import Note
 from ...data.panels.panel import columns, require_panel
 from ...inference.estimation.statistic import RowsUsed
 from ...inference.families.effects import over_draws
+from ...inference.families.inputs import Inputs
 from ...inference.families.story import Report, Simulation, Story
 from ...inference.families.targets import Form, Target
 from ...inference.labelled.flat import DRAWS, pooled_chains, unflatten
 from ...inference.labelled.parameters import Given, Layout, given_arrays, labelled
-from ...inference.posteriors.chosen_priors import standard_parameters
+from ...inference.posteriors.chosen_priors import coords_of, scored_parameters
 from ...inference.posteriors.priors import HalfNormal, Normal, Prior, Priors
 from ...inference.results.estimates import Estimates, pooled_draws
 from ...inference.results.record import Effect
@@ -35,9 +36,9 @@ from ...inference.running import imports
 from ...inference.running.run import Run
 from ..welfare.effects import By, Quantiles
 from .fitting import Fit
-from .probits import both_below
+from .probits import TINY, both_below
 from .questions import Question, cells_of
-from .twin import ARMS, Twin, Values, components, predictive_statistics
+from .twin import Twin, Values, components, predictive_statistics
 from .units import Names, Units, two_periods
 
 MOST_POINTS = 10_000
@@ -174,22 +175,58 @@ class TreatmentStory(Story):
         return {name: every[name] for name in self.layout}
 
     def to_pymc(self, priors: Mapping[str, Prior]) -> imports.Model:
-        twin = self.twin
+        """A unit's two outcomes are observed as one number: twice the first, plus the second."""
         pt = imports.tensor()
         pm = imports.pymc()
-        with pm.Model(
-            coords={dim: x for each in twin.layout.values() for dim, x in each.items()}
-        ) as model:
-            value = standard_parameters(priors, twin.layout)
-            parts = components(value, pt)
-            for arm, inside in enumerate(twin.arms):
-                chance = both_below(
-                    *twin.arguments(value, parts, arm, inside),
-                    pt,
-                    lambda x: pt.erfc(-x / np.sqrt(2)) / 2,
-                )
-                pm.Potential(ARMS["arm"][arm], pt.log(chance @ parts[0][arm]).sum())
+        twin = self.twin
+        units = self.units
+        with pm.Model(coords=coords_of(twin.layout) | {"unit": units.labels}) as model:
+            value = scored_parameters(priors, twin.layout)
+            inputs = Inputs(units.design.rows, self.outcome)
+            # The arm says who a unit is, and stays as it is when the treatment is set.
+            arm = inputs.data("arm_index", units.treated.astype(int), "unit")
+            treated = inputs.data(self.treated, units.treated.astype(float), "unit")[:, None]
+            index = self._index(value, inputs)
+
+            # Each is (units, components of the threshold before).
+            weight, mean, sd = (each[arm] for each in components(value, pt)[:3])
+            tilt = treated * value["tilt"]
+            away = mean - value["threshold"][arm, None]
+            later_mean = mean + value["trend"] + treated * value["shift"] + tilt * away
+            later_sd = pt.sqrt(
+                ((1 + tilt) * sd) ** 2 + value["trend_sd"] ** 2 + treated * value["shift_sd"] ** 2
+            )
+            before = (index[:, :1] - mean) / sd
+            after = (index[:, 1:] - later_mean) / later_sd
+
+            def cdf(x: imports.Tensor) -> imports.Tensor:
+                return pt.erfc(-x / np.sqrt(2)) / 2
+
+            both = both_below(before, after, (1 + tilt) * sd / later_sd, pt, cdf)
+            only_before = cdf(before) - both
+            only_after = cdf(after) - both
+            pairs = pt.stack([cdf(-before) - only_after, only_after, only_before, both], axis=-1)
+            chances = (weight[..., None] * pt.maximum(pairs, TINY)).sum(axis=1)
+            chances /= chances.sum(axis=1, keepdims=True)
+            observed = (units.outcome @ [2, 1]).astype(int)
+            pm.Categorical(inputs.outcome, chances, observed=observed, dims="unit")
         return model
+
+    def _index(self, value: Values, inputs: Inputs) -> imports.Tensor:
+        """(units, periods): the special regressor less the covariates' part."""
+        twin = self.twin
+        design = self.units.design
+        rows = inputs.places(self.units.rows)
+        special, terms = inputs.terms(design.outcome, design.regressors)
+        index = twin.standard(special[:, 0][rows])
+        if "index" not in value:
+            return index
+        count = self.units.covariates.shape[-1]
+        centre, spread = (each[..., :count] for each in twin.moments)
+        covariates = (terms[:, len(design.terms) - count :][rows] - centre) / spread
+        # The control variables stand for what is unobserved, so no intervention moves them.
+        every = imports.tensor().concatenate([covariates, twin.terms[..., count:]], axis=-1)
+        return index - (every * value["index"]).sum(axis=-1)
 
     def report(self, priors: Mapping[str, Prior], run: Run) -> Report:
         def finish(value: Values) -> xr.Dataset:

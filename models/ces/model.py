@@ -183,7 +183,7 @@ class CES(Family[CESStory]):
         target_accept: float = 0.85,
         workers: int | None = None,
     ) -> Result:
-        """Draw from the posterior in one category, by NUTS.
+        """Draw from the posterior by NUTS. Several categories are partially pooled.
 
         Parameters
         ----------
@@ -196,7 +196,8 @@ class CES(Family[CESStory]):
         -------
         Result
             ``sigma`` and ``omega``. Under partial pooling ``sigma`` is the median variety's, beside
-            each ``variety_sigma``.
+            each ``variety_sigma``. With several categories each has its own, around a
+            ``typical_sigma`` and a ``typical_omega``.
         """
         return super().sample(
             draws,

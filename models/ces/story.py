@@ -4,11 +4,13 @@
     price - omega / (1 + omega) share = supply shock_it - the reference's
 
 Shocks are independent normals, with two standard deviations for each variety. The reference's are
-common to all equations of a period, and are integrated out. log(sigma_i - 1) is common, or normal.
+common to all equations of a period. log(sigma_i - 1) is common within a category, or normal; and
+the categories' log(sigma - 1) and log omega are normal too.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -16,23 +18,38 @@ import pandas as pd
 import xarray as xr
 
 from ...data.columns.periods import label
-from ...data.errors import DataError, OptionError, counted, require_choice, require_column_names
+from ...data.errors import (
+    DataError,
+    IdentificationError,
+    counted,
+    listed,
+    require_choice,
+    require_column_names,
+)
 from ...data.markets.cuts import current_sales
 from ...data.markets.sales import Sales
 from ...inference.estimation.statistic import RowsUsed
+from ...inference.families.inputs import group_sums
 from ...inference.families.story import Report, Simulation, Story
+from ...inference.families.targets import Form, Target
 from ...inference.labelled.parameters import Given, Layout, labelled
-from ...inference.posteriors.chosen_priors import standard_parameters
+from ...inference.posteriors.chosen_priors import coords_of, scored_parameters
 from ...inference.posteriors.priors import HalfNormal, Normal, Prior, Priors
+from ...inference.posteriors.settings import Sampling
+from ...inference.results.estimates import Estimates, pooled_draws
+from ...inference.results.record import estimator_of
 from ...inference.running import imports
 from ...inference.running.run import Run
+from ...inference.running.seeds import stream
+from . import latent
 from .differences import Differences, categories_of
-from .twin import SIDES, Twin, predictive_statistics, shocks
+from .twin import CATEGORY_SPREADS, SIDES, Twin, predictive_statistics
 
 
 @dataclass(eq=False, repr=False)
 class CESStory(Story):
     needs_proper_priors = True
+    latent_dims = ("product", "variety")
 
     data: xr.Dataset
     by: str | None = "auto"
@@ -63,14 +80,9 @@ class CESStory(Story):
         """The product that each category's changes are taken against."""
         return self.sales.products[self.rows.product[self.rows.is_reference]]
 
-    @property
+    @cached_property
     def twin(self) -> Twin:
-        if len(self.rows.categories) > 1:
-            raise OptionError(
-                f"The twin takes one category. Pick it with market.where(market.{self.by} "
-                "== ..., drop=True)."
-            )
-        return Twin(self.rows, self.sales.products, self.pooling == "partial")
+        return Twin(self.rows, self.sales.products, self.pooling == "partial", self.by)
 
     def on(self, data: xr.Dataset) -> Self:
         """With the same references, where these data have them."""
@@ -120,32 +132,77 @@ class CESStory(Story):
             defaults[f"log_{side}_sd"] = Normal(np.log(max(typical, 1e-12)) / 2, 1.0)
             defaults[f"log_{side}_spread"] = Normal(np.log(0.5), 0.4)
         defaults |= {"sigma_spread": HalfNormal(0.4)} if twin.partial else {}
+        defaults |= dict.fromkeys(CATEGORY_SPREADS, HalfNormal(0.7)) if twin.several else {}
         return defaults
 
     def to_pymc(self, priors: Mapping[str, Prior]) -> imports.Model:
-        twin = self.twin
+        """A ``change`` is a variety's between two periods, and a ``cell`` a category in a period.
+        The two equations are observed as a price, and then a share given that price."""
         pt = imports.tensor()
         pm = imports.pymc()
-        seen, share, price = twin.grids
-        with pm.Model(coords={"product": twin.products}) as model:
-            value = standard_parameters(priors, {})
-            if twin.partial:
-                value["variety_effect"] = pm.Normal("variety_effect", dims="product")
-            demand, inverse = twin.slopes(value, pt)
-            pm.Deterministic("sigma", 1 + pt.exp(value["log_demand_slope"]))
-            pm.Deterministic("omega", pt.exp(value["log_omega"]))
-            for side, residual in zip(
-                SIDES, (share + demand[:, None] * price, price - inverse * share), strict=True
-            ):
+        twin = self.twin
+        rows = self.rows
+        own = ~rows.is_reference[rows.variety]
+        variety = rows.variety[own]
+        reference = np.empty(twin.cell.max() + 1, dtype=int)
+        reference[twin.cell[~own]] = np.flatnonzero(~own)
+        sizes = {"obs": len(rows.sale), "change": len(variety), "cell": len(reference)}
+        coords = coords_of(twin.layout) | {dim: np.arange(n) for dim, n in sizes.items()}
+        with pm.Model(coords=coords) as model:
+            value = scored_parameters(priors, {})
+            for name, labels in twin.latent.items():
+                if name.endswith("_effect"):
+                    value[name] = pm.Normal(name, dims=tuple(labels))
+            for name, each in twin.elasticities(value, pt).items():
+                pm.Deterministic(name, each, dims=tuple(twin.layout[name]) or None)
+            slope, inverse = twin.slopes(value, pt)
+            slope = slope[variety]
+            inverse = inverse[rows.category[variety]]
+
+            # Each side's shock less the reference's has this mean and variance.
+            mean = {}
+            variance = {}
+            for side in SIDES:
                 moments = value[f"log_{side}_sd"], pt.exp(value[f"log_{side}_spread"])
-                log_sd = pm.Normal(f"{side}_scale", *moments, dims="product")
-                pm.Potential(side, shocks(residual, seen, log_sd, pt)[0])
-            pm.Potential("jacobian", twin.equations @ pt.log1p(inverse * demand))
+                sd = pt.exp(pm.Normal(f"{side}_scale", *moments, dims=tuple(twin.varieties)))
+                shock = pm.Normal(f"reference_{side}", 0, sd[rows.variety[reference]], dims="cell")
+                mean[side] = -shock[twin.cell[own]]
+                variance[side] = sd[variety] ** 2
+
+            # price * stretch = supply shock + inverse * demand shock
+            stretch = 1 + inverse * slope
+            both_mean = mean["supply"] + inverse * mean["demand"]
+            both_variance = variance["supply"] + inverse**2 * variance["demand"]
+            moments = both_mean / stretch, pt.sqrt(both_variance) / stretch
+            drawn = pm.Normal("price_change", *moments, observed=rows.price[own], dims="change")
+            surprise = stretch * drawn - both_mean
+            demand = mean["demand"] + inverse * variance["demand"] / both_variance * surprise
+            sd = pt.sqrt(variance["demand"] * variance["supply"] / both_variance)
+
+            # Setting the price shifts its changes, and leaves the shocks as they are.
+            step = self._price_steps()
+            shift = (step - step[reference][twin.cell] - rows.price)[np.flatnonzero(own)]
+            expected = demand - slope * (drawn + shift)
+            pm.Normal("share_change", expected, sd, observed=rows.share[own], dims="change")
         return model
+
+    def _price_steps(self) -> imports.Tensor:
+        """Each row's change in the log of its variety's unit value, from the market's prices."""
+        rows = self.rows
+        money = self.data["expenditure"].values.astype(float)
+        price = imports.pymc().Data("price", self.data["price"].values.astype(float), dims="obs")
+        unit_value = np.bincount(rows.sale, money) / group_sums(money / price, rows.sale)
+        return imports.tensor().log(unit_value[rows.later] / unit_value[rows.later - 1])
+
+    def free_variables(
+        self, posterior: Estimates, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        priors = estimator_of(posterior.record, Sampling).priors
+        return latent.free_variables(self.twin, pooled_draws(posterior), priors, rng)
 
     def report(self, priors: Mapping[str, Prior], run: Run) -> Report:
         twin = self.twin
-        return Report([*priors, *twin.by_variety], twin.reported, twin.labelled)
+        return Report([*priors, *twin.latent], twin.reported, twin.labelled)
 
     def simulate(self, parameters: Given, priors: Priors, rng: np.random.Generator) -> Simulation:
         twin = self.twin
@@ -154,3 +211,20 @@ class CESStory(Story):
 
     def predictive_statistics(self, data: xr.Dataset) -> tuple[np.ndarray, dict[str, float]]:
         return predictive_statistics(self.on(data).rows)
+
+    def target(self) -> Target:
+        rows = self.rows
+        own = ~rows.is_reference[rows.variety]
+        [labels] = self.twin.varieties.values()
+        units = {"unit": ("obs", np.asarray(labels)[rows.variety[own]])}
+        changes = np.column_stack([rows.share, rows.price])[own]
+        given = f"the shocks to {listed(map(label, self.references))}"
+        return Target(Form.MARKET_CHANGES, xr.DataArray(changes, units, ("obs", "variable")), given)
+
+    def log_likelihood(
+        self, posterior: Estimates, data: xr.Dataset | None = None
+    ) -> Callable[[slice], np.ndarray]:
+        if data is not None:
+            raise IdentificationError("New varieties need the reference's shocks. Use hx.loo.")
+        value = self.free_variables(posterior, stream(posterior.record.seed or 0, "free variables"))
+        return partial(latent.log_likelihood, self.twin, value)

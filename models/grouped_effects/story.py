@@ -28,17 +28,22 @@ from ...data.formulas.design import Design
 from ...data.formulas.parsing import functions_in
 from ...data.panels.panel import with_units
 from ...inference.families.formula_story import FormulaStory
+from ...inference.families.inputs import Inputs
 from ...inference.families.story import Report, Simulation
 from ...inference.families.targets import Target
 from ...inference.labelled.flat import pooled_chains
 from ...inference.labelled.parameters import Given, Layout
+from ...inference.posteriors.chosen_priors import coords_of, parameters
 from ...inference.posteriors.priors import LogNormal, Normal, Prior, Priors, horseshoe_sd
 from ...inference.posteriors.sampling import Posterior
+from ...inference.posteriors.settings import Sampling
 from ...inference.results.estimates import Estimates, pooled_draws
+from ...inference.results.record import estimator_of
 from ...inference.running import imports
 from ...inference.running.run import Run
 from .cube import Cube
 from .least_squares import Fit
+from .mixture import observe_mixture
 from .searching import Problem
 from .twin import (
     CONCENTRATION,
@@ -49,6 +54,8 @@ from .twin import (
     probabilities,
 )
 
+WIDE = 10
+"""A unit effect's prior sd in the PyMC model, in standard deviations of the outcome."""
 PIVOT_STARTS = 12
 PIVOT_EFFORT = (5, 2)
 """Neighbourhoods and rounds of the search for the grouping that the chains start from."""
@@ -117,42 +124,58 @@ class GroupedStory(FormulaStory):
         return defaults
 
     def to_pymc(self, priors: Mapping[str, Prior]) -> imports.Model:
-        twin = self.twin
+        """The outcome is observed by unit and period, since a unit's rows share its group."""
         pt = imports.tensor()
         pm = imports.pymc()
-        cube = twin.cube
-        slopes_shape, _ = twin.shapes
-        with pm.Model(
-            coords={dim: x for each in twin.layout.values() for dim, x in each.items()}
-        ) as model:
-            value = {
-                n: x.to_pymc(n, ("group", "time") if n == "level" else None)
-                for n, x in priors.items()
-            }
+        twin = self.twin
+        cube = self.cube
+        rows = self.design.rows
+        coords = coords_of(twin.layout) | {"unit": rows.units}
+        coords |= {"groups": ["all"]} if twin.common else {}
+        of_slopes = ("groups" if twin.common else "group", "term")
+        with pm.Model(coords=coords) as model:
+            value = parameters(priors, {"level": twin.layout["time_effect"]})
             if twin.groups > 1:
                 weight = pm.Dirichlet("weight", np.full(twin.groups, CONCENTRATION), dims="group")
             else:
                 weight = pm.Deterministic("weight", pt.ones(1), dims="group")
-            local = pm.HalfCauchy("local_scale", 1.0, shape=slopes_shape)
+            local = pm.HalfCauchy("local_scale", 1.0, dims=of_slopes)
             sd = horseshoe_sd(local, value["global_scale"], value["slab"])
-            slopes = pm.Deterministic("slopes", pm.Normal("score", shape=slopes_shape) * sd)
-            coef = pm.Deterministic(
-                "coef", slopes / cube.scale[:-1] * np.ones((twin.groups, 1)), dims=("group", "term")
+            slopes = pm.Deterministic(
+                "slopes", sd * pm.Normal("score", dims=of_slopes), dims=of_slopes
             )
-            fitted = (coef @ cube.values[..., :-1].reshape(-1, len(cube.terms)).T).reshape(
-                (twin.groups, *cube.seen.shape)
-            )
-            level = (value["level"] - cube.centre[-1])[:, None] * cube.seen
-            if cube.unit_effects:
-                level -= cube.seen * (level.sum(axis=2) / cube.seen.sum(axis=1))[..., None]
-            squares = ((cube.values[..., -1] - fitted - level) ** 2).sum(axis=2)
-            by_group = pt.log(weight)[:, None] - squares / (2 * value["noise_sd"] ** 2)
-            pm.Potential(
-                "likelihood",
-                pt.logsumexp(by_group, axis=0).sum()
-                - cube.free_rows.sum() * pt.log(value["noise_sd"]),
-            )
+            by_group = slopes / cube.scale[:-1] * np.ones((twin.groups, 1))
+            coef = pm.Deterministic("coef", by_group, dims=("group", "term"))
+
+            inputs = Inputs(rows, self.design.outcome.labels[0], later=["unit_level"])
+            [terms] = inputs.terms(self.design.regressors)
+            seen = inputs.data("seen", cube.seen, "unit", "time")
+            row = np.zeros(cube.seen.shape, dtype=int)
+            row[rows.unit, cube.period] = inputs.places(np.arange(len(rows)))
+
+            # Both are (units, groups, periods). The centres are frozen, or setting a price would
+            # move them too.
+            level = value["level"][None]
+            centre = cube.centre[None, :-1]
+            if self.unit_effects:
+                wide = Normal(self.outcome.mean(), WIDE * self.outcome.std())
+                own_mean = seen @ value["level"].T / seen.sum(axis=1, keepdims=True)
+                level += (wide.to_pymc("unit_level", ("unit",))[:, None] - own_mean)[..., None]
+                means = rows.unit_mean(self.regressors[:, 1:])
+                centre = inputs.data("unit_centre", means, "unit", "term")
+            through_terms = (terms[:, 1:] @ coef.T)[row].transpose(0, 2, 1)
+            expected = level + through_terms - (centre @ coef.T)[..., None]
+
+            outcome = np.zeros(cube.seen.shape)
+            outcome[rows.unit, cube.period] = self.outcome
+            observe_mixture(inputs.outcome, weight, expected, value["noise_sd"], seen, outcome)
         return model
+
+    def free_variables(
+        self, posterior: Estimates, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        level_prior = estimator_of(posterior.record, Sampling).priors["level"]
+        return self.twin.free_variables(pooled_draws(posterior), level_prior, rng)
 
     def pivot(self, run: Run) -> Fit:
         """A good grouping, which the chains start from and take their labels from."""

@@ -13,10 +13,8 @@ from ...data.errors import OptionError
 from ...inference.families.story import Simulation
 from ...inference.labelled.flat import DRAWS
 from ...inference.labelled.parameters import Coords, Given, Layout, given_arrays, labelled
-from ...inference.posteriors.priors import (
-    Prior,
-    horseshoe_sd,
-)
+from ...inference.posteriors.chains import conditional_draws, local_scales
+from ...inference.posteriors.priors import Prior, horseshoe_sd
 from .cube import Cube
 from .least_squares import Fit
 
@@ -62,6 +60,31 @@ class Twin:
         found = {"coef": coef, "time_effect": effect, "weight": weight}
         found["mean_coef"] = np.vecdot(coef.mT, weight[..., None, :])
         return found | {name: np.asarray(value[name]) for name in self.layout if name not in found}
+
+    def free_variables(
+        self, draws: Values, level_prior: Prior, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        """Of the PyMC model, from a result's draws."""
+        cube = self.cube
+        coef = draws["coef"]
+        slopes = (coef * cube.scale[:-1])[:, : self.shapes[0][0]]
+        scales = draws["global_scale"][:, None, None], draws["slab"][:, None, None]
+        found = {**draws, **local_scales(slopes, *scales, rng)}
+        level = draws["time_effect"] + (coef @ cube.centre[:-1])[..., None]
+        if not cube.unit_effects:
+            return found | {"level": level}
+
+        def log_prior(shift: np.ndarray) -> np.ndarray:
+            return level_prior.log_density(level + shift[..., None]).sum(axis=-1)
+
+        # The unit effects absorb a group's mean level, so only its prior speaks to that.
+        typical = level_prior.draw(rng, (200,))
+        start = np.full(level.shape[:-1], np.median(typical))
+        shift = conditional_draws(log_prior, start, typical.std() / np.sqrt(level.shape[-1]), rng)
+        rows = cube.design.rows
+        means = rows.unit_mean(cube.design.outcome.evaluate()[:, 0])
+        unit_level = rng.normal(means, np.outer(draws["noise_sd"], rows.counts**-0.5))
+        return found | {"level": level + shift[..., None], "unit_level": unit_level}
 
     def relabelled(self, pivot: Fit, value: Values) -> xr.Dataset:
         """Match each draw's groups to the pivot's, by how well they predict its members."""

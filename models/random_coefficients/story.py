@@ -22,18 +22,23 @@ from ...data.formulas.parsing import functions_in, right_side
 from ...data.panels.panel import with_units
 from ...inference.families.effects import INDEPENDENT_ROWS
 from ...inference.families.formula_story import FormulaStory
+from ...inference.families.inputs import Inputs
 from ...inference.families.story import Report, Simulation
 from ...inference.labelled.parameters import Given, Layout
-from ...inference.posteriors.chosen_priors import standard_parameters
+from ...inference.posteriors.chosen_priors import coords_of, scored_parameters
 from ...inference.posteriors.priors import HalfNormal, Normal, Prior, Priors
+from ...inference.posteriors.settings import Sampling
 from ...inference.results.estimates import Estimates, draws_of
+from ...inference.results.record import estimator_of
 from ...inference.running import imports
 from ...inference.running.run import Run
+from .collapsed_model import collapsed_model
 from .sample import Sample
 from .twin import (
-    CONCENTRATION,
     USUAL_SPREAD,
-    coords_of,
+    add_mass,
+    covariance_roots,
+    layout_of,
     log_likelihood,
     populations,
     predictive_statistics,
@@ -41,6 +46,7 @@ from .twin import (
     shapes_for,
     simulate,
     variance_floor,
+    with_priors,
 )
 
 
@@ -87,7 +93,7 @@ class TypesStory(FormulaStory):
 
     @property
     def layout(self) -> Layout:
-        return coords_of(self.sample, self.count)
+        return layout_of(self.sample, self.count)
 
     def default_priors(self) -> dict[str, Prior]:
         sample = self.sample
@@ -108,48 +114,40 @@ class TypesStory(FormulaStory):
         return defaults
 
     def to_pymc(self, priors: Mapping[str, Prior]) -> imports.Model:
-        sample = self.sample
-        types = self.count
-        pt = imports.tensor()
         pm = imports.pymc()
-        coords = coords_of(sample, types)
-        terms = sample.regressors.shape[1]
-        with pm.Model(
-            coords={dim: labels for each in coords.values() for dim, labels in each.items()}
-        ) as model:
-            value = standard_parameters(priors, coords)
-            if types > 1:
-                mass = pm.Dirichlet("mass", np.full(types, CONCENTRATION), dims="type")
-            else:
-                mass = pm.Deterministic("mass", pt.ones(1), dims="type")
-            regressors = pm.Data("regressors", sample.regressors)
-            outcome = pm.Data("outcome", sample.outcome)
-            if sample.shifter_names:
-                outcome = (
-                    outcome
-                    - pm.Data("interactions", sample.features[:, terms:])
-                    @ value["shifting"].ravel()
-                )
-            below = np.zeros((terms * (terms - 1) // 2, terms, terms))
-            below[(np.arange(len(below)), *np.tril_indices(terms, -1))] = 1
-            root = value["spread"][:, :, None] * np.eye(terms) + pt.tensordot(
-                value["tilt"], below, 1
-            )
-            covariance = (
-                (root[:, :, None, :] * root[:, None, :, :]).sum(axis=-1).reshape((types, -1))
-            )
-            products = np.einsum("ij,ik->ijk", sample.regressors, sample.regressors).reshape(
-                len(sample.rows), -1
-            )
-            # Types run along the first axis, so that the inner loops are the long ones.
+        sample = self.sample
+        design = self.design
+        with pm.Model(coords=coords_of(self.layout)) as model:
+            value = scored_parameters(priors, self.layout)
+            mass = add_mass(self.count)
             floor = pm.Data("floor", variance_floor(sample, priors))
-            variance = covariance @ pm.Data("products", products).T + floor
-            gap = outcome - value["centre"] @ regressors.T
-            by_type = pt.log(mass)[:, None] - 0.5 * (
-                pt.log(2 * np.pi * variance) + gap**2 / variance
-            )
-            pm.Potential("likelihood", pt.logsumexp(by_type, axis=0).sum())
+            inputs = Inputs(design.rows, design.outcome.labels[0])
+            terms, *shifters = inputs.terms(*filter(None, [design.regressors, design.extra]))
+            regressors = terms @ sample.basis
+
+            # A row's type and its coefficients are summed out, which leaves a mixture of normals.
+            expected = regressors @ value["centre"].T
+            if sample.shifter_names:
+                shift = (shifters[0][:, 1:] - sample.shifter_mean) @ value["shifting"]
+                expected += (regressors * shift).sum(axis=1)[:, None]
+            roots = covariance_roots(value, len(design.terms))
+            variance = floor + (imports.tensor().tensordot(regressors, roots, (1, 1)) ** 2).sum(-1)
+            sd = pm.math.sqrt(variance)
+            seen = {"observed": inputs.arranged(sample.outcome), "dims": "obs"}
+            if self.count == 1:
+                pm.Normal(inputs.outcome, expected[:, 0], sd[:, 0], **seen)
+            else:
+                pm.NormalMixture(inputs.outcome, mass, expected, sd, **seen)
         return model
+
+    def collapsed(self, priors: Mapping[str, Prior]) -> imports.Model:
+        return collapsed_model(self.sample, self.count, priors)
+
+    def free_variables(
+        self, posterior: Estimates, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        floor = variance_floor(self.sample, estimator_of(posterior.record, Sampling).priors)
+        return with_priors(populations(self.sample, draws_of(posterior)), floor)
 
     def report(self, priors: Mapping[str, Prior], run: Run) -> Report:
         reported = ["coef", "sd", "support"]

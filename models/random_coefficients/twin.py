@@ -13,6 +13,8 @@ from ...inference.labelled.flat import DRAWS
 from ...inference.labelled.parameters import Coords, Given, Layout, given_arrays, labelled
 from ...inference.posteriors.chosen_priors import usual_size
 from ...inference.posteriors.priors import Prior
+from ...inference.running import imports
+from ...inference.running.imports import Tensor
 from .sample import Population, Sample
 
 CONCENTRATION = 3.0
@@ -23,7 +25,7 @@ NARROWEST = 0.15
 """The least standard deviation of a type's level, over that scale."""
 
 
-def coords_of(sample: Sample, types: int) -> Layout:
+def layout_of(sample: Sample, types: int) -> Layout:
     terms = sample.design.terms
     kinds = {"type": np.arange(1, types + 1)}
     axes = {"axis": terms}
@@ -42,7 +44,7 @@ def coords_of(sample: Sample, types: int) -> Layout:
 
 def shapes_for(sample: Sample, types: int) -> dict[str, tuple[int, ...]]:
     return {
-        name: tuple(map(len, coords.values())) for name, coords in coords_of(sample, types).items()
+        name: tuple(map(len, coords.values())) for name, coords in layout_of(sample, types).items()
     }
 
 
@@ -56,6 +58,43 @@ def variance_floor(sample: Sample, chosen: Mapping[str, Prior]) -> float:
 def _highest_floor(chosen: Mapping[str, Prior]) -> float:
     """Simulations use it, so that no data that they make can put the floor above the truth."""
     return (NARROWEST * usual_size(chosen["spread"])) ** 2
+
+
+def add_mass(types: int) -> Tensor:
+    """To the PyMC model that is being built."""
+    pm = imports.pymc()
+    if types == 1:
+        return pm.Deterministic("mass", pm.math.ones(1), dims="type")
+    return pm.Dirichlet("mass", np.full(types, CONCENTRATION), dims="type")
+
+
+def covariance_roots(value: Mapping[str, Tensor], terms: int) -> Tensor:
+    """Each type's, in PyTensor: ``spread`` on the diagonal and ``tilt`` below."""
+    below = np.zeros((terms * (terms - 1) // 2, terms, terms))
+    below[(np.arange(len(below)), *np.tril_indices(terms, -1))] = 1
+    diagonal = value["spread"][:, :, None] * np.eye(terms)
+    return diagonal + imports.tensor().tensordot(value["tilt"], below, 1)
+
+
+def with_priors(population: Population, floor: float) -> dict[str, np.ndarray]:
+    """Undo ``_population``. The covariance may be singular but for rounding, which NumPy's own
+    Cholesky factor refuses."""
+    terms = population.centre.shape[-1]
+    left = population.covariance - floor * np.diag(np.eye(terms)[0])
+    least = 1e-16 * np.trace(population.covariance, axis1=-2, axis2=-1)
+    root = np.zeros(left.shape)
+    for n in range(terms):
+        spread = np.sqrt(np.maximum(left[..., n, n], least))
+        root[..., n:, n] = left[..., n:, n] / spread[..., None]
+        root[..., n, n] = spread
+        left = left - root[..., :, n, None] * root[..., None, :, n]
+    return {
+        "centre": population.centre,
+        "spread": np.einsum("...jj->...j", root),
+        "tilt": root[(..., *np.tril_indices(terms, -1))],
+        "mass": population.mass,
+        "shifting": population.shift,
+    }
 
 
 def _population(values: Mapping[str, np.ndarray], floor: float) -> Population:

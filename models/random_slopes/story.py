@@ -242,7 +242,7 @@ class SlopesStory(FormulaStory):
                     moved = drawn[earlier] - pm.math.constant(means[:, earlier])[unit]
                     expected += value["first_stage_link"][link] * moved
             seen = inputs.arranged(twin.design.matrix[:, 1 + position])
-            name = inputs.free_name(f"first stage of {stage.terms[number]}")
+            name = inputs.free_name(f"endogenous_{stage.terms[number]}")
             sd = value["first_stage_sd"][number]
             drawn.append(pm.Normal(name, expected, sd, observed=seen, dims="obs"))
             errors.append(drawn[number] - expected)

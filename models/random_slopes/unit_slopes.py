@@ -158,7 +158,12 @@ def posterior_effect(
 def _effect_on_mean(
     draws: UnitDraws, posterior: Estimates, effect: Effect, population: bool
 ) -> EffectDraws:
-    """From each row's expected outcome, which under censoring is not linear in the slopes."""
+    """From each row's expected outcome, which under censoring is not linear in the slopes.
+
+    As under free levels, demand starts from what was bought and the story says how it moves. Most
+    of a welfare effect is that spending, which a story that fits the zeros may well miss. For these
+    units alone, the noise in what they bought is drawn.
+    """
     twin = draws.twin
     is_censored = twin.likelihood == "censored"
     asked = Asked(twin.design, effect, can_be_negative=not is_censored)
@@ -167,14 +172,23 @@ def _effect_on_mean(
     moving = np.subtract(asked.positions, 1)
     changes = [point - twin.design.matrix[:, asked.positions] for point in asked.points]
     relative_sd = np.sqrt(twin.noise_variance)[unit]
+    outcome = twin.design.outcome.evaluate()[:, 0]
 
     def means(draw: int) -> Iterator[np.ndarray]:
         slopes = draws.kept["unit_coef"][draw].astype(float)[unit]
-        observed = draws.kept["unit_level"][draw][unit] + np.vecdot(terms, slopes)
+        fitted = draws.kept["unit_level"][draw][unit] + np.vecdot(terms, slopes)
         sd = draws.parameters.noise_sd[draw] * relative_sd
+
+        def mean_at(latent: np.ndarray) -> np.ndarray:
+            return censored_mean(latent, sd) if is_censored else latent
+
+        if population:
+            residual = outcome - mean_at(fitted)
+        else:
+            again = stream(draws.seed, "outcomes", draw).normal(fitted, sd)
+            residual = outcome - (again.clip(min=0) if is_censored else again)
         for change in changes:
-            latent = observed + np.vecdot(change, slopes[:, moving])
-            yield censored_mean(latent, sd) if is_censored else latent
+            yield residual + mean_at(fitted + np.vecdot(change, slopes[:, moving]))
 
     found = asked.of_posterior(posterior, population, means)
     notes = (*found.notes, POOLED_GROUPS) if asked.question.grouping.labels else found.notes

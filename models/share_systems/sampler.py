@@ -16,6 +16,9 @@ from .twin import Twin, wishart
 
 
 class SystemGibbs(Gibbs[SharesStory]):
+    def takes_prior(self, prior: Prior, default: Prior) -> bool:
+        return type(prior) is type(default)
+
     def chain(self, story: SharesStory, priors: Mapping[str, Prior], run: Run) -> Chain:
         return partial(_chain, story.twin, priors)
 
@@ -26,7 +29,7 @@ def _chain(twin: Twin, chosen: Mapping[str, Prior], rng: np.random.Generator) ->
     system = twin.system
     size = len(system.centre)
     prior, pull = twin.prior_precision(chosen)
-    scale = twin.noise_scale(chosen)
+    scale = twin.noise_scale(chosen, rng)
     sums = system.values.T @ system.values
     basis = np.tensordot(twin.contrasts, twin.basis, 1)
     cross = twin.contrasts @ (sums[size:, :size] - system.origin @ sums[:size, :size])

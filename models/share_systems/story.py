@@ -15,21 +15,32 @@ import xarray as xr
 
 from ...data.errors import IdentificationError, listed, require_choice, require_flag
 from ...data.formulas.parsing import Functions, functions_in, right_side
+from ...data.notes import FrozenTerm
 from ...data.panels.panel import with_units
+from ...data.warning import warn
 from ...inference.estimation.statistic import RowsUsed, rows_used_by
 from ...inference.families.effects import INDEPENDENT_ROWS
+from ...inference.families.inputs import Inputs
 from ...inference.families.story import Report, Simulation, Story
 from ...inference.families.targets import Form, Target
 from ...inference.labelled.parameters import Given, Layout
 from ...inference.posteriors.priors import Fixed, Normal, Prior, Priors
 from ...inference.posteriors.sampling import Posterior
+from ...inference.posteriors.settings import Sampling
 from ...inference.results.estimates import Estimates, pooled_draws
+from ...inference.results.record import estimator_of
 from ...inference.running import imports
 from ...inference.running.run import Run
+from .parameters import add_coefficients, add_precision, collapsed_model, new_model
 from .statistics import cautions
 from .sur import Sur
 from .system import RESTRICTIONS, Specification, System, chosen_goods, given_weights, within_goods
 from .twin import Twin, predictive_statistics
+
+STONE_IS_FIXED = FrozenTerm(
+    "The Stone index is made of the observed shares, so what this model predicts has seen them. "
+    "Its posterior is right. To predict or to simulate, use another deflator=."
+)
 
 
 @dataclass(eq=False, repr=False)
@@ -121,51 +132,50 @@ class SharesStory(Story):
         return defaults
 
     def to_pymc(self, priors: Mapping[str, Prior]) -> imports.Model:
-        twin = self.twin
+        """The last good's share is one less the others, so only those are observed."""
         pt = imports.tensor()
         pm = imports.pymc()
-        system = twin.system
-        size = len(twin.contrasts)
-        prior, pull = twin.prior_precision(priors)
-        with pm.Model(
-            coords={dim: x for each in twin.layout.values() for dim, x in each.items()}
-        ) as model:
-            free = pm.Flat("free", shape=len(pull), initval=np.zeros(len(pull)))
-            pm.Potential("prior", free @ pull - free @ prior @ free / 2)
-            table = system.origin + (twin.basis.reshape(-1, len(pull)) @ free).reshape(
-                system.origin.shape
+        twin = self.twin
+        system = self.system
+        count = len(self.goods)
+        with new_model(twin) as model:
+            model.add_coord("equation", self.goods[:-1])
+            table = add_coefficients(twin, priors)
+            precision, _ = add_precision(twin, priors)
+            covariance = twin.contrasts.T @ pt.linalg.inv(precision) @ twin.contrasts
+            pm.Deterministic("noise_covariance", covariance, dims=("good", "other_good"))
+
+            inputs = Inputs(system.design.rows, "shares")
+            [terms] = inputs.terms(system.design.regressors)
+            if system.aids:
+                weights = system.weights
+                if system.stone:
+                    weights = inputs.data(
+                        "index_weights", inputs.arranged(system.shares), "obs", "good"
+                    )
+                    warn(STONE_IS_FIXED)
+                price_index = (terms[:, 1 : 1 + count] * weights).sum(axis=1)
+                terms = terms[:, 1 + count].inc(-price_index)
+            expected = (terms - system.centre) / system.scale @ table.T
+            # Any rounding error in the shares' sum is spread evenly.
+            shares = system.shares + (1 - system.shares.sum(axis=1, keepdims=True)) / count
+            pm.MvNormal(
+                inputs.outcome,
+                expected[:, :-1],
+                covariance[:-1, :-1],
+                observed=inputs.arranged(shares)[:, :-1],
+                dims=("obs", "equation"),
             )
-            parts = system.parts(table @ system.raw(np.eye(len(system.centre))))
-            for name, part in parts.items():
-                pm.Deterministic(name, part, dims=tuple(twin.layout[name]))
-            pm.Deterministic("mean_share", table[:, 0], dims="good")
-            sd = pm.Deterministic(
-                "noise_sd", pt.constant(float(np.sqrt(twin.noise_scale(priors)[0, 0])))
-            )
-            diagonal = pm.ChiSquared("bartlett_diagonal", twin.freedom - np.arange(size))
-            root = (
-                pt.sqrt(diagonal) * np.eye(size)
-                + pm.Normal("bartlett", shape=(size, size)) * np.tri(size, k=-1)
-            ) / sd
-            precision = pm.Deterministic("precision", root @ root.T)
-            weights = twin.contrasts @ pt.concatenate([-table, np.eye(size + 1)], axis=1)
-            squares = weights @ (system.values.T @ system.values) @ weights.T
-            pm.Potential(
-                "shares",
-                (len(system.shares) * pt.log(diagonal).sum() - (precision * squares).sum()) / 2,
-            )
-            if twin.concave:
-                shares = table[:, 0]
-                matrix = parts["gamma"] + pt.outer(shares, shares) - shares * np.eye(size + 1)
-                if system.aids and not system.stone:
-                    matrix += pt.outer(parts["beta"], shares - system.weights)
-                through = table @ system.mean_through_shifters
-                matrix += through[:, :-1] + pt.outer(through[:, -1], shares)
-                largest = pt.linalg.eigh(twin.contrasts @ (matrix + matrix.T) @ twin.contrasts.T)[
-                    0
-                ].max()
-                pm.Potential("concavity", pt.switch(largest <= 0, 0.0, -np.inf))
         return model
+
+    def collapsed(self, priors: Mapping[str, Prior]) -> imports.Model:
+        return collapsed_model(self.twin, priors)
+
+    def free_variables(
+        self, posterior: Estimates, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        noise_sd = estimator_of(posterior.record, Sampling).priors["noise_sd"]
+        return self.twin.free_variables(pooled_draws(posterior), noise_sd, rng)
 
     def report(self, priors: Mapping[str, Prior], run: Run) -> Report:
         notes = []
@@ -174,7 +184,10 @@ class SharesStory(Story):
         equations = np.arange(len(self.goods) - 1)
         with suppress(IdentificationError):  # the prior lets a twin go where least squares cannot
             notes += cautions(Sur(self.system, self.twin.basis, equations, False))
-        return Report(["free", "precision"], list(self.system.layout), self.twin.labelled, notes)
+        variables = ["free", "precision"]
+        if not isinstance(priors["noise_sd"], Fixed):
+            variables.append("noise_sd")
+        return Report(variables, list(self.system.layout), self.twin.labelled, notes)
 
     def completed(self, posterior: Posterior) -> Posterior:
         concave = float(self.twin.is_concave(self.twin.centred(posterior.draws)).mean())

@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 from scipy.linalg import solve_triangular
 
-from ...data.errors import IdentificationError, OptionError
+from ...data.errors import IdentificationError, OptionError, listed
 from ...data.panels.panel import with_column
 from ...inference.families.story import Simulation
 from ...inference.labelled.flat import DRAWS
 from ...inference.labelled.parameters import Given, Layout, given_arrays, labelled
-from ...inference.posteriors.priors import Prior
+from ...inference.posteriors.priors import Fixed, Normal, Prior
 from .questions import eigenvalues
 from .system import System
 
@@ -69,8 +69,8 @@ class Twin:
         sd = sd * system.scale
         return flat.T / sd.ravel() ** 2 @ flat, ((mean - system.origin) / sd**2).ravel() @ flat
 
-    def noise_scale(self, chosen: Mapping[str, Prior]) -> np.ndarray:
-        return chosen["noise_sd"].parameters()["value"] ** 2 * np.eye(len(self.contrasts))
+    def noise_scale(self, chosen: Mapping[str, Prior], rng: np.random.Generator) -> np.ndarray:
+        return chosen["noise_sd"].draw(rng, ()) ** 2 * np.eye(len(self.contrasts))
 
     def table(self, free: np.ndarray) -> np.ndarray:
         return self.system.origin + np.tensordot(free, self.basis, (-1, -1))
@@ -88,7 +88,24 @@ class Twin:
         }
 
     def labelled(self, value: Values) -> xr.Dataset:
-        return labelled(self._reported(value), self.layout, DRAWS)
+        """With ``noise_sd`` if it was sampled."""
+        scale = {"noise_sd": np.asarray(value["noise_sd"])} if "noise_sd" in value else {}
+        return labelled(self._reported(value) | scale, {**self.layout, "noise_sd": {}}, DRAWS)
+
+    def free_variables(
+        self, draws: Values, noise_sd: Prior, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        """Of the PyMC model, from a result's draws. Half of ``bartlett`` is never used."""
+        free = np.tensordot(self.centred(draws) - self.system.origin, self.basis, 2)
+        sd = noise_sd.value if isinstance(noise_sd, Fixed) else draws["noise_sd"][:, None, None]
+        covariance = self.contrasts @ draws["noise_covariance"] @ self.contrasts.T
+        root = np.linalg.cholesky(np.linalg.inv(covariance)) * sd
+        return {
+            **draws,
+            "free": free,
+            "bartlett_diagonal": np.einsum("...jj->...j", root) ** 2,
+            "bartlett": np.tril(root, -1) + np.triu(rng.standard_normal(root.shape)),
+        }
 
     def centred(self, value: Values) -> np.ndarray:
         """Tables of the standard regressors, from what a result reports."""
@@ -99,9 +116,17 @@ class Twin:
     def _drawn(
         self, chosen: Mapping[str, Prior], concave: bool, rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
+        others = [
+            x for x, each in chosen.items() if x != "noise_sd" and not isinstance(each, Normal)
+        ]
+        if others:
+            raise OptionError(
+                f"Under the restrictions only a normal prior can be drawn from, but that of "
+                f"{listed(others)} is not. Use hx.priors.Normal."
+            )
         prior, pull = self.prior_precision(chosen)
         root = np.linalg.cholesky(prior)
-        precision = wishart(self.noise_scale(chosen), self.freedom, rng)
+        precision = wishart(self.noise_scale(chosen, rng), self.freedom, rng)
         for _ in range(MOST_TRIES):
             free = solve_triangular(
                 root.T, solve_triangular(root, pull, lower=True) + rng.standard_normal(len(pull))
@@ -116,7 +141,7 @@ class Twin:
         self, given: Given, chosen: Mapping[str, Prior], rng: np.random.Generator
     ) -> Simulation:
         system = self.system
-        fixed = given_arrays(given, self.layout)
+        fixed = given_arrays(given, self.layout, ["noise_sd"])
         value = self._drawn(chosen, self.concave and "gamma" not in fixed, rng) | fixed
         table = system.table(value)
         rows = system.design.rows

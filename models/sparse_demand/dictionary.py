@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.polynomial.hermite_e import hermevander
 from ...data.errors import FormulaError, IdentificationError
 from ...data.formulas.design import Design
 from ...inference.estimation.equations import COLLINEAR
+from ...inference.running.imports import Tensor
 from .control import FirstStage, standardising
 
 
@@ -75,6 +77,14 @@ class Control:
     @cached_property
     def functions(self) -> np.ndarray:
         return self.sd * hermevander(self.variable / self.sd, self.degree)[:, self._orders]
+
+    def functions_of(self, variable: Tensor, ops: ModuleType) -> Tensor:
+        """The same of any values, in NumPy or PyTensor, by the polynomials' recurrence."""
+        score = variable / self.sd
+        hermite = [ops.ones_like(score), score]
+        for order in range(1, self.degree):
+            hermite.append(score * hermite[order] - order * hermite[order - 1])
+        return self.sd * ops.stack([hermite[order] for order in self._orders], axis=1)
 
     def slopes(self) -> np.ndarray:
         """The derivatives of the functions."""

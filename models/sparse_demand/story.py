@@ -4,7 +4,7 @@
     outcome = level + endogeneity * v + shrunk terms + Normal(0, noise_sd)
 
 Shrunk terms are standardised. Those that are not linear in v take the least-squares residual for
-it, so the data enter only through one Gram matrix.
+it, so a sampler needs only one Gram matrix.
 """
 
 from collections.abc import Callable, Mapping
@@ -17,7 +17,7 @@ import xarray as xr
 
 from ...data.errors import OptionError, TooLargeError, counted, require_choice, require_count
 from ...data.formulas.design import Design
-from ...data.formulas.parsing import functions_in, quoted
+from ...data.formulas.parsing import Expression, functions_in, quoted
 from ...data.formulas.writing import dictionary_formula
 from ...data.notes import Note, WeakInstrument
 from ...data.panels.panel import columns, with_column, with_units
@@ -25,12 +25,15 @@ from ...data.warning import collecting_warnings
 from ...inference.estimation.first_stage import WEAK_INSTRUMENT
 from ...inference.estimation.statistic import few_units_warning
 from ...inference.families.formula_story import FormulaStory
+from ...inference.families.inputs import Inputs
 from ...inference.families.story import Report, Simulation
 from ...inference.labelled.parameters import Given, Layout, given_arrays, labelled
-from ...inference.posteriors.priors import LogNormal, Normal, Prior, Priors, horseshoe_sd
+from ...inference.posteriors.priors import LogNormal, Normal, Prior, Priors
 from ...inference.results.estimates import Estimates, pooled_draws
 from ...inference.running import imports
+from ...inference.running.imports import Tensor
 from ...inference.running.run import Run
+from .collapsed_model import collapsed_model
 from .control import FirstStage
 from .dictionary import Control, Dictionary
 from .twin import Twin, predictive_statistics
@@ -135,45 +138,57 @@ class SparseStory(FormulaStory):
         return defaults
 
     def to_pymc(self, priors: Mapping[str, Prior]) -> imports.Model:
-        twin = self.twin
-        pt = imports.tensor()
         pm = imports.pymc()
-        dictionary = twin.dictionary
-        control = dictionary.control
-        rows = len(dictionary.outcome)
-        coords = {dim: x for each in twin.layout.values() for dim, x in each.items()}
-        with pm.Model(
-            coords=coords | {"shrunk": np.array(dictionary.labels)[twin.shrunk]}
-        ) as model:
-            value = {
-                name: prior.to_pymc(name, ("regressor",) if name == "first_stage" else None)
-                for name, prior in priors.items()
-            }
-            local = pm.HalfCauchy("local_scale", 1.0, dims="shrunk")
-            shrunk = pm.Normal("score", dims="shrunk") * horseshoe_sd(
-                local, value["global_scale"], value["slab"]
-            )
-            pieces = [value["level"][None], shrunk]
-            if control is not None:
-                own = value["endogeneity"] * dictionary.scale[dictionary.size]
-                size = dictionary.size
-                pieces = [pieces[0], shrunk[: size - 1], own[None], shrunk[size - 1 :]]
-            standard = pm.Deterministic("standard", pt.concatenate(pieces), dims="term")
-            to_raw = dictionary.raw(np.eye(len(dictionary.labels)))
-            pm.Deterministic("coef", standard @ to_raw, dims="term")
-            weights = [np.eye(len(to_raw))[0] * dictionary.outcome.mean() - standard]
-            if control is not None:
-                gap = value["first_stage"] - control.coef
-                sd = value["first_stage_sd"]
-                squares = rows * control.sd**2 + gap @ control.stage.gram @ gap
-                pm.Potential("endogenous", -rows * pt.log(sd) - squares / (2 * sd**2))
-                weights.append(value["endogeneity"] * gap)
-            residual = pt.concatenate([*weights, pt.ones(1)])
-            sd = value["noise_sd"]
-            pm.Potential(
-                "outcome", -rows * pt.log(sd) - residual @ twin.gram @ residual / (2 * sd**2)
-            )
+        design = self.design
+        with pm.Model(coords=self.twin.coords) as model:
+            value = self.twin.add_parameters(priors)
+            inputs = Inputs(design.rows, design.outcome.labels[0])
+            if self.instrument:
+                expected = self._expected_with_control(value, inputs)
+            else:
+                expected = inputs.terms(design.regressors)[0] @ value["coef"]
+            observed = inputs.arranged(self.dictionary.outcome)
+            pm.Normal(inputs.outcome, expected, value["noise_sd"], observed=observed, dims="obs")
         return model
+
+    def _expected_with_control(self, value: Mapping[str, Tensor], inputs: Inputs) -> Tensor:
+        """Observe the endogenous term, and give the outcome's mean at the value that is drawn."""
+        pt = imports.tensor()
+        design = self.design
+        control = self.dictionary.control
+        assert control is not None
+        assert design.extra is not None
+        stage = control.stage
+        terms, extra = inputs.terms(design.regressors, design.extra)
+        outside = [n for n, name in enumerate(design.extra.labels) if name != "Intercept"]
+        columns = pt.concatenate([terms[:, [0, *stage.exogenous]], extra[:, outside]], axis=1)
+        regressors = (columns - stage.centre) / stage.scale
+        fitted = regressors @ value["first_stage"]
+        seen = inputs.arranged(stage.outcome)
+        name = inputs.free_name(f"endogenous_{self.endogenous}")
+        sd = value["first_stage_sd"]
+        drawn = imports.pymc().Normal(name, fitted, sd, observed=seen, dims="obs")
+
+        # Setting the column shifts every term that reads it, and leaves the control as it is.
+        part = self._endogenous_part
+        column = inputs.column(part.uses[0])
+        moved = column * pt.exp(drawn - seen) if part.transform == "log" else column + drawn - seen
+        terms = imports.pytensor().graph.graph_replace(terms, {column: moved}, strict=False)
+        functions = control.functions_of(drawn - regressors @ control.coef, pt)
+        bends = (terms @ control.partners * functions)[:, 1:]
+        return pt.concatenate([terms, (drawn - fitted)[:, None], bends], axis=1) @ value["coef"]
+
+    @property
+    def _endogenous_part(self) -> Expression:
+        return next(x for x in self.design.regressors.expressions if x.text == self.endogenous)
+
+    def collapsed(self, priors: Mapping[str, Prior]) -> imports.Model:
+        return collapsed_model(self.twin, priors)
+
+    def free_variables(
+        self, posterior: Estimates, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        return self.twin.free_variables(pooled_draws(posterior), rng)
 
     def report(self, priors: Mapping[str, Prior], run: Run) -> Report:
         twin = self.twin
@@ -204,7 +219,7 @@ class SparseStory(FormulaStory):
 
     def _with_endogenous(self, term: np.ndarray) -> Self:
         """The story on data in which the endogenous term has these values."""
-        part = next(x for x in self.design.regressors.expressions if x.text == self.endogenous)
+        part = self._endogenous_part
         name = part.uses[0].column
         column = self.design.rows.columns[name].values.astype(float)
         column[self.design.rows.positions] = np.exp(term) if part.transform == "log" else term

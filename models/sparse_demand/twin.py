@@ -10,9 +10,11 @@ import xarray as xr
 
 from ...inference.labelled.flat import DRAWS
 from ...inference.labelled.parameters import Coords, Layout, labelled
-from ...inference.posteriors.priors import (
-    horseshoe_sd,
-)
+from ...inference.posteriors.chains import local_scales
+from ...inference.posteriors.chosen_priors import coords_of, parameters
+from ...inference.posteriors.priors import Prior, horseshoe_sd
+from ...inference.running import imports
+from ...inference.running.imports import Tensor
 from .dictionary import Dictionary
 
 Values = Mapping[Any, Any]
@@ -49,6 +51,39 @@ class Twin:
         centred = (dictionary.outcome - dictionary.outcome.mean())[:, None]
         parts = [dictionary.matrix, *([control.stage.regressors] if control else []), centred]
         return np.block([[a.T @ b for b in parts] for a in parts])
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        return coords_of(self.layout) | {"shrunk": np.array(self.dictionary.labels)[self.shrunk]}
+
+    def add_parameters(self, priors: Mapping[str, Prior]) -> dict[str, Tensor]:
+        """To the PyMC model that is being built: the priors, the horseshoe and the coefficients."""
+        pm = imports.pymc()
+        dictionary = self.dictionary
+        value = parameters(priors, self.layout)
+        local = pm.HalfCauchy("local_scale", 1.0, dims="shrunk")
+        sd = horseshoe_sd(local, value["global_scale"], value["slab"])
+        shrunk = sd * pm.Normal("score", dims="shrunk")
+        pieces = [value["level"][None], shrunk]
+        if dictionary.control is not None:
+            size = dictionary.size
+            own = value["endogeneity"] * dictionary.scale[size]
+            pieces = [pieces[0], shrunk[: size - 1], own[None], shrunk[size - 1 :]]
+        standard = pm.Deterministic("standard", pm.math.concatenate(pieces), dims="term")
+        to_raw = dictionary.raw(np.eye(len(dictionary.labels)))
+        coef = pm.Deterministic("coef", standard @ to_raw, dims="term")
+        return value | {"standard": standard, "coef": coef}
+
+    def free_variables(self, draws: Values, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Of ``add_parameters``, from a result's draws."""
+        dictionary = self.dictionary
+        coef = draws["coef"]
+        found = {**draws, "level": coef[:, 0] + coef @ dictionary.centre}
+        if dictionary.control is not None:
+            found["endogeneity"] = coef[:, dictionary.size]
+        shrunk = (coef * dictionary.scale)[:, self.shrunk]
+        scales = draws["global_scale"][:, None], draws["slab"][:, None]
+        return found | local_scales(shrunk, *scales, rng)
 
     def labelled(self, values: Values) -> xr.Dataset:
         """From arrays by chain and draw, with ``standard`` coefficients."""

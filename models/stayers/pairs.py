@@ -18,6 +18,12 @@ from ...data.errors import (
 from ...data.formulas.design import Design
 from ...data.panels.panel import role_name
 
+HALVES = {
+    "slope": np.array([[-1, 1, 0, 0], [0, 0, -1, 1]]),
+    "level": np.array([[2, -1, 0, 0], [0, 0, 4, -3]]),
+}
+"""For each part of a trend: the weights of four periods in a pair's earlier and later end."""
+
 
 class Bandwidths(NamedTuple):
     """Stayers move by at most ``stay``; movers by over ``least`` and at most ``most``, within
@@ -158,12 +164,34 @@ def with_trend(design: Design, usable: np.ndarray, part: str, stay: float) -> Pa
     table = np.full((len(rows.units), 4, len(design.terms)), np.nan)
     table[rows.unit[usable], period[usable]] = _table(design)[usable]
     kept = np.all(np.abs(table[:, 1::2, 1] - table[:, ::2, 1]) <= stay, axis=1)
-    weights = {"slope": [[-1, 1, 0, 0], [0, 0, -1, 1]], "level": [[2, -1, 0, 0], [0, 0, 4, -3]]}[
-        part
-    ]
-    halves = np.array(weights) @ table[kept]
+    halves = HALVES[part] @ table[kept]
     halves[..., 1] = (table[kept, ::2, 1] + table[kept, 1::2, 1]) / 2
     return _between(np.flatnonzero(kept), halves[:, 0], halves[:, 1], None)
+
+
+class Recipe(NamedTuple):
+    """How pairs follow from a panel's ``rows`` (pairs, two or four): the weights of those in the
+    regressor's midpoint, in its step, and in the change of anything else."""
+
+    rows: np.ndarray
+    midpoint: np.ndarray
+    step: np.ndarray
+    change: np.ndarray
+
+    @classmethod
+    def of(cls, design: Design, pairs: Pairs, trend: str | None) -> "Recipe":
+        period = periods(design)
+        if trend:
+            rows = np.empty((len(design.rows.units), 4), dtype=int)
+            rows[design.rows.unit, period] = np.arange(len(period))
+            step = np.array([-0.5, -0.5, 0.5, 0.5])
+            return cls(
+                rows[pairs.unit], np.full(4, 0.25), step, np.array([-1.0, 1.0]) @ HALVES[trend]
+            )
+        order = np.lexsort((period, design.rows.unit))
+        before = np.roll(order, 1)[np.argsort(order)]
+        rows = np.column_stack([before[pairs.later_row], np.asarray(pairs.later_row)])
+        return cls(rows, np.full(2, 0.5), np.array([-1.0, 1.0]), np.array([-1.0, 1.0]))
 
 
 def _table(design: Design) -> np.ndarray:

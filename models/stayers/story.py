@@ -25,21 +25,27 @@ from ...data.errors import (
 )
 from ...data.formulas.design import Design
 from ...data.formulas.parsing import functions_in
+from ...data.formulas.piecewise import Piecewise
 from ...data.notes import Note
 from ...data.panels.panel import require_panel
 from ...inference.estimation.equations import require_full_rank
 from ...inference.families.formula_story import FormulaStory
+from ...inference.families.inputs import Inputs
 from ...inference.families.leaks import leak_across_rows
 from ...inference.families.story import Report, Simulation
 from ...inference.families.targets import Form, Target
 from ...inference.labelled.parameters import Given, Layout
-from ...inference.posteriors.chosen_priors import standard_parameters
+from ...inference.posteriors.chosen_priors import coords_of, scored_parameters
 from ...inference.posteriors.priors import HalfNormal, Normal, Prior, Priors
+from ...inference.posteriors.settings import Sampling
 from ...inference.results.estimates import Estimates, pooled_draws
+from ...inference.results.record import estimator_of
 from ...inference.running import imports
 from ...inference.running.run import Run
+from .collapsed_model import collapsed_model
 from .pairs import (
     Pairs,
+    Recipe,
     adjacent,
     held_values,
     later_periods,
@@ -206,39 +212,55 @@ class StayersStory(FormulaStory):
         return defaults
 
     def to_pymc(self, priors: Mapping[str, Prior]) -> imports.Model:
-        twin = self.twin
         pt = imports.tensor()
         pm = imports.pymc()
-        pairs = twin.pairs
-        with pm.Model(
-            coords={dim: labels for each in twin.layout.values() for dim, labels in each.items()}
-        ) as model:
-            value = standard_parameters(priors, twin.layout)
+        twin = self.twin
+        design = self.design
+        recipe = Recipe.of(design, twin.pairs, self.trend)
+        coords = coords_of(twin.layout) | {"pair": np.arange(len(recipe.rows))}
+        with pm.Model(coords=coords) as model:
+            value = scored_parameters(priors, twin.layout)
             mass = pm.Dirichlet("noise_mass", np.full(2, NOISE_CONCENTRATION), dims="part")
-            basis = pm.Data("basis", twin.basis(pairs.midpoint))
-            step = pm.Data("step", pairs.step)
-            gap = (
-                pm.Data("change", pairs.change)
-                - value["drift"]
-                - step * (basis @ value["mean_curve"])
-            )
-            if twin.controls:
-                gap -= pm.Data("controls", pairs.controls) @ value["control"]
-            of_effect = step**2 * pt.exp(2 * (basis @ value["log_sd_curve"]))
-            level = (
-                pt.exp(2 * (basis[:, 1:] @ value["log_noise_curve"])) if twin.local_noise else 1.0
-            )
             noise_sd = value["noise_sd"] + pm.Data("floor", twin.floor(priors))
-            variances = (of_effect + level * noise_sd[part] ** 2 for part in range(2))
-            parts = [
-                pt.log(mass[n]) - 0.5 * (pt.log(2 * np.pi * v) + gap**2 / v)
-                for n, v in enumerate(variances)
-            ]
-            pm.Potential("likelihood", pt.logaddexp(*parts).sum())
-            points = pm.Data("basis_at", twin.basis(twin.at))
-            pm.Deterministic("mean", points @ value["mean_curve"], dims="at")
-            pm.Deterministic("sd", pt.exp(points @ value["log_sd_curve"]), dims="at")
+            at_points = twin.basis(twin.at)
+            pm.Deterministic("mean", at_points @ value["mean_curve"], dims="at")
+            pm.Deterministic("sd", pt.exp(at_points @ value["log_sd_curve"]), dims="at")
+
+            inputs = Inputs(design.rows, f"change_in_{design.outcome.labels[0]}")
+            [terms] = inputs.terms(design.regressors)
+            rows = inputs.places(recipe.rows)
+            step = terms[:, 1][rows] @ recipe.step
+            midpoint = pt.clip(terms[:, 1][rows] @ recipe.midpoint, *twin.ends)
+            basis = Piecewise.smooth(twin.basis, *twin.ends, len(DECAY) - 1).at(midpoint, pt)
+
+            # Each pair's own effect is integrated out, and adds to the variance of its change.
+            expected = value["drift"] + step * (basis @ value["mean_curve"])
+            of_effect = (step * pt.exp(basis @ value["log_sd_curve"])) ** 2
+            if twin.controls:
+                kept = len(self._kept)
+                changes = [terms[:, 2 + n][rows] @ recipe.change for n in self._kept]
+                controls = pt.concatenate(
+                    [*(each[:, None] for each in changes), twin.pairs.controls[:, kept:]], axis=1
+                )
+                expected += controls @ value["control"]
+            if twin.local_noise:
+                noise_sd = noise_sd * pt.exp(basis[:, 1:] @ value["log_noise_curve"])[:, None]
+            sd = pt.sqrt(of_effect[:, None] + noise_sd**2)
+            pm.NormalMixture(
+                inputs.outcome, mass, expected[:, None], sd, observed=twin.pairs.change, dims="pair"
+            )
         return model
+
+    def collapsed(self, priors: Mapping[str, Prior]) -> imports.Model:
+        return collapsed_model(self.twin, priors)
+
+    def free_variables(
+        self, posterior: Estimates, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        """A result's ``noise_sd`` includes the floor, and the model's is what lies above it."""
+        draws = pooled_draws(posterior)
+        floor = self.twin.floor(estimator_of(posterior.record, Sampling).priors)
+        return draws | {"noise_sd": (draws["noise_sd"] - floor).clip(1e-16 * floor)}
 
     def report(self, priors: Mapping[str, Prior], run: Run) -> Report:
         twin = self.twin

@@ -1,4 +1,4 @@
-"""The twin's log density with its gradient. ``generative.Twin.to_pymc`` states the same model."""
+"""The twin's log density with its gradient. ``collapsed_model`` states the same model."""
 
 from collections.abc import Mapping
 from typing import Any

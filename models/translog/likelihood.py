@@ -89,6 +89,7 @@ class OfShares:
         self.c2 = total["pp"] - shrink * total["pw"] ** 2
         self.power = (freedom + data["rows"]) / 2
         self.ops = ops
+        self._response = (response + shrink * cross, shrink * total["pw"], shrink)
         self.constant = (
             ops.gammaln(self.power)
             - ops.gammaln(freedom / 2)
@@ -98,7 +99,16 @@ class OfShares:
         )
 
     def __call__(self, d: Any) -> Any:
-        return self.constant - self.power * self.ops.log(self.c0 + d * (2 * self.c1 + d * self.c2))
+        return self.constant - self.power * self.ops.log(self.squares(d))
+
+    def squares(self, d: Any) -> Any:
+        return self.c0 + d * (2 * self.c1 + d * self.c2)
+
+    def response(self, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The share's slope in a local shock, given the data: its mean, and its variance over
+        that of the noise."""
+        at_zero, with_d, variance = self._response
+        return at_zero + d * with_d, variance
 
     def peak(self) -> tuple[np.ndarray, np.ndarray]:
         """The best d and its standard error, which is huge for a product without data."""

@@ -27,23 +27,30 @@ from ...data.markets.sales import Sales
 from ...data.notes import AgainstTheory, Note, WeakInstrument
 from ...inference.estimation.first_stage import WEAK_INSTRUMENT
 from ...inference.estimation.statistic import RowsUsed
+from ...inference.families.inputs import group_sums
 from ...inference.families.story import Report, Simulation, Story
 from ...inference.families.targets import Form, Target
 from ...inference.labelled.parameters import Given, Layout, labelled
-from ...inference.posteriors.chosen_priors import standard_parameters
+from ...inference.posteriors.chosen_priors import scored_parameters
 from ...inference.posteriors.priors import HalfNormal, Normal, Prior, Priors
 from ...inference.results.estimates import Estimates, pooled_draws
 from ...inference.running import imports
+from ...inference.running.imports import Tensor
 from ...inference.running.run import Run
-from . import estimates, likelihood
+from . import estimates, latent, likelihood
+from .collapsed_model import collapsed_model
 from .features import Scale, table
 from .instrumental import Instrumented
 from .twin import REPORTED, Twin, basis, predictive_statistics
+
+WIDE = 10
+"""A cell effect's prior sd in the generative model, in typical changes of a log price."""
 
 
 @dataclass(eq=False, repr=False)
 class TranslogStory(Story):
     needs_proper_priors = True
+    latent_dims = ("product", "block", "cell")
 
     data: xr.Dataset
     features: Any = None
@@ -144,25 +151,59 @@ class TranslogStory(Story):
         return np.log(np.where(signal > 0, best, 2 * self.share)), signal / (1 + signal)
 
     def to_pymc(self, priors: Mapping[str, Prior]) -> imports.Model:
-        twin = self.twin
+        """A ``block`` is a product in a period, and a ``cell`` a group in a region and period."""
         pt = imports.tensor()
         pm = imports.pymc()
-        coords = {"product": np.arange(len(twin.share)), "term": twin.terms}
-        if twin.sales.products.dtype.kind in "iufOU":
-            coords["product"] = twin.sales.products
-        with pm.Model(coords=coords) as model:
-            value = standard_parameters(priors, twin.layout)
-            data = {name: pm.Data(name, values) for name, values in twin.sums.items()}
-            centre = value["level"] + pm.Data("basis", twin.basis) @ value["curve"]
-            # NUTS moves best in log d where the data pin it down, and else in its standard score.
-            pinned = pm.Data("pinned", self.rough[1])
-            sd = value["product_sd"]
-            raw = pm.Normal("product_effect", pinned * centre, sd**pinned, dims="product")
-            log_d = centre + sd ** (1 - pinned) * (raw - pinned * centre)
+        twin = self.twin
+        changes = self.changes
+        product, block, cell = changes.product, changes.block, changes.cell
+        sizes = {"obs": len(changes.order), "change": len(cell)}
+        sizes |= {"block": block.max() + 1, "cell": cell.max() + 1}
+        with pm.Model(coords=twin.coords | {x: np.arange(n) for x, n in sizes.items()}) as model:
+            value = scored_parameters(priors, twin.layout)
+            features = pm.Data("basis", twin.basis, dims=("product", "term"))
+            own = value["product_sd"] * pm.Normal("product_effect", dims="product")
+            log_d = value["level"] + features @ value["curve"] + own
             d = pm.Deterministic("semi_elasticity", pt.exp(log_d), dims="product")
-            pm.Potential("prices", likelihood.of_prices(data, value, pt).sum())
-            pm.Potential("shares", likelihood.OfShares(data, value, pt)(d[:, None]).sum())
+
+            cost_sd = pt.exp(value["log_cost_sd"])
+            local_sd = pt.exp(value["log_local_sd"])
+            cost = pm.Normal("cost", 0.0, cost_sd, dims="block")
+            wide = WIDE * np.sqrt(np.mean(changes.price**2))
+            cell_effect = pm.Normal("cell_effect", 0.0, wide, dims="cell")
+            centre = cell_effect[cell] + cost[block]
+            drawn = pm.Normal(
+                "price_change", centre, local_sd, observed=changes.price, dims="change"
+            )
+
+            # Setting the price shifts its changes, and leaves the shocks as they are.
+            price = pt.log(pm.Data("price", self.data["price"].values.astype(float), dims="obs"))
+            step = price[changes.order[changes.later]] - price[changes.order[changes.later - 1]]
+            against_base = _within(drawn + step - changes.price, cell, twin.share[product])
+            relative = _within(drawn, cell, np.ones(len(cell)))
+            national = cost_sd**2 / (np.bincount(block) * cost_sd**2 + local_sd**2)
+            local = relative - (national * group_sums(relative, block))[block]
+
+            half = pt.exp(value["log_freedom"]) / 2
+            scale = twin.noise_scale(value, pt)[:, 0]
+            noise = scale / pt.sqrt(pm.Gamma("noise_precision", half, half, dims="product"))
+            surprise = noise * value["endogeneity_sd"] * pm.Normal("response_score", dims="product")
+            response = value["endogeneity"] * scale + surprise
+            taste = value["taste_sd"] * pm.Normal("taste_score", dims="block")
+            expected = -d[product] * against_base + response[product] * local / local_sd
+            expected += noise[product] * taste[block]
+            pm.Normal(
+                "share_change", expected, noise[product], observed=changes.share, dims="change"
+            )
         return model
+
+    def collapsed(self, priors: Mapping[str, Prior]) -> imports.Model:
+        return collapsed_model(self.twin, self.rough[1], priors)
+
+    def free_variables(
+        self, posterior: Estimates, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        return latent.free_variables(self.twin, pooled_draws(posterior), rng)
 
     def report(self, priors: Mapping[str, Prior], run: Run) -> Report:
         twin = self.twin
@@ -226,6 +267,11 @@ class TranslogStory(Story):
         ranks = self.scale.ranks(table(sales, self.features))
         share = sales.by_product("median_share")
         return Twin(sales, Changes.of(sales), share, self.twin.typical, *basis(self.scale, ranks))
+
+
+def _within(values: Tensor, cell: np.ndarray, weights: np.ndarray) -> Tensor:
+    """Less their weighted mean in each cell."""
+    return values - (group_sums(values * weights, cell) / np.bincount(cell, weights))[cell]
 
 
 def _feature_names(given: Any, market: xr.Dataset) -> list[str]:

@@ -14,9 +14,7 @@ from ...data.markets.changes import Changes
 from ...data.markets.sales import Sales
 from ...inference.labelled.flat import DRAWS
 from ...inference.labelled.parameters import Given, Layout, given_arrays, labelled, shapes_of
-from ...inference.posteriors.priors import (
-    Prior,
-)
+from ...inference.posteriors.priors import Prior
 from . import likelihood
 from .features import Scale
 from .gradient import LogDensity
@@ -85,6 +83,16 @@ class Twin:
             "curve": {"term": self.terms},
         }
         return {name: {} for name in PARAMETERS} | by_label
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        products = self.sales.products
+        is_plain = products.dtype.kind in "iufOU"
+        return {"product": products if is_plain else np.arange(len(products)), "term": self.terms}
+
+    def noise_scale(self, value: Mapping[str, Any], ops: Any = np) -> Any:
+        """(products, draws): the typical size of a product's noise, which grows with its share."""
+        return ops.exp(value["log_noise"] + value["noise_slope"] * self.sums["log_share"])
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
