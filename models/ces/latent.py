@@ -1,6 +1,7 @@
 """What a result leaves out, drawn given what it holds; and each variety's likelihood."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 from scipy.special import logsumexp
@@ -54,10 +55,9 @@ def _hierarchy(
     centre, log_spread = (np.full(len(mean), np.median(priors[x].draw(rng, (9,)))) for x in names)
     for _ in range(8):
         step = np.exp(log_spread) / np.sqrt(count)
-        centre = conditional_draws(lambda x, s=log_spread: log_density(x, s), centre, step, rng)  # type: ignore[misc]
-        log_spread = conditional_draws(
-            lambda x, c=centre: log_density(c, x), log_spread, count**-0.5, rng
-        )  # type: ignore[misc]
+        given_spread = partial(log_density, log_spread=log_spread)
+        centre = conditional_draws(given_spread, centre, step, rng)
+        log_spread = conditional_draws(partial(log_density, centre), log_spread, count**-0.5, rng)
     return dict(zip(names, (centre, log_spread), strict=True))
 
 

@@ -21,7 +21,7 @@ def collapsed_model(twin: Twin, priors: Mapping[str, Prior]) -> imports.Model:
         collapsed = twin.collapsed
         informed = collapsed.informed
         if twin.scale == "common":
-            model.add_coord("direction", length=informed.sum())
+            model.add_coord("direction", length=int(informed.sum()))
             centre, sd = _projection_moments(twin, value)
             observed = collapsed.projection[informed]
             pm.Normal("projection", centre, sd, observed=observed, dims="direction")
