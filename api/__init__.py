@@ -38,6 +38,7 @@ from hicksian.inference.running.run import Run
 from hicksian.inference.running.search import multi_start
 from hicksian.models.binary_did import BinaryDiD
 from hicksian.models.ces import CES
+from hicksian.models.custom import Custom
 from hicksian.models.grouped_effects import GroupedEffects
 from hicksian.models.indices.index import price_index
 from hicksian.models.indices.plots import plot_entry_and_exit, plot_indices
@@ -85,6 +86,7 @@ __all__ = [
     "CompensatingVariation",
     "Contrast",
     "ConvergenceWarning",
+    "Custom",
     "DataError",
     "DataWarning",
     "DeadweightLoss",

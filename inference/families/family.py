@@ -21,7 +21,8 @@ from ...data.notes import Note
 from ...data.warning import collecting_warnings
 from ..estimation.statistic import RowsUsed
 from ..labelled.flat import DRAWS
-from ..labelled.parameters import Given
+from ..labelled.parameters import Given, Layout
+from ..posteriors.chosen_priors import coords_of
 from ..posteriors.priors import Prior, Priors
 from ..posteriors.sampling import Posterior, as_datatree, read_trace
 from ..posteriors.settings import FROM_PYMC, Sampling
@@ -233,7 +234,7 @@ class Family(Generic[StoryType]):
             models = self.story.to_pymc(chosen), self.story.collapsed(chosen)
         run = Run(resolve(seed))
         report = self.story.report(chosen, run)
-        _require_trace_of(models[0], draws, report)
+        _require_trace_of(models[0], draws, report, self.story.layout)
         known = {name for model in models for name in model.named_vars}
         # Names that end in two underscores are PyMC's own, for transformed values.
         added = [str(x) for x in draws if x not in known and not str(x).endswith("__")]
@@ -401,11 +402,16 @@ def _record(
     )
 
 
-def _require_trace_of(model: imports.Model, draws: xr.Dataset, report: Report) -> None:
+def _require_trace_of(
+    model: imports.Model, draws: xr.Dataset, report: Report, layout: Layout
+) -> None:
+    """A dimension may have the PyMC model's labels, or those that the story gives a result."""
     if absent := [name for name in report.variables if name not in draws]:
         raise OptionError(f"The trace has no {listed(absent)}. Sample this model's to_pymc().")
     for dim, labels in model.coords.items():
-        if labels is not None and dim in draws.coords and not np.array_equal(draws[dim], labels):
+        if labels is None or dim not in draws.coords:
+            continue
+        if not any(np.array_equal(draws[dim], x) for x in (labels, coords_of(layout).get(dim, ()))):
             raise OptionError(f"The trace is of another model: its {dim} differs.")
 
 

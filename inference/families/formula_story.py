@@ -140,15 +140,7 @@ class FormulaStory(Story):
         statistics : dict
             Numbers that the story should reproduce, by name.
         """
-        other = self.held_out(data)
-        outcome = other.outcome
-        return outcome, {
-            "mean": float(outcome.mean()),
-            "sd": float(outcome.std()),
-            "sd of units' means": float(other.design.rows.unit_mean(outcome).std()),
-            "part that is zero": float(np.mean(outcome == 0)),
-            "largest": float(outcome.max()),
-        }
+        return outcome_statistics(self.held_out(data).design)
 
     def target(self) -> Target:
         """Say what the story predicts, so that only like is compared with like.
@@ -186,3 +178,14 @@ class FormulaStory(Story):
             [story.unit_sums(by_row({x: draws[x][n] for x in priors})) for n in range(count)]
         )
         return table.__getitem__
+
+
+def outcome_statistics(design: Design) -> tuple[np.ndarray, dict[str, float]]:
+    outcome = design.outcome.evaluate()[:, 0]
+    return outcome, {
+        "mean": float(outcome.mean()),
+        "sd": float(outcome.std()),
+        "sd of units' means": float(design.rows.unit_mean(outcome).std()),
+        "part that is zero": float(np.mean(outcome == 0)),
+        "largest": float(outcome.max()),
+    }

@@ -1,7 +1,8 @@
 """A posterior with every group that ArviZ knows, in a form that PyMC takes as its own trace."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 from typing import Any
@@ -14,7 +15,7 @@ from ...data.limits import require_memory
 from ...data.notes import IncompleteTrace
 from ...data.warning import warn
 from ..labelled.flat import DRAWS
-from ..posteriors import evaluating
+from ..posteriors import derived, evaluating
 from ..posteriors.settings import FROM_PYMC, Sampling
 from ..results.estimates import Estimates, draws_of, require_parameters
 from ..results.record import estimator_of
@@ -27,15 +28,9 @@ from .story import Story
 MOST_NUMBERS = 25_000_000
 """In a group that can be thinned, which makes 200 MB."""
 PRIOR_DRAWS = 500
-MOST_TRIES = 200
-"""For each draw from a prior under a constraint."""
 
 Arrays = dict[str, np.ndarray]
 """By variable, with the draws of all chains along the first axis."""
-
-
-class _Unavailable(Exception):
-    """Why a group cannot be made."""
 
 
 def full_trace(story: Story, posterior: Estimates, draws: int | None) -> xr.DataTree:
@@ -54,7 +49,7 @@ def full_trace(story: Story, posterior: Estimates, draws: int | None) -> xr.Data
     ):
         try:
             groups |= make()
-        except (_Unavailable, IdentificationError) as reason:
+        except IdentificationError as reason:
             warn(IncompleteTrace(f"The trace has no {names}. {reason}"))
     tree = xr.DataTree.from_dict(groups)
     record = posterior.record
@@ -104,14 +99,15 @@ class _Trace:
 
     def _size(self, variables: Iterable[Tensor]) -> int:
         """How many numbers one draw of them has."""
-        total = 0
-        for each in variables:
-            dims = self.model.named_vars_to_dims.get(each.name) or [None] * each.ndim
-            if all(self.model.coords.get(dim) is not None for dim in dims):
-                total += int(np.prod([len(self.model.coords[dim]) for dim in dims]))
-            else:
-                total += evaluating.draw([each], np.random.default_rng(0))[0].size
-        return total
+        return sum(self._sizes[each.name] for each in variables)
+
+    @cached_property
+    def _sizes(self) -> dict[str, int]:
+        model = self.model
+        every = [*model.basic_RVs, *model.deterministics]
+        outputs = model.replace_rvs_by_values(every)
+        found = evaluating.function(model.value_vars, outputs)(*evaluating.initial_values(model))
+        return {each.name: values.size for each, values in zip(every, found, strict=True)}
 
     def _under_draws(self, outputs: Mapping[str, Tensor], chosen: np.ndarray) -> Arrays:
         if not outputs:
@@ -125,8 +121,7 @@ class _Trace:
         variables = {}
         for name, values in arrays.items():
             shape = values.shape[bool(leading) :]
-            given = self.model.named_vars_to_dims.get(name) or [None] * len(shape)
-            dims = [dim or f"{name}_dim_{n}" for n, dim in enumerate(given[: len(shape)])]
+            dims = derived.dims_of(self.model, self.model[name])[: len(shape)]
             by_chain = values.reshape((*map(len, leading.values()), *shape))
             variables[name] = xr.Variable((*leading, *dims), by_chain)
         coords = {dim: list(x) for dim, x in self.model.coords.items() if x is not None}
@@ -134,9 +129,9 @@ class _Trace:
 
     def posterior(self) -> xr.Dataset:
         """The free variables, those computed from them, and all else that the result holds."""
-        derived = {each.name: each for each in self.model.deterministics}
-        large = [x for x in derived if self.count * self._size([derived[x]]) > MOST_NUMBERS]
-        small = {name: each for name, each in derived.items() if name not in large}
+        computed = {each.name: each for each in self.model.deterministics}
+        large = [x for x in computed if self.count * self._size([computed[x]]) > MOST_NUMBERS]
+        small = {name: each for name, each in computed.items() if name not in large}
         arrays = self.free | self._under_draws(small, np.arange(self.count))
         group = self._group(arrays, self.labels)
         taken = {*self.model.named_vars, *self.model.coords}
@@ -159,12 +154,12 @@ class _Trace:
 
     def _require_prediction(self) -> None:
         if isinstance(self.story, PredictsUnits) and (leak := self.story.target().leak):
-            raise _Unavailable(leak)
+            raise IdentificationError(leak)
 
     def log_likelihood(self) -> dict[str, xr.Dataset]:
         """By unit, with the unit's own variables integrated out, as ``hx.loo`` has it."""
         if not isinstance(self.story, PredictsUnits):
-            raise _Unavailable("This story does not predict units.")
+            raise IdentificationError("This story does not predict units.")
         self._require_prediction()
         units = self.story.target().units
         what = f"The likelihood of {len(units):,} units under {self.count:,} draws"
@@ -177,14 +172,15 @@ class _Trace:
 
     def _require_own_prior(self) -> None:
         if self.sampling.name == FROM_PYMC:
-            raise _Unavailable("You may have changed the prior: ask PyMC, with your own model.")
+            raise IdentificationError(
+                "You may have changed the prior: ask PyMC, with your own model."
+            )
 
     def log_prior(self) -> dict[str, xr.Dataset]:
         """Of the variables that the likelihood by unit does not integrate out."""
         self._require_own_prior()
-        dims = self.model.named_vars_to_dims
         own = set(self.story.latent_dims)
-        shared = [each for each in self.model.free_RVs if not own & set(dims.get(each.name, ()))]
+        shared = [x for x in self.model.free_RVs if not own & set(derived.dims_of(self.model, x))]
         densities = {each.name: evaluating.log_density(each) for each in shared}
         arrays = self._under_draws(densities, np.arange(self.count))
         return {"log_prior": self._group(arrays, self.labels)}
@@ -196,7 +192,7 @@ class _Trace:
         parameters = [*model.free_RVs, *model.deterministics]
         every = [*parameters, *model.observed_RVs]
         count = int(np.clip(MOST_NUMBERS // self._size(every), 1, PRIOR_DRAWS))
-        found = _prior_draws(every, model.potentials, count, stream(self.seed, "prior"))
+        found = derived.forward_draws(model, _names(every), {}, count, stream(self.seed, "prior"))
         leading = {"chain": np.arange(1), "draw": np.arange(count)}
         return {
             group: self._group({name: found[name] for name in _names(variables)}, leading)
@@ -221,28 +217,6 @@ class _Trace:
 
 def _names(variables: Iterable[Tensor]) -> list[str]:
     return [each.name for each in variables]
-
-
-def _prior_draws(
-    variables: Sequence[Tensor], potentials: Sequence[Tensor], count: int, rng: np.random.Generator
-) -> Arrays:
-    """Draws that break a constraint are rejected."""
-    function = evaluating.function([], [*variables, *potentials], rng)
-    kept = []
-    for _ in range(MOST_TRIES * count):
-        try:
-            found = function()
-        except NotImplementedError as error:
-            raise _Unavailable("A flat prior cannot be drawn from: give a proper one.") from error
-        weight = sum(np.sum(each) for each in found[len(variables) :])
-        if weight not in (0, -np.inf):
-            raise _Unavailable(f"The Potential {listed(_names(potentials))} cannot be drawn from.")
-        if weight == 0:
-            kept.append(found[: len(variables)])
-        if len(kept) == count:
-            by_variable = map(np.array, zip(*kept, strict=True))
-            return dict(zip(_names(variables), by_variable, strict=True))
-    raise _Unavailable(f"The prior hardly ever meets the constraint {listed(_names(potentials))}.")
 
 
 def _in_one_order(variables: Mapping[str, xr.Variable], coords: Mapping[Any, Any]) -> xr.Dataset:

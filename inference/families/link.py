@@ -114,7 +114,7 @@ class Link:
     def saved(self, record: Record, with_data: bool) -> SavedModel:
         story = self.model.story
         module = home_of(type(self.model))
-        if not with_data:
+        if not with_data or not story.can_be_saved:
             return SavedModel(module, {}, None)
         if is_partitioned(story.data):
             message = (

@@ -81,6 +81,8 @@ class Story(ABC):
     latent_dims : tuple of str
         The dimensions of the variables that a unit has for itself, and that its likelihood
         integrates out.
+    can_be_saved : bool
+        Whether a file can hold its options. If not, a saved result gives tables and plots alone.
     needs_proper_priors : bool
         Whether a flat prior is refused, as it must be for a part of a mixture that may be empty.
     """
@@ -88,6 +90,7 @@ class Story(ABC):
     __dataclass_fields__: ClassVar[dict[str, Any]]
     label_dependent: ClassVar[tuple[str, ...]] = ()
     latent_dims: ClassVar[tuple[str, ...]] = ("unit", "obs")
+    can_be_saved: ClassVar[bool] = True
     needs_proper_priors: ClassVar[bool] = False
     data: xr.Dataset
 

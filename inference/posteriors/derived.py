@@ -3,7 +3,7 @@
 Graphs are evaluated without compiling, which suits a few calls.
 """
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from ..running import imports
 from . import evaluating
 
 MOST_COLUMNS = 3
+MOST_TRIES = 2000
+"""For one draw under a constraint. Each further draw gets a twentieth as many."""
 Parameters = Mapping[str, np.ndarray]
 
 
@@ -29,14 +31,53 @@ def layout_of(model: imports.Model, names: Iterable[str]) -> Layout:
     return layout
 
 
+def dims_of(model: imports.Model, variable: imports.Tensor) -> list[str]:
+    """With ArviZ's names for those that the model does not name."""
+    given = model.named_vars_to_dims.get(variable.name) or [None] * variable.ndim
+    return [dim or f"{variable.name}_dim_{axis}" for axis, dim in enumerate(given)]
+
+
+def forward_draws(
+    model: imports.Model,
+    names: Sequence[str],
+    given: Parameters,
+    count: int,
+    rng: np.random.Generator,
+) -> dict[str, np.ndarray]:
+    """The named variables, drawn with others ``given``. Draws that break a constraint are
+    rejected, and no other Potential can be drawn from."""
+    fixed = {model[x]: evaluating.constant_like(model[x], value) for x, value in given.items()}
+    potentials = evaluating.replaced(model.potentials, fixed)
+    potentials = [
+        x for x in potentials if any(map(evaluating.is_random, evaluating.ancestors([x])))
+    ]
+    constraint = listed(each.name for each in potentials)
+    outputs = [model[name] for name in names] + [model[each.name] for each in potentials]
+    function = evaluating.function([], evaluating.replaced(outputs, fixed), rng)
+    kept = []
+    for _ in range(MOST_TRIES + count * MOST_TRIES // 20):
+        try:
+            found = function()
+        except NotImplementedError as error:
+            raise IdentificationError(
+                "A flat prior cannot be drawn from: give a proper one."
+            ) from error
+        weight = sum(np.sum(each) for each in found[len(names) :])
+        if weight not in (0, -np.inf):
+            raise IdentificationError(f"The Potential {constraint} cannot be drawn from.")
+        if weight == 0:
+            kept.append(found[: len(names)])
+        if len(kept) == count:
+            return dict(zip(names, map(np.array, zip(*kept, strict=True)), strict=True))
+    raise IdentificationError(f"The prior hardly ever meets the constraint {constraint}.")
+
+
 def draw_observed(
     model: imports.Model, parameters: Parameters, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """New values of every observed variable."""
-    given = {model[x]: evaluating.constant_like(model[x], value) for x, value in parameters.items()}
-    observed = _require_observed(model)
-    drawn = evaluating.draw(evaluating.replaced(observed, given), rng)
-    return {each.name: values for each, values in zip(observed, drawn, strict=True)}
+    names = [each.name for each in _require_observed(model)]
+    return {name: x[0] for name, x in forward_draws(model, names, parameters, 1, rng).items()}
 
 
 def row_log_likelihood(

@@ -75,6 +75,17 @@ def draw(outputs: Sequence[Tensor], rng: np.random.Generator) -> list[np.ndarray
     return function([], outputs, rng)()
 
 
+def initial_values(model: imports.Model) -> list[np.ndarray]:
+    """PyMC's starting point, on its unbounded scale."""
+    expressions = imports.pymc().initial_point.make_initial_point_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=model.rvs_to_initial_values,
+        return_transformed=True,
+    )
+    return draw(expressions, np.random.default_rng(0))
+
+
 def log_density(variable: Tensor) -> Tensor:
     """A random variable's log density at itself, for a function that takes it as an input."""
     point = variable.type()

@@ -276,6 +276,11 @@ class Result(Estimates):
 
 
 def source_of(result: Result) -> Source:
+    if result.source is None and result.record.family == "Custom":
+        raise StorageError(
+            "A file holds no code, so this result has lost its story. For new effects, build the "
+            "model again and call model.from_pymc(result.to_datatree())."
+        )
     if result.source is None:
         raise StorageError(
             "This result has no data with it, so it gives no new effects or bootstraps. "

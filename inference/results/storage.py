@@ -38,7 +38,9 @@ def save(
     if result.draws is not None:
         groups["draws"] = result.draws
     if not with_units:
-        groups = {name: each.drop_dims("unit", errors="ignore") for name, each in groups.items()}
+        groups = {
+            name: each.drop_dims(["unit", "obs"], errors="ignore") for name, each in groups.items()
+        }
     if model is not None and model.module is not None:
         header["module"] = model.module
     if model is not None and model.data is not None:

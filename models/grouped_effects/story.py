@@ -144,7 +144,8 @@ class GroupedStory(FormulaStory):
             slopes = pm.Deterministic(
                 "slopes", sd * pm.Normal("score", dims=of_slopes), dims=of_slopes
             )
-            by_group = slopes / cube.scale[:-1] * np.ones((twin.groups, 1))
+            whose = np.zeros(twin.groups, dtype=int) if twin.common else np.arange(twin.groups)
+            by_group = slopes[whose] / cube.scale[:-1]
             coef = pm.Deterministic("coef", by_group, dims=("group", "term"))
 
             inputs = Inputs(rows, self.design.outcome.labels[0], later=["unit_level"])

@@ -1,0 +1,5 @@
+"""A family made from the user's own PyMC model."""
+
+from .model import Custom
+
+__all__ = ["Custom"]
