@@ -77,19 +77,19 @@ def sparse(*instrument, **options):
 
 def treatment(**options):
     frame = taxed("1", 150).astype({"y": float})
-    frame["age"] = np.random.default_rng(0).normal(size=len(frame))
+    frame["age"] = np.random.default_rng(7).normal(size=len(frame))
     return hx.BinaryDiD(hx.panel(shuffled(frame), "id", "t"), "y", "d", "z", at=[0.5], **options)
 
 
 def types(count=2, **options):
     frame = consumers(200, cloud=0.05)
-    frame["age"] = np.random.default_rng(0).normal(size=len(frame))
+    frame["age"] = np.random.default_rng(7).normal(size=len(frame))
     return hx.RandomCoefficients("log(quantity) ~ log(price)", hx.panel(frame), count, **options)
 
 
 def stayers(**options):
     frame = curved(600)
-    frame["age"] = np.random.default_rng(0).normal(size=len(frame))
+    frame["age"] = np.random.default_rng(7).normal(size=len(frame))
     return hx.Stayers("y ~ x + age", hx.panel(shuffled(frame), "id", "t"), [0.5], **options)
 
 

@@ -157,6 +157,6 @@ def _on_misfit(
     message = (
         f"The story's mean misses what was bought: the data would put this effect "
         f"{abs(gap[worst]):.3g} {'higher' if gap[worst] > 0 else 'lower'}, beside a standard "
-        f"deviation of {spread[worst]:.3g}. Let the mean depend on expenditure, or on the subgroups."
+        f"deviation of {spread[worst]:.3g}. Let the mean depend on expenditure or the subgroups."
     )
     return (PoorFit(message),)

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from ...data.errors import IdentificationError, OptionError, listed
-from ...data.notes import FrozenTerm
+from ...data.notes import FrozenTerm, Note
 from ...data.panels.panel import columns, is_partitioned, with_column, with_units
 from ...data.warning import collecting_warnings, warn
 from ...inference.estimation.statistic import RowsUsed
@@ -32,6 +32,11 @@ from ...inference.running.run import Run
 from . import changing, units
 from .integrating import unit_log_likelihood
 from .reading import Reading
+
+POOLED = Note(
+    "No variable belongs to a unit, so a unit's rows count as independent. If units differ in "
+    "lasting ways, intervals are too narrow: give each a level of its own."
+)
 
 
 @dataclass(eq=False, repr=False)
@@ -152,7 +157,9 @@ class CustomStory(Story):
             return labelled({name: draws[name].values for name in layout}, layout, DRAWS)
 
         size = sum(int(np.prod(shape)) for shape in shapes_of(layout).values())
-        return Report(list(layout), self.shared or list(layout), finish, size=size)
+        is_pooled = self.design.rows.counts.max() > 1 and not self.of_units
+        notes = [POOLED] if is_pooled else []
+        return Report(list(layout), self.shared or list(layout), finish, notes, size)
 
     def simulate(self, parameters: Given, priors: Priors, rng: np.random.Generator) -> Simulation:
         chosen = self.priors(priors)

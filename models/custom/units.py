@@ -73,7 +73,7 @@ def layout_of(
     reading: Reading, point: list[np.ndarray], of_units: dict[str, OfUnits]
 ) -> dict[str, Coords]:
     """Of what a result keeps: all but the Deterministics that have a value for each row. The
-    units' dimension is called ``unit``, and the rows' ``obs``, so that a file can leave them out."""
+    units' dimension is called ``unit``, and the rows' ``obs``, so that a file can omit them."""
     model = reading.model
     units = reading.design.rows.units
     derived = reading.given_the_data(list(model.deterministics))
