@@ -117,7 +117,7 @@ class Symbolic:
             groups = [[_Block(x.code, False) for x in self._plan.parts[term] if x.uses]]
         else:
             [found] = [row.scoped_terms for row in spec.structure or () if row.term == term]
-            groups = [[_Block(x.factor, x.reduced) for x in each.factors] for each in found]
+            groups = [[_Block(x.factor.factor, x.reduced) for x in each.factors] for each in found]
         for blocks in groups:
             choices = [[(x, n) for n in range(trial.block(x).shape[1])] for x in reversed(blocks)]
             yield from map(list, product(*choices))

@@ -207,7 +207,8 @@ class Fixed(Prior):
     def to_pymc(self, name: str, dims: tuple[str, ...] | None = None) -> imports.Tensor:
         pm = imports.pymc()
         shape = [len(pm.modelcontext(None).coords[dim]) for dim in dims or ()]
-        value = pm.math.constant(np.full(shape, self.value, dtype=float))
+        # PyMC cannot predict from a trace that holds a Deterministic of constants alone.
+        value = pm.Data(f"{name}_value", np.full(shape, self.value, dtype=float), dims=dims)
         return pm.Deterministic(name, value, dims=dims)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:

@@ -43,7 +43,7 @@ from ...inference.running.run import Run
 from ...inference.running.seeds import stream
 from . import latent
 from .differences import Differences, categories_of
-from .twin import CATEGORY_SPREADS, SIDES, Twin, predictive_statistics
+from .twin import BY_CATEGORY, SIDES, SPREADS, Twin, predictive_statistics
 
 
 @dataclass(eq=False, repr=False)
@@ -132,7 +132,8 @@ class CESStory(Story):
             defaults[f"log_{side}_sd"] = Normal(np.log(max(typical, 1e-12)) / 2, 1.0)
             defaults[f"log_{side}_spread"] = Normal(np.log(0.5), 0.4)
         defaults |= {"sigma_spread": HalfNormal(0.4)} if twin.partial else {}
-        defaults |= dict.fromkeys(CATEGORY_SPREADS, HalfNormal(0.7)) if twin.several else {}
+        if twin.several:
+            defaults |= {f"log_{name}": Normal(np.log(0.5), 0.5) for name in SPREADS}
         return defaults
 
     def to_pymc(self, priors: Mapping[str, Prior]) -> imports.Model:
@@ -150,9 +151,12 @@ class CESStory(Story):
         coords = coords_of(twin.layout) | {dim: np.arange(n) for dim, n in sizes.items()}
         with pm.Model(coords=coords) as model:
             value = scored_parameters(priors, {})
-            for name, labels in twin.latent.items():
-                if name.endswith("_effect"):
-                    value[name] = pm.Normal(name, dims=tuple(labels))
+            if twin.several:
+                for name, (centre, spread) in BY_CATEGORY.items():
+                    sd = pt.exp(value[f"log_{spread}"])
+                    value[name] = pm.Normal(name, value[centre], sd, dims=self.by)
+            if twin.partial:
+                value["variety_effect"] = pm.Normal("variety_effect", dims=tuple(twin.varieties))
             for name, each in twin.elasticities(value, pt).items():
                 pm.Deterministic(name, each, dims=tuple(twin.layout[name]) or None)
             slope, inverse = twin.slopes(value, pt)

@@ -19,8 +19,12 @@ from ...inference.running.imports import Tensor
 from .differences import Differences
 
 SIDES = ("demand", "supply")
-CATEGORY_SPREADS = {"category_spread": "category_effect", "omega_spread": "omega_effect"}
-"""Of the categories' log(sigma - 1) and log omega, each with the name of their scores."""
+BY_CATEGORY = {
+    "category_slope": ("log_demand_slope", "category_spread"),
+    "category_omega": ("log_omega", "omega_spread"),
+}
+"""The categories' log(sigma - 1) and log omega, each with the names of its mean and its sd."""
+SPREADS = [spread for _, spread in BY_CATEGORY.values()]
 Values = Mapping[Any, Any]
 
 
@@ -76,7 +80,7 @@ class Twin:
         each = self.varieties
         layout: dict[str, Coords] = {"sigma": by, "omega": by, "demand_sd": each, "supply_sd": each}
         if self.several:
-            layout |= {name: {} for name in ("typical_sigma", "typical_omega", *CATEGORY_SPREADS)}
+            layout |= {name: {} for name in ("typical_sigma", "typical_omega", *SPREADS)}
         return layout | ({"sigma_spread": {}, "variety_sigma": each} if self.partial else {})
 
     @property
@@ -86,7 +90,7 @@ class Twin:
         if self.partial:
             found["variety_effect"] = self.varieties
         if self.several:
-            found |= dict.fromkeys(CATEGORY_SPREADS.values(), self.layout["sigma"])
+            found |= dict.fromkeys(BY_CATEGORY, self.layout["sigma"])
         return found
 
     @property
@@ -124,12 +128,9 @@ class Twin:
 
     def _logs(self, value: Values) -> tuple[Tensor, Tensor]:
         """(..., categories): of sigma less one, and of omega."""
-        demand = value["log_demand_slope"][..., None]
-        omega = value["log_omega"][..., None]
         if self.several:
-            demand = demand + value["category_spread"][..., None] * value["category_effect"]
-            omega = omega + value["omega_spread"][..., None] * value["omega_effect"]
-        return demand, omega
+            return value["category_slope"], value["category_omega"]
+        return value["log_demand_slope"][..., None], value["log_omega"][..., None]
 
     def category_slopes(self, value: Values, ops: ModuleType = np) -> tuple[Tensor, Tensor]:
         """(..., categories): of demand, and the inverse of supply's."""
@@ -155,7 +156,7 @@ class Twin:
         if self.several:
             found["typical_sigma"] = 1 + np.exp(value["log_demand_slope"])
             found["typical_omega"] = np.exp(value["log_omega"])
-            found |= {name: value[name] for name in CATEGORY_SPREADS}
+            found |= {name: np.exp(value[f"log_{name}"]) for name in SPREADS}
         if self.partial:
             found["sigma_spread"] = value["sigma_spread"]
             found["variety_sigma"] = 1 + self.slopes(value)[0]
@@ -167,12 +168,10 @@ class Twin:
         found = {f"{side}_scale": np.log(draws[f"{side}_sd"]) for side in SIDES}
         found["log_demand_slope"], found["log_omega"] = logs
         if self.several:
-            typical = np.log(draws["typical_sigma"] - 1), np.log(draws["typical_omega"])
-            found["log_demand_slope"], found["log_omega"] = typical
-            for (spread, effect), own, centre in zip(
-                CATEGORY_SPREADS.items(), logs, typical, strict=True
-            ):
-                found[effect] = (own - centre[:, None]) / draws[spread][:, None]
+            found["category_slope"], found["category_omega"] = logs
+            found["log_demand_slope"] = np.log(draws["typical_sigma"] - 1)
+            found["log_omega"] = np.log(draws["typical_omega"])
+            found |= {f"log_{name}": np.log(draws[name]) for name in SPREADS}
         if self.partial:
             centre = logs[0].reshape(len(logs[0]), -1)[:, self.rows.category]
             gaps = np.log(draws["variety_sigma"] - 1) - centre
@@ -202,8 +201,9 @@ class Twin:
                 value["log_demand_slope"] = np.log(fixed["typical_sigma"] - 1)
             if "typical_omega" in fixed:
                 value["log_omega"] = np.log(fixed["typical_omega"].clip(1e-300))
-            for effect in CATEGORY_SPREADS.values():
-                value[effect] = rng.standard_normal(len(self.rows.categories))
+            for name, (mean, sd) in BY_CATEGORY.items():
+                spread = fixed.get(sd, np.exp(value[f"log_{sd}"]))
+                value[name] = rng.normal(value[mean], spread, len(self.rows.categories))
         found = self.named(value)
         if self.partial and "sigma" in fixed:  # the varieties lie around the sigma that is given
             ratio = np.ravel((fixed["sigma"] - 1) / (found["sigma"] - 1))[self.rows.category]

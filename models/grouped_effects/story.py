@@ -34,7 +34,7 @@ from ...inference.families.targets import Target
 from ...inference.labelled.flat import pooled_chains
 from ...inference.labelled.parameters import Given, Layout
 from ...inference.posteriors.chosen_priors import coords_of, parameters
-from ...inference.posteriors.priors import LogNormal, Normal, Prior, Priors, horseshoe_sd
+from ...inference.posteriors.priors import Fixed, LogNormal, Normal, Prior, Priors, horseshoe_sd
 from ...inference.posteriors.sampling import Posterior
 from ...inference.posteriors.settings import Sampling
 from ...inference.results.estimates import Estimates, pooled_draws
@@ -125,7 +125,6 @@ class GroupedStory(FormulaStory):
 
     def to_pymc(self, priors: Mapping[str, Prior]) -> imports.Model:
         """The outcome is observed by unit and period, since a unit's rows share its group."""
-        pt = imports.tensor()
         pm = imports.pymc()
         twin = self.twin
         cube = self.cube
@@ -138,7 +137,7 @@ class GroupedStory(FormulaStory):
             if twin.groups > 1:
                 weight = pm.Dirichlet("weight", np.full(twin.groups, CONCENTRATION), dims="group")
             else:
-                weight = pm.Deterministic("weight", pt.ones(1), dims="group")
+                weight = Fixed(1.0).to_pymc("weight", ("group",))
             local = pm.HalfCauchy("local_scale", 1.0, dims=of_slopes)
             sd = horseshoe_sd(local, value["global_scale"], value["slab"])
             slopes = pm.Deterministic(

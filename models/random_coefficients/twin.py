@@ -12,7 +12,7 @@ from ...inference.families.story import Simulation
 from ...inference.labelled.flat import DRAWS
 from ...inference.labelled.parameters import Coords, Given, Layout, given_arrays, labelled
 from ...inference.posteriors.chosen_priors import usual_size
-from ...inference.posteriors.priors import Prior
+from ...inference.posteriors.priors import Fixed, Prior
 from ...inference.running import imports
 from ...inference.running.imports import Tensor
 from .sample import Population, Sample
@@ -64,7 +64,7 @@ def add_mass(types: int) -> Tensor:
     """To the PyMC model that is being built."""
     pm = imports.pymc()
     if types == 1:
-        return pm.Deterministic("mass", pm.math.ones(1), dims="type")
+        return Fixed(1.0).to_pymc("mass", ("type",))
     return pm.Dirichlet("mass", np.full(types, CONCENTRATION), dims="type")
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ...inference.posteriors.chosen_priors import coords_of, parameters
-from ...inference.posteriors.priors import Prior
+from ...inference.posteriors.priors import Normal, Prior
 from ...inference.running import imports
 from ...inference.running.imports import Tensor
 from .twin import Twin
@@ -14,10 +14,10 @@ from .twin import Twin
 def collapsed_model(twin: Twin, priors: Mapping[str, Prior]) -> imports.Model:
     pm = imports.pymc()
     with pm.Model(coords=coords_of(twin.layout)) as model:
-        value = parameters(priors, twin.layout)
         if twin.first_stage is not None:
-            _observe_with_instruments(twin, value)
+            _observe_with_instruments(twin, _with_first_stage(twin, priors))
             return model
+        value = parameters(priors, twin.layout)
         collapsed = twin.collapsed
         informed = collapsed.informed
         if twin.scale == "common":
@@ -52,6 +52,25 @@ def _projection_moments(twin: Twin, value: Mapping[str, Tensor]) -> tuple[Tensor
         centre += (averages @ value["mundlak"] * directions).sum(axis=1)
     information = pm.Data("information", collapsed.information[informed])
     return centre, pm.math.sqrt(value["noise_sd"] ** 2 + information * value["slope_sd"] ** 2)
+
+
+def _with_first_stage(twin: Twin, priors: Mapping[str, Prior]) -> dict[str, Tensor]:
+    """The first stage is sampled in standard errors from least squares. A chain that started
+    near zero could stay there, in a false peak at which the errors are the term itself."""
+    pm = imports.pymc()
+    prior = priors["first_stage"]
+    if not isinstance(prior, Normal):
+        return parameters(priors, twin.layout)
+    assert twin.first_stage is not None
+    value = parameters({x: each for x, each in priors.items() if x != "first_stage"}, twin.layout)
+    estimate, error = twin.first_stage.least_squares()
+    start = pm.Data("first_stage_estimate", estimate)
+    step = pm.Data("first_stage_error", error)
+    numbers = prior.parameters()
+    dims = tuple(twin.layout["first_stage"])
+    moments = (numbers["mu"] - start) / step, numbers["sigma"] / step
+    score = pm.Normal("first_stage_score", *moments, dims=dims, initval=np.zeros(estimate.shape))
+    return value | {"first_stage": pm.Deterministic("first_stage", start + step * score, dims=dims)}
 
 
 def _observe_with_instruments(twin: Twin, value: Mapping[str, Tensor]) -> None:

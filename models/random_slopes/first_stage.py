@@ -76,6 +76,24 @@ class FirstStage:
             defaults["first_stage_link"] = Normal(0.0, 2.5 * ratios)
         return defaults
 
+    def least_squares(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each term's coefficients given those before it, and their classical standard errors."""
+        moments = self.sample.moments
+        covariance = moments.pooled_within
+        instruments = list(range(len(covariance))[moments.z])
+        found = []
+        for number, position in enumerate(self.positions):
+            on = instruments + self.positions[:number]
+            inverse = np.linalg.pinv(covariance[np.ix_(on, on)], hermitian=True)
+            coef = inverse @ covariance[on, position]
+            left = covariance[position, position] - coef @ covariance[on, position]
+            variance = max(left, 1e-12 * covariance[position, position]) / moments.counts.sum()
+            found.append(
+                np.array([coef, np.sqrt(variance * np.diag(inverse))])[:, : len(instruments)]
+            )
+        estimate, error = np.stack(found, axis=1)
+        return estimate, error
+
     def warnings(self) -> tuple[Note, ...]:
         """Those of the fixed-effects first stage. It refuses instruments that move nothing."""
         sample = self.sample

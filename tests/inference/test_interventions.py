@@ -8,6 +8,7 @@ import stories
 from households import households
 from numpy.testing import assert_allclose
 from test_generative import dataset, predicted
+from twins import few_draws
 
 import hicksian as hx
 from hicksian.inference.families.inputs import Inputs
@@ -107,7 +108,8 @@ def test_a_higher_price_moves_each_row_by_its_terms(name, column):
 
 def test_a_higher_price_moves_a_censored_mean_as_the_effect_says():
     model = stories.STORIES["RandomSlopes, censored"]()
-    posterior = model.sample(500, 4, seed=1, workers=1)
+    with few_draws():
+        posterior = model.sample(500, 4, seed=1, workers=1)
     change, _ = moved(model, posterior, "price_soda", lambda old: 1.5 * old)
     by_unit = change.assign_coords(unit=("obs", model.data.unit.values)).groupby("unit").mean()
     effect = posterior.effect(hx.Contrast("price_soda", rise=0.5), population=False).estimate.effect
@@ -132,15 +134,16 @@ def test_the_time_effects_of_a_group_do_not_absorb_a_higher_price():
 
 def test_withdrawing_the_treatment_gives_the_effect_on_the_treated():
     model = stories.treatment()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", hx.ConvergenceWarning)
+    with few_draws():
         posterior = model.sample(300, 2, seed=1, tune=150, workers=1)
     story = model.to_pymc()
     trace = posterior.to_arviz(full=True)
     treated = story["d"].get_value() == 1
     before = predicted(story, trace, "y") % 2
     after = predicted(pm.do(story, {"d": 0 * story["d"].get_value()}), trace, "y") % 2
-    assert (before - after)[..., treated].mean() == pytest.approx(posterior.estimate.att, abs=0.01)
+    assert (before - after).values[..., treated].mean() == pytest.approx(
+        posterior.estimate.att.item(), abs=0.01
+    )
 
 
 def test_one_varietys_higher_price_lowers_its_share_by_sigma_less_one():

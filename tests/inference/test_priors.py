@@ -34,7 +34,7 @@ def test_the_exact_sampler_takes_any_density_on_a_scale_and_the_file_keeps_it(tm
         usual, "slope_sd", lambda x: stats.gamma.logpdf(x, 20, scale=1e-3) - default.log_density(x)
     )
     assert posterior.estimate.slope_sd == pytest.approx(expected, rel=0.01)
-    assert posterior.estimate.slope_sd < 0.9 * usual.estimate.slope_sd
+    assert posterior.estimate.slope_sd > 1.3 * usual.estimate.slope_sd
     assert "slope_sd ~ Gamma(alpha=20, beta=1e+03)" in repr(posterior)
     posterior.save(tmp_path / "a.nc")
     loaded = hx.load(tmp_path / "a.nc")
@@ -76,7 +76,7 @@ def test_a_sampler_that_was_asked_for_by_name_refuses_what_it_cannot_use():
 @pytest.mark.long
 @short_chains
 @pytest.mark.parametrize(
-    ("build", "name", "scale"), [(stories.slopes, "coef", 0.02), (stories.system, "beta", 0.01)]
+    ("build", "name", "scale"), [(stories.slopes, "coef", 0.004), (stories.system, "beta", 0.01)]
 )
 def test_nuts_takes_over_from_a_sampler_that_cannot_use_a_prior_and_says_so(build, name, scale):
     model = build()
@@ -102,4 +102,4 @@ def test_every_family_builds_its_model_under_other_priors(name):
     }
     for collapsed in (False, True):
         story = model.to_pymc(priors, collapsed)
-        assert all(story[key].owner.op.name in ("gamma", "studentt") for key in priors)
+        assert all(story[key].owner.op.name in ("gamma", "t") for key in priors)
