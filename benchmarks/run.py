@@ -5,6 +5,7 @@ import sys
 
 MODULES = (
     "categories",
+    "censored",
     "many_terms",
     "markets",
     "reading",

@@ -1,4 +1,4 @@
-"""The samplers against the same hierarchy written plainly in PyMC, on the receipts."""
+"""The samplers against nutpie on the same hierarchy, on the receipts."""
 
 import subprocess
 import sys
@@ -35,16 +35,16 @@ def plain_hierarchy(model: hx.RandomSlopes, panel: xr.Dataset) -> xr.Dataset:
     return xr.Dataset({name: trace["posterior"][name] for name in model.priors})
 
 
-def timed(sampler: str) -> tuple[float, float]:
+def timed(sampler: str, likelihood: str = "normal") -> tuple[float, float]:
     """Seconds from the panel to the draws, and the least bulk ESS among coef and the scales."""
     warnings.simplefilter("ignore")
     panel = hx.datasets.groceries()
     start = time.perf_counter()
-    model = hx.RandomSlopes(hx.share_formula(panel, "soda"), panel)
+    model = hx.RandomSlopes(hx.share_formula(panel, "soda"), panel, likelihood=likelihood)
     if sampler == "plain":
         draws = plain_hierarchy(model, panel)
     else:
-        draws = model.sample(seed=1, method=sampler).draws
+        draws = model.sample(seed=1, method=sampler).draws[list(model.priors)]
     elapsed = time.perf_counter() - start
     import arviz as az
 

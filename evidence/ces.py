@@ -51,3 +51,11 @@ def rows() -> Iterator[table.Row]:
         small = hx.CES(hx.market(imports(6, 10)), pooling=pooling)
         found = hx.calibrate(small, 80, seed=1, chains=1, draws=400, tune=200)
         yield table.of_calibration("CES", f"6 varieties, {pooling} pooling", "NUTS", found)
+    yield several_categories()
+
+
+def several_categories() -> table.Row:
+    frame = imports(4, 10, categories=3).eval("product = product + 4 * category")
+    model = hx.CES(hx.market(frame, group="category"))
+    found = hx.calibrate(model, 80, seed=1, chains=1, draws=400, tune=200)
+    return table.of_calibration("CES", "3 categories of 4 varieties", "NUTS", found)

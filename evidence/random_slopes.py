@@ -90,3 +90,21 @@ def rows() -> Iterator[table.Row]:
         found = hx.calibrate(hx.RandomSlopes(FORMULA, small, **story), runs, seed=1, **options)
         design = ", ".join(f"`{name}={value}`" for name, value in story.items()) or "default story"
         yield table.of_calibration("RandomSlopes", design, sampler, found)
+
+    yield from other_stories(small)
+
+
+def other_stories(small: xr.Dataset) -> Iterator[table.Row]:
+    """The priors of the censored story keep most simulated samples from being all zeros."""
+    freight = np.random.default_rng(0).normal(np.log(small["price"]), 0.2)
+    small = small.assign(share=small["share"].clip(0), freight=("obs", freight))
+    near_zero = {"level": hx.priors.Normal(0.03, 0.03)}
+    for story, sampler, options, runs in (
+        ({"likelihood": "censored"}, "Gibbs", {"priors": near_zero, "draws": 600}, 400),
+        ({"likelihood": "student_t"}, "NUTS", {"draws": 400}, 100),
+        ({}, "NUTS, with instruments", {"instruments": "log(price) ~ freight", "draws": 400}, 100),
+    ):
+        model = hx.RandomSlopes(FORMULA, small, **story)
+        found = hx.calibrate(model, runs, seed=1, chains=1, tune=300, **options)
+        design = ", ".join(f"`{name}={value}`" for name, value in story.items()) or "default story"
+        yield table.of_calibration("RandomSlopes", design, sampler, found)

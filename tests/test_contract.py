@@ -14,7 +14,6 @@ from twins import few_draws, slow
 import hicksian as hx
 
 WITHOUT_PARAMETRIC_BOOTSTRAP = ("BinaryDiD", "CES", "Stayers", "SparseDemand", "Translog")
-WITHOUT_PREDICTION = ("CES",)  # its varieties share the reference's shocks, so none can be left out
 SLOW_TO_COMPILE = ("CountDemand", "RandomCoefficients", "Stayers")
 pytestmark = pytest.mark.bayesian
 
@@ -61,7 +60,8 @@ def result(request, results):
 
 def test_every_public_family_is_under_contract():
     public = {name for name in hx.__all__ if getattr(hx, name) in hx.Family.families.values()}
-    assert public == CASES.keys() - {"CountDemand"}
+    # Custom has no estimators, and models/custom/test_custom.py holds it to the rest.
+    assert public == CASES.keys() - {"CountDemand"} | {"Custom"}
 
 
 def test_a_result_and_its_effect_show_themselves(family, result):
@@ -155,9 +155,10 @@ def test_the_tools_of_validation_apply(family):
         hx.posterior_predictive(posterior, draws=10, **here),
         sensitivity,
     ]
-    if type(model).__name__ in WITHOUT_PREDICTION:
-        with pytest.raises(hx.IdentificationError, match="does not predict units"):
-            hx.loo(posterior)
+    if isinstance(model, hx.CES):  # new varieties would need the reference's shocks
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* Pareto k above")  # of so few draws
+            reports.append(hx.loo(posterior))
     elif isinstance(model, hx.BinaryDiD):  # its fits predict the treated alone
         with few_draws():
             reports += [hx.loo(posterior), hx.kfold(posterior, folds=2, score="elpd", **here)]

@@ -57,6 +57,11 @@ def test_the_guide_to_extending(tmp_path):
     assert "its_bias" in table.index
     assert scope["comparison"].summary()["difference"].iloc[-1] > 1
 
+    assert scope["shares"].posterior_predictive["share_soda"].sizes["draw"] == 50
+    assert scope["skeptical"].record.method == "exact"
+    ridge, mine = scope["side_by_side"].summary().itertuples()
+    assert abs(mine.estimate - ridge.estimate) < ridge.std_error
+
     extended.save(tmp_path / "a.nc")
     assert hx.load(tmp_path / "a.nc").record == extended.record
     with pytest.raises(hx.OptionError, match="only you can sample again"):

@@ -36,21 +36,43 @@ def assert_converged(posterior):
 
 
 def at_point(model, density, point):
+    """PyMC's values of the variables that the density has."""
     found = {}
     for variable in model.value_vars:
-        name = variable.name.removesuffix("_log__").removesuffix("_standard")
-        found[variable.name] = point[density.places[name]].reshape(density.shapes[name])
+        name = variable.name.removesuffix("_log__")
+        if name.endswith("_standard"):
+            name = name.removesuffix("_standard")
+            found[variable.name] = point[density.places[name]].reshape(density.shapes[name])
+        elif name in density.places:
+            value = density.values(point)[name]
+            found[variable.name] = value if name == variable.name else np.log(value)
     return found
+
+
+def without_normal_shocks(model, log_density, given):
+    """Integrate out the other variables, which must be independent normals given these."""
+    others = [x for x in model.value_vars if x.name not in given]
+    sizes = [len(model.coords[model.named_vars_to_dims[x.name][0]]) for x in others]
+
+    def at(flat):
+        pieces = np.split(flat, np.cumsum(sizes))
+        return log_density(given | {x.name: each for x, each in zip(others, pieces, strict=False)})
+
+    centre = at(np.zeros(sum(sizes)))
+    up, down = (np.array([at(x) for x in sign * np.eye(sum(sizes))]) for sign in (1, -1))
+    curvature = 2 * centre - up - down
+    return centre + np.sum((up - down) ** 2 / 8 / curvature - np.log(curvature) / 2)
 
 
 def assert_same_density(model, density, rtol=1e-8):
     """The same up to a constant, with the gradient of that. Nothing is compiled."""
     from pytensor.compile.mode import Mode
 
-    log_density = model.compile_logp(mode=Mode("py", None))
+    log_density = model.compile_logp(mode=Mode("py", "merge"))
     rng = np.random.default_rng(0)
     points = [density.first_point(rng) for _ in range(4)]
-    theirs = np.array([log_density(at_point(model, density, point)) for point in points])
+    values = [at_point(model, density, point) for point in points]
+    theirs = np.array([without_normal_shocks(model, log_density, each) for each in values])
     ours = np.array([density(point)[0] for point in points])
     assert np.ptp(ours) > 0.1
     assert_allclose(ours - ours[0], theirs - theirs[0], rtol=rtol, atol=1e-7)

@@ -1,7 +1,7 @@
 """The verbs of every family, written once on top of its story, estimators and effects."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
@@ -160,9 +160,11 @@ class Family(Generic[StoryType]):
         seed : int or numpy.random.Generator, optional
             The source of all randomness, here and in the result's effects.
         priors : dict, optional
-            Replacements for ``model.priors``, by name.
+            Replacements for ``model.priors``, by name: from ``hx.priors``, PreliZ or
+            ``pm.X.dist(...)``. A number fixes a scale.
         method : str
-            "auto" takes the family's fastest sampler. "nuts" compiles the PyMC model.
+            "auto" takes the family's fastest sampler that can use the priors. "nuts" compiles the
+            PyMC model.
         tune : int
             How many steps of each chain to discard first.
         target_accept : float
@@ -372,8 +374,15 @@ def sampled(
     numbers = 2 * int(sampling.chains) * int(sampling.draws) * report.size
     what = f"{sampling.chains:,} chains of {sampling.draws:,} draws"
     require_memory(numbers, what, "Ask for fewer draws.")
-    posterior = sampler.sample(model.story, report, sampling, run).noting(*remarks)
+    posterior = sampler.sample(model.story, report, sampling, run)
+    posterior = posterior.noting(*_on_priors(model.story, chosen), *remarks)
     return _posterior_result(model, posterior, report, sampling, run)
+
+
+def _on_priors(story: Story, chosen: Mapping[str, Prior]) -> list[Note]:
+    defaults = story.default_priors()
+    own = [f"{name} ~ {prior}" for name, prior in chosen.items() if prior != defaults.get(name)]
+    return [Note(f"Priors other than the defaults: {'; '.join(own)}.")] if own else []
 
 
 def _posterior_result(

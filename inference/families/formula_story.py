@@ -14,9 +14,7 @@ from ...data.formulas.parsing import Functions, functions_in
 from ...data.panels.panel import with_units
 from ..estimation.statistic import RowsUsed, rows_used_by
 from ..posteriors import derived
-from ..posteriors.settings import Sampling
 from ..results.estimates import Estimates, pooled_draws
-from ..results.record import estimator_of
 from .story import Story
 from .targets import Target
 
@@ -170,7 +168,7 @@ class FormulaStory(Story):
             From a slice of the units to an array (units, draws).
         """
         story = self.held_out(data)
-        priors = estimator_of(posterior.record, Sampling).priors
+        priors = self.priors_of(posterior)
         by_row = derived.row_log_likelihood(story.to_pymc(priors), priors)
         draws = pooled_draws(posterior)
         count = len(draws[next(iter(priors))])

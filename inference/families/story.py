@@ -16,6 +16,7 @@ from ..posteriors import derived
 from ..posteriors.chosen_priors import replace_priors
 from ..posteriors.priors import Prior, Priors
 from ..posteriors.sampling import Posterior
+from ..posteriors.settings import Sampling
 from ..results.estimates import Estimates, pooled_draws
 from ..running import imports
 from ..running.run import Run
@@ -174,6 +175,21 @@ class Story(ABC):
         if given is None:
             return defaults
         return replace_priors(defaults, given, self.layout, self.needs_proper_priors)
+
+    def priors_of(self, posterior: Estimates) -> dict[str, Prior]:
+        """The priors that a posterior was sampled under.
+
+        Parameters
+        ----------
+        posterior : Result
+            One from another sampler does not say, and gets the defaults.
+
+        Returns
+        -------
+        dict
+        """
+        sampling = posterior.record.estimator
+        return sampling.priors if isinstance(sampling, Sampling) else self.default_priors()
 
     def options(self) -> dict[str, Any]:
         """What is saved beside the data, and rebuilds the story.

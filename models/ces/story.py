@@ -35,9 +35,7 @@ from ...inference.families.targets import Form, Target
 from ...inference.labelled.parameters import Given, Layout, labelled
 from ...inference.posteriors.chosen_priors import coords_of, scored_parameters
 from ...inference.posteriors.priors import HalfNormal, Normal, Prior, Priors
-from ...inference.posteriors.settings import Sampling
 from ...inference.results.estimates import Estimates, pooled_draws
-from ...inference.results.record import estimator_of
 from ...inference.running import imports
 from ...inference.running.run import Run
 from ...inference.running.seeds import stream
@@ -201,7 +199,7 @@ class CESStory(Story):
     def free_variables(
         self, posterior: Estimates, rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
-        priors = estimator_of(posterior.record, Sampling).priors
+        priors = self.priors_of(posterior)
         return latent.free_variables(self.twin, pooled_draws(posterior), priors, rng)
 
     def report(self, priors: Mapping[str, Prior], run: Run) -> Report:

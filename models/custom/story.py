@@ -24,9 +24,7 @@ from ...inference.labelled.parameters import Given, Layout, given_arrays, labell
 from ...inference.posteriors import derived, evaluating
 from ...inference.posteriors.priors import Prior, Priors
 from ...inference.posteriors.pymc_priors import as_prior
-from ...inference.posteriors.settings import Sampling
 from ...inference.results.estimates import Estimates, pooled_draws
-from ...inference.results.record import estimator_of
 from ...inference.running import imports
 from ...inference.running.run import Run
 from . import changing, units
@@ -223,7 +221,7 @@ class CustomStory(Story):
     ) -> Callable[[slice], np.ndarray]:
         """``data`` are among the story's own rows: those that ``on_part`` left out."""
         reading = self.reading
-        priors = estimator_of(posterior.record, Sampling).priors
+        priors = self.priors_of(posterior)
         if priors != self._priors:  # another prior may bring another transform
             reading = Reading(self.to_pymc(priors), self.data, self.outcome)
         table = unit_log_likelihood(reading, self.of_units, pooled_draws(posterior))

@@ -36,9 +36,7 @@ from ...inference.labelled.parameters import Given, Layout
 from ...inference.posteriors.chosen_priors import coords_of, parameters
 from ...inference.posteriors.priors import Fixed, LogNormal, Normal, Prior, Priors, horseshoe_sd
 from ...inference.posteriors.sampling import Posterior
-from ...inference.posteriors.settings import Sampling
 from ...inference.results.estimates import Estimates, pooled_draws
-from ...inference.results.record import estimator_of
 from ...inference.running import imports
 from ...inference.running.run import Run
 from .cube import Cube
@@ -174,7 +172,7 @@ class GroupedStory(FormulaStory):
     def free_variables(
         self, posterior: Estimates, rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
-        level_prior = estimator_of(posterior.record, Sampling).priors["level"]
+        level_prior = self.priors_of(posterior)["level"]
         return self.twin.free_variables(pooled_draws(posterior), level_prior, rng)
 
     def pivot(self, run: Run) -> Fit:

@@ -27,9 +27,7 @@ from ...inference.families.story import Report, Simulation
 from ...inference.labelled.parameters import Given, Layout
 from ...inference.posteriors.chosen_priors import coords_of, scored_parameters
 from ...inference.posteriors.priors import HalfNormal, Normal, Prior, Priors
-from ...inference.posteriors.settings import Sampling
 from ...inference.results.estimates import Estimates, draws_of
-from ...inference.results.record import estimator_of
 from ...inference.running import imports
 from ...inference.running.run import Run
 from .collapsed_model import collapsed_model
@@ -146,7 +144,7 @@ class TypesStory(FormulaStory):
     def free_variables(
         self, posterior: Estimates, rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
-        floor = variance_floor(self.sample, estimator_of(posterior.record, Sampling).priors)
+        floor = variance_floor(self.sample, self.priors_of(posterior))
         return with_priors(populations(self.sample, draws_of(posterior)), floor)
 
     def report(self, priors: Mapping[str, Prior], run: Run) -> Report:

@@ -39,6 +39,11 @@ def add_coefficients(twin: Twin, priors: Mapping[str, Prior], **start: np.ndarra
     for name, part in value.items():
         dims = tuple(twin.layout.get(name, ["good"]))
         value[name] = pm.Deterministic(name, part, dims=dims)
+    named = [value["mean_share"][:, None], value["gamma"]]
+    named += [value["beta"][:, None]] if system.aids else []
+    named += [value["shift"]] if system.shifters else []
+    # The same table again, so that setting one of its named parts reaches the shares.
+    table = pm.math.concatenate(named, axis=1) * system.scale
     for name, prior in others.items():
         assert isinstance(prior, FromPyMC)
         stand_in = pm.Normal.dist(**normals[name].parameters())

@@ -26,9 +26,7 @@ from ...inference.families.targets import Form, Target
 from ...inference.labelled.parameters import Given, Layout
 from ...inference.posteriors.priors import Fixed, Normal, Prior, Priors
 from ...inference.posteriors.sampling import Posterior
-from ...inference.posteriors.settings import Sampling
 from ...inference.results.estimates import Estimates, pooled_draws
-from ...inference.results.record import estimator_of
 from ...inference.running import imports
 from ...inference.running.run import Run
 from .parameters import add_coefficients, add_precision, collapsed_model, new_model
@@ -143,7 +141,8 @@ class SharesStory(Story):
             table = add_coefficients(twin, priors)
             precision, _ = add_precision(twin, priors)
             covariance = twin.contrasts.T @ pt.linalg.inv(precision) @ twin.contrasts
-            pm.Deterministic("noise_covariance", covariance, dims=("good", "other_good"))
+            square = ("good", "other_good")
+            covariance = pm.Deterministic("noise_covariance", covariance, dims=square)
 
             inputs = Inputs(system.design.rows, "shares")
             [terms] = inputs.terms(system.design.regressors)
@@ -174,7 +173,7 @@ class SharesStory(Story):
     def free_variables(
         self, posterior: Estimates, rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
-        noise_sd = estimator_of(posterior.record, Sampling).priors["noise_sd"]
+        noise_sd = self.priors_of(posterior)["noise_sd"]
         return self.twin.free_variables(pooled_draws(posterior), noise_sd, rng)
 
     def report(self, priors: Mapping[str, Prior], run: Run) -> Report:

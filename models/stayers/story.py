@@ -37,9 +37,7 @@ from ...inference.families.targets import Form, Target
 from ...inference.labelled.parameters import Given, Layout
 from ...inference.posteriors.chosen_priors import coords_of, scored_parameters
 from ...inference.posteriors.priors import HalfNormal, Normal, Prior, Priors
-from ...inference.posteriors.settings import Sampling
 from ...inference.results.estimates import Estimates, pooled_draws
-from ...inference.results.record import estimator_of
 from ...inference.running import imports
 from ...inference.running.run import Run
 from .collapsed_model import collapsed_model
@@ -259,7 +257,7 @@ class StayersStory(FormulaStory):
     ) -> dict[str, np.ndarray]:
         """A result's ``noise_sd`` includes the floor, and the model's is what lies above it."""
         draws = pooled_draws(posterior)
-        floor = self.twin.floor(estimator_of(posterior.record, Sampling).priors)
+        floor = self.twin.floor(self.priors_of(posterior))
         return draws | {"noise_sd": (draws["noise_sd"] - floor).clip(1e-16 * floor)}
 
     def report(self, priors: Mapping[str, Prior], run: Run) -> Report:

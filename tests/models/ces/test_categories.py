@@ -8,7 +8,7 @@ from designs.trade import imports
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import logsumexp
-from twins import assert_converged, short_chains
+from twins import assert_converged, assert_same_density, short_chains
 
 import hicksian as hx
 from hicksian.models.ces import latent
@@ -67,3 +67,8 @@ def test_a_varietys_likelihood_integrates_out_its_scales():
         jacobian = own.sum() * np.log(1 + np.exp(0.7) / 2)
         expected.append(over_scale(demand, -1.2) + over_scale(supply, -2) + jacobian)
     assert_allclose(latent.log_likelihood(twin, value, slice(None))[:, 0], expected, atol=1e-3)
+
+
+def test_the_sampler_has_the_density_of_the_pymc_model():
+    model = stories.two_categories(pooling="partial")
+    assert_same_density(model.to_pymc(), model.samplers[0].density(model.story, model.priors))

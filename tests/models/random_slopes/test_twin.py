@@ -92,7 +92,7 @@ def test_pymc_model_has_the_likelihood_of_the_rows(options):
     from pytensor.compile.mode import Mode
 
     frame, rng, uncompiled = households(25), np.random.default_rng(0), Mode("py", None)
-    pymc_model = model_of(frame, **options).to_pymc()
+    pymc_model = model_of(frame, **options).to_pymc(collapsed=True)
     likelihood = pymc_model.compile_fn(
         pymc_model.datalogp, inputs=pymc_model.value_vars, mode=uncompiled
     )
@@ -257,7 +257,7 @@ def test_diagnostics_see_disagreement_and_divergence():
         (lambda m: m.sample(priors={"noise_sd": Normal()}), "must be one of hx.priors.HalfNormal"),
         (lambda m: m.sample(priors={"coef": Normal([0, 1])}), r"shape \(3,\)"),
         (lambda m: m.sample(priors={"slope_sd": 0}), "must be positive"),
-        (lambda m: m.sample(method="gibbs"), "'auto', 'exact', 'nuts'"),
+        (lambda m: m.sample(method="gibbs"), "'auto', 'exact', 'gibbs', 'nuts'"),
         (lambda m: m.sample(draws=0.5), "draws must be a whole number"),
         (lambda m: m.simulate(priors={"coef": Flat()}), "cannot be drawn from"),
         (lambda m: m.simulate({"coef": {"price": 1}}), r"labelled by: log\(price_soda\)"),

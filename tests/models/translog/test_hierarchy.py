@@ -23,7 +23,9 @@ def ragged():
 
 def test_the_sampler_has_the_density_of_the_pymc_model(ragged):
     model = translog(ragged, FEATURES[:2])
-    assert_same_density(model.to_pymc(), model.samplers[0].density(model.story, model.priors))
+    assert_same_density(
+        model.to_pymc(collapsed=True), model.samplers[0].density(model.story, model.priors)
+    )
 
 
 def test_the_sums_give_the_multivariate_t_of_the_rows(ragged):
