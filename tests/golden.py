@@ -76,7 +76,9 @@ def outputs(name):
             if options is case.quicker:
                 found["bootstrap"] = described(effect.bootstrap(20, seed=1, workers=1))
         found["priors"] = [f"{key} ~ {prior}" for key, prior in model.priors.items()]
-        found["simulated"] = numbers(model.simulate(seed=1).data)
+        # A system's draws from its prior follow a basis that differs between processors.
+        given = dict(model.fit().estimate) if name == "ShareSystem" else None
+        found["simulated"] = numbers(model.simulate(given, seed=1).data)
     return json.loads(json.dumps(found, default=float))
 
 

@@ -43,7 +43,7 @@ def moved(model, posterior, column, new):
         "scale(price_soda) + C(month, contr.sum) + C(region):C(weight)",
         "bs(log(price_soda), df=5) + poly(price_milk, 3):region + cr(expenditure, df=4) - 1",
         "lag(log(price_soda), 2) + log(price_soda / lag(price_milk))",
-        "I((price_soda > 1) & ~(region == 'north')) + np.maximum(price_soda, 1) + I(-price_soda % 2)",
+        "I((price_soda > 1) & ~(region == 'north')) + np.maximum(price_soda, 1) + I(-cost % 2)",
         "where(weight in [1, 2], sqrt(price_soda), 0) + C(price_soda > 1):exp(price_milk)",
     ],
 )
