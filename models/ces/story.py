@@ -35,7 +35,7 @@ from ...inference.families.targets import Form, Target
 from ...inference.labelled.parameters import Given, Layout, labelled
 from ...inference.posteriors.chosen_priors import coords_of, scored_parameters
 from ...inference.posteriors.priors import HalfNormal, Normal, Prior, Priors
-from ...inference.results.estimates import Estimates, pooled_draws
+from ...inference.results.estimates import Estimates, draws_of, pooled_draws
 from ...inference.running import imports
 from ...inference.running.run import Run
 from ...inference.running.seeds import stream
@@ -228,5 +228,9 @@ class CESStory(Story):
     ) -> Callable[[slice], np.ndarray]:
         if data is not None:
             raise IdentificationError("New varieties need the reference's shocks. Use hx.loo.")
+        if absent := self.layout.keys() - draws_of(posterior).keys():
+            raise IdentificationError(
+                f"A variety's likelihood needs draws of {listed(sorted(absent))}."
+            )
         value = self.free_variables(posterior, stream(posterior.record.seed or 0, "free variables"))
         return partial(latent.log_likelihood, self.twin, value)

@@ -137,7 +137,7 @@ def _residual(reading: Reading, draws: Sequence[tuple[np.ndarray, ...]]) -> np.n
     """The outcome less its posterior mean, in the design's order of rows."""
     function = evaluating.function(reading.model.free_RVs, [mean_under(reading, {})])
     some = draws[:: max(len(draws) // SOME_DRAWS, 1)]
-    fitted = sum(function(*each)[0] for each in some) / len(some)
+    fitted = np.mean([function(*each)[0] for each in some], axis=0)
     return reading.design.outcome.evaluate()[:, 0] - fitted[reading.design.rows.positions]
 
 

@@ -87,7 +87,7 @@ class CustomStory(Story):
         return units.unit_variables(self.reading, *self._points)
 
     @cached_property
-    def layout(self) -> Layout:  # type: ignore[override]
+    def layout(self) -> Layout:
         return units.layout_of(self.reading, self._points[0], self.of_units)
 
     @property

@@ -79,8 +79,8 @@ class UnitDraws:
         """(units, 1, slopes), near their posterior mean."""
         if "unit_coef" in self.kept:
             return self.kept["unit_coef"].mean(axis=0, dtype=float)[:, None]
-        given = vars(self.parameters).values()
-        mean = Parameters(*(x if x is None else x.mean(axis=0)[None] for x in given))
+        given = vars(self.parameters).items()
+        mean = Parameters(**{name: x.mean(axis=0)[None] for name, x in given if x is not None})
         return conditional_slopes(self.twin.collapsed, mean, None)
 
     def mean_noise(self, part: slice, rng: np.random.Generator) -> np.ndarray:
