@@ -14,6 +14,7 @@ LOOKS = {
     "unobserved": {"facecolor": "white", "edgecolor": GREY, "linewidth": 1.0},
     "data": {"facecolor": "#DDDDDD", "edgecolor": GREY, "linewidth": 1.0},
 }
+ARROW = {"arrowstyle": "-|>", "color": GREY, "shrinkA": 5, "shrinkB": 5, "linewidth": 0.8}
 
 
 def story(parents: Mapping[str, list[str]], priors: Sequence[str], title: str) -> Figure:
@@ -30,6 +31,7 @@ def story(parents: Mapping[str, list[str]], priors: Sequence[str], title: str) -
         height |= {node: place - (len(nodes) - 1) / 2 for place, node in enumerate(nodes)}
     tallest = 2 * max(height.values()) + 1
     figure, (axes,) = panels(1, title, 0.36 * tallest + 0.3)
+    figure.set_figwidth(max(7.5, 2.2 * (max(depth.values()) + 1)))
     axes.set(xlim=(-max(depth.values()) - 0.5, 0.5), ylim=(tallest / 2, -tallest / 2))
     axes.set_axis_off()
     boxes = {}
@@ -42,6 +44,10 @@ def story(parents: Mapping[str, list[str]], priors: Sequence[str], title: str) -
         )
     for node, sources in parents.items():
         for source in sources:
+            # A straight arrow that passed behind a box would seem to end there.
+            side = 1 if height[source] > height[node] else -1
+            bend = 0.1 * side if depth[source] - depth[node] > 1 else 0.0
+            arrow = ARROW | {"connectionstyle": f"arc3,rad={bend}"}
             # From the right side of one box to the left of the other, wherever those end up.
             axes.annotate(
                 "",
@@ -49,7 +55,7 @@ def story(parents: Mapping[str, list[str]], priors: Sequence[str], title: str) -
                 (1, 0.5),
                 boxes[node],
                 boxes[source],
-                {"arrowstyle": "-|>", "color": GREY, "shrinkA": 5, "shrinkB": 5, "linewidth": 0.8},
+                arrow,
                 zorder=1,
             )
     handles = [Patch(label=kind, **look) for kind, look in LOOKS.items()]  # type: ignore[arg-type]

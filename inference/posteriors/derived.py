@@ -12,6 +12,8 @@ from ..labelled.parameters import Layout
 from ..running import imports
 from . import evaluating
 
+BOOKKEEPING = ("unit_index", "arm_index", "unit_centre", "instrument_centre", "seen")
+"""Data that a graph leaves out."""
 MOST_COLUMNS = 3
 MOST_TRIES = 2000
 """For one draw under a constraint. Each further draw gets a twentieth as many."""
@@ -101,7 +103,7 @@ def row_log_likelihood(
 def parents(model: imports.Model, roots: Collection[str]) -> dict[str, list[str]]:
     """For each variable that leads to the observed ones, those that it depends on, going no
     further back than the ``roots``. A star marks data."""
-    data = [each for each in model.data_vars if each.ndim and not each.name.endswith("_index")]
+    data = [x for x in model.data_vars if x.ndim and x.name not in BOOKKEEPING]
     shown = {each: each.name for each in (*model.free_RVs, *model.deterministics)}
     shown |= {each: f"{each.name}*" for each in (*data, *model.observed_RVs)}
     found: dict[str, list[str]] = {}

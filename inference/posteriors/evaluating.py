@@ -60,7 +60,7 @@ def replaced(outputs: Sequence[Tensor], replacements: Mapping[Tensor, Tensor]) -
     """Copies of the outputs. Those of the replacements that they do not use are ignored."""
     if not replacements:
         return list(outputs)
-    return imports.pytensor().clone_replace(list(outputs), dict(replacements))
+    return imports.pytensor().graph.clone_replace(list(outputs), dict(replacements))
 
 
 def constant_like(variable: Tensor, value: np.ndarray) -> Tensor:
