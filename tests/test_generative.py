@@ -122,8 +122,10 @@ def test_arviz_leaves_out_units_as_we_do(posterior, trace):
         warnings.simplefilter("ignore")  # about Pareto k, in so few units
         ours = hx.loo(posterior).summary()["elpd"].item()
         efficiency = min(posterior.diagnostics.get("ess_bulk", 800) / 800, 1)
-        found = [az.loo(trace, reff=efficiency), az.loo(trace)]
+        found = [az.loo(trace, reff=efficiency, pointwise=True), az.loo(trace)]
     exact, usual = (each.elpd if hasattr(each, "elpd") else each.elpd_loo for each in found)
+    constant = np.ptp(next(iter(dataset(trace.log_likelihood).values())).values, axis=(0, 1)) < 1e-9
+    assert np.all(found[0].pareto_k.values[constant] < 0.5)
     assert exact == pytest.approx(ours, rel=1e-9)
     assert usual == pytest.approx(ours, abs=0.5)  # it judges the draws' efficiency in its own way
 

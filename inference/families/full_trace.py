@@ -166,6 +166,10 @@ class _Trace:
         require_memory(2 * self.count * len(units), what, "Keep fewer with draws=.")
         of_units = self.story.log_likelihood(self.result)
         table = np.vstack(parallel_map(of_units, slices(len(units), 2**16 // self.count)))
+        # A unit with nothing to predict, as with one row, has the same likelihood in every draw.
+        # ArviZ cannot fit a tail to that, and would fail or report a huge Pareto k.
+        still = np.ptp(table, axis=1) < 1e-12
+        table[still] += np.linspace(-1e-10, 1e-10, self.count)
         values = table.T.reshape(self.chains, self.draws, len(units))
         variables = {self.model.observed_RVs[-1].name: ((*DRAWS, "unit"), values)}
         return {"log_likelihood": xr.Dataset(variables, self.labels | {"unit": units})}

@@ -85,7 +85,8 @@ def integrated_log_likelihood(
         found.append(integrating.integrated(kind, outcome[own], terms, *arguments))
     if twin.has_level_prior:
         return np.array(found)
-    return np.array(found) + np.log(rows.counts[units, None]) / 2
+    counts = rows.counts[units, None]
+    return np.where(counts > 1, np.array(found) + np.log(counts) / 2, 0.0)
 
 
 def squared_error(twin: Twin, estimate: xr.Dataset) -> np.ndarray:
