@@ -40,8 +40,9 @@ from ...inference.running import imports
 from ...inference.running.run import Run
 from ...inference.running.seeds import stream
 from . import latent
+from .collapsed_model import collapsed_model
 from .differences import Differences, categories_of
-from .twin import BY_CATEGORY, SIDES, SPREADS, Twin, predictive_statistics
+from .twin import SIDES, SPREADS, Twin, predictive_statistics
 
 
 @dataclass(eq=False, repr=False)
@@ -148,15 +149,7 @@ class CESStory(Story):
         sizes = {"obs": len(rows.sale), "change": len(variety), "cell": len(reference)}
         coords = coords_of(twin.layout) | {dim: np.arange(n) for dim, n in sizes.items()}
         with pm.Model(coords=coords) as model:
-            value = scored_parameters(priors, {})
-            if twin.several:
-                for name, (centre, spread) in BY_CATEGORY.items():
-                    sd = pt.exp(value[f"log_{spread}"])
-                    value[name] = pm.Normal(name, value[centre], sd, dims=self.by)
-            if twin.partial:
-                value["variety_effect"] = pm.Normal("variety_effect", dims=tuple(twin.varieties))
-            for name, each in twin.elasticities(value, pt).items():
-                pm.Deterministic(name, each, dims=tuple(twin.layout[name]) or None)
+            value = twin.with_latent(scored_parameters(priors, {}))
             slope, inverse = twin.slopes(value, pt)
             slope = slope[variety]
             inverse = inverse[rows.category[variety]]
@@ -165,8 +158,7 @@ class CESStory(Story):
             mean = {}
             variance = {}
             for side in SIDES:
-                moments = value[f"log_{side}_sd"], pt.exp(value[f"log_{side}_spread"])
-                sd = pt.exp(pm.Normal(f"{side}_scale", *moments, dims=tuple(twin.varieties)))
+                sd = pt.exp(value[f"{side}_scale"])
                 shock = pm.Normal(f"reference_{side}", 0, sd[rows.variety[reference]], dims="cell")
                 mean[side] = -shock[twin.cell[own]]
                 variance[side] = sd[variety] ** 2
@@ -195,6 +187,9 @@ class CESStory(Story):
         price = imports.pymc().Data("price", self.data["price"].values.astype(float), dims="obs")
         unit_value = np.bincount(rows.sale, money) / group_sums(money / price, rows.sale)
         return imports.tensor().log(unit_value[rows.later] / unit_value[rows.later - 1])
+
+    def collapsed(self, priors: Mapping[str, Prior]) -> imports.Model:
+        return collapsed_model(self.twin, priors)
 
     def free_variables(
         self, posterior: Estimates, rng: np.random.Generator

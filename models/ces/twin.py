@@ -15,6 +15,7 @@ from ...data.markets.sales import Sales
 from ...inference.labelled.flat import DRAWS
 from ...inference.labelled.parameters import Coords, Given, Layout, given_arrays, labelled
 from ...inference.posteriors.priors import Prior
+from ...inference.running import imports
 from ...inference.running.imports import Tensor
 from .differences import Differences
 
@@ -147,6 +148,25 @@ class Twin:
     def elasticities(self, value: Values, ops: ModuleType = np) -> dict[str, Tensor]:
         demand, omega = (x if self.several else x[..., 0] for x in self._logs(value))
         return {"sigma": 1 + ops.exp(demand), "omega": ops.exp(omega)}
+
+    def with_latent(self, parameters: Values) -> dict[str, Tensor]:
+        """Add the variables of the categories and the varieties to the PyMC model being built."""
+        pt = imports.tensor()
+        pm = imports.pymc()
+        value = dict(parameters)
+        each = tuple(self.varieties)
+        if self.several:
+            for name, (mean, spread) in BY_CATEGORY.items():
+                sd = pt.exp(value[f"log_{spread}"])
+                value[name] = pm.Normal(name, value[mean], sd, dims=self.by)
+        if self.partial:
+            value["variety_effect"] = pm.Normal("variety_effect", dims=each)
+        for side in SIDES:
+            moments = value[f"log_{side}_sd"], pt.exp(value[f"log_{side}_spread"])
+            value[f"{side}_scale"] = pm.Normal(f"{side}_scale", *moments, dims=each)
+        for name, elasticity in self.elasticities(value, pt).items():
+            pm.Deterministic(name, elasticity, dims=tuple(self.layout[name]) or None)
+        return value
 
     def named(self, value: Values) -> dict[str, np.ndarray]:
         """As in a result, with any leading axes."""

@@ -69,6 +69,8 @@ def test_a_varietys_likelihood_integrates_out_its_scales():
     assert_allclose(latent.log_likelihood(twin, value, slice(None))[:, 0], expected, atol=1e-3)
 
 
-def test_the_sampler_has_the_density_of_the_pymc_model():
+@pytest.mark.parametrize("collapsed", [False, True])
+def test_the_sampler_has_the_density_of_the_pymc_model(collapsed):
     model = stories.two_categories(pooling="partial")
-    assert_same_density(model.to_pymc(), model.samplers[0].density(model.story, model.priors))
+    density = model.samplers[0].density(model.story, model.priors)
+    assert_same_density(model.to_pymc(collapsed=collapsed), density)
