@@ -191,7 +191,7 @@ class TreatmentStory(Story):
             # Each is (units, components of the threshold before).
             weight, mean, sd = (each[arm] for each in components(value, pt)[:3])
             tilt = treated * value["tilt"]
-            away = mean - value["threshold"][arm, None]
+            away = mean - value["threshold"][arm][:, None]
             later_mean = mean + value["trend"] + treated * value["shift"] + tilt * away
             later_sd = pt.sqrt(
                 ((1 + tilt) * sd) ** 2 + value["trend_sd"] ** 2 + treated * value["shift_sd"] ** 2
