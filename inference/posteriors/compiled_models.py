@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..running import imports
+from . import evaluating
 
 MOST_KEPT = 8
 _COMPILED: dict[Hashable, Any] = {}
@@ -34,6 +35,17 @@ def compiled(model: imports.Model, variables: Sequence[str] | None = None) -> An
     for oldest in list(_COMPILED)[:-MOST_KEPT]:
         _COMPILED.pop(oldest, None)
     return found
+
+
+def observe_as_data(model: imports.Model) -> None:
+    """So that a study compiles the model once, and not once for each outcome that it simulates."""
+    for variable in model.observed_RVs:
+        seen = model.rvs_to_values[variable]
+        if not evaluating.sources([seen], model.data_vars) and seen not in model.data_vars:
+            with model:
+                data = imports.pymc().Data(f"{variable.name}_values", evaluating.values([seen])[0])
+            model.rvs_to_values[variable] = data.astype(variable.dtype)
+            model.values_to_rvs[model.rvs_to_values[variable]] = model.values_to_rvs.pop(seen)
 
 
 class _Graph:

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from ...data.errors import OptionError
-from ...inference.posteriors import evaluating
 from ...inference.posteriors.derived import dims_of
 from ...inference.posteriors.priors import Prior
 from ...inference.running import imports
@@ -38,17 +37,6 @@ def with_priors(
     for name in starts.keys() - priors.keys():
         changed.set_initval(changed[name], starts[name])
     return changed
-
-
-def observe_as_data(model: imports.Model) -> None:
-    """So that a study compiles the model once, and not once for each outcome that it simulates."""
-    for variable in model.observed_RVs:
-        seen = model.rvs_to_values[variable]
-        if not evaluating.sources([seen], model.data_vars) and seen not in model.data_vars:
-            with model:
-                data = imports.pymc().Data(f"{variable.name}_values", evaluating.values([seen])[0])
-            model.rvs_to_values[variable] = data.astype(variable.dtype)
-            model.values_to_rvs[model.rvs_to_values[variable]] = model.values_to_rvs.pop(seen)
 
 
 def hide_rows(model: imports.Model, outcome: str, hidden: np.ndarray) -> None:

@@ -22,6 +22,7 @@ from ...inference.families.targets import Form, Target
 from ...inference.labelled.flat import DRAWS
 from ...inference.labelled.parameters import Given, Layout, given_arrays, labelled, shapes_of
 from ...inference.posteriors import derived, evaluating
+from ...inference.posteriors.compiled_models import observe_as_data
 from ...inference.posteriors.priors import Prior, Priors
 from ...inference.posteriors.pymc_priors import as_prior
 from ...inference.results.estimates import Estimates, pooled_draws
@@ -137,7 +138,7 @@ class CustomStory(Story):
 
     def collapsed(self, priors: Mapping[str, Prior]) -> imports.Model:
         model = self.to_pymc(priors)
-        changing.observe_as_data(model)
+        observe_as_data(model)
         if self.hidden is not None:
             name = self.reading.outcome.variable.name
             changing.hide_rows(model, name, self.hidden[self.reading.positions])

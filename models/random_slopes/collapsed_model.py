@@ -66,11 +66,11 @@ def _with_first_stage(twin: Twin, priors: Mapping[str, Prior]) -> dict[str, Tens
     estimate, error = twin.first_stage.least_squares()
     start = pm.Data("first_stage_estimate", estimate)
     step = pm.Data("first_stage_error", error)
-    numbers = prior.parameters()
     dims = tuple(twin.layout["first_stage"])
-    moments = (numbers["mu"] - start) / step, numbers["sigma"] / step
-    score = pm.Normal("first_stage_score", *moments, dims=dims, initval=np.zeros(estimate.shape))
-    return value | {"first_stage": pm.Deterministic("first_stage", start + step * score, dims=dims)}
+    moved = start + step * pm.Flat("first_stage_score", dims=dims)
+    value["first_stage"] = pm.Deterministic("first_stage", moved, dims=dims)
+    pm.Potential("first_stage_prior", pm.logp(pm.Normal.dist(**prior.parameters()), moved).sum())
+    return value
 
 
 def _observe_with_instruments(twin: Twin, value: Mapping[str, Tensor]) -> None:

@@ -24,6 +24,7 @@ from ...inference.families.story import Report, Simulation
 from ...inference.families.targets import Form, Target
 from ...inference.labelled.parameters import Given, Layout
 from ...inference.posteriors.chosen_priors import coords_of, parameters
+from ...inference.posteriors.compiled_models import observe_as_data
 from ...inference.posteriors.priors import HalfNormal, LogNormal, Normal, Prior, Priors
 from ...inference.results.estimates import Estimates
 from ...inference.running import imports
@@ -190,8 +191,7 @@ class SlopesStory(FormulaStory):
                 level = value["level"] + value["level_sd"] * pm.Normal("level_score", dims="unit")
                 level = pm.Deterministic("unit_level", level, dims="unit")
             else:
-                wide = Normal(twin.moments.centre[-1], twin.wide_sd(-1))
-                level = wide.to_pymc("unit_level", ("unit",))
+                level = twin.wide_prior(-1).to_pymc("unit_level", ("unit",))
 
             expected = level[unit]
             if twin.first_stage is not None:
@@ -228,8 +228,9 @@ class SlopesStory(FormulaStory):
         assert stage is not None
         moments = twin.moments
         means = moments.mean[:, stage.positions]
-        wide = Normal(means.mean(axis=0), [twin.wide_sd(n) for n in stage.positions])
-        level = wide.to_pymc("first_stage_level", ("unit", "endogenous"))
+        level = twin.wide_prior(stage.positions).to_pymc(
+            "first_stage_level", ("unit", "endogenous")
+        )
         centres = inputs.data("instrument_centre", moments.mean[:, moments.z], "unit", "instrument")
         fitted = level[unit] + (instruments[:, 1:] - centres[unit]) @ value["first_stage"].T
         terms = regressors[:, 1:]
@@ -251,7 +252,11 @@ class SlopesStory(FormulaStory):
         return terms, pm.math.stack(errors, axis=1)
 
     def collapsed(self, priors: Mapping[str, Prior]) -> imports.Model:
-        return collapsed_model(self.twin, priors) if self.twin.collapses else self.to_pymc(priors)
+        if self.twin.collapses:
+            return collapsed_model(self.twin, priors)
+        model = self.to_pymc(priors)
+        observe_as_data(model)
+        return model
 
     def free_variables(
         self, posterior: Estimates, rng: np.random.Generator

@@ -11,7 +11,7 @@ from ...data.errors import IdentificationError, require_choice
 from ...data.formulas.design import Design
 from ...inference.labelled.flat import DRAWS
 from ...inference.labelled.parameters import Coords, labelled, shapes_of
-from ...inference.posteriors.priors import Prior
+from ...inference.posteriors.priors import Normal, Prior
 from ...inference.results.estimates import Estimates, draws_of
 from .first_stage import FirstStage
 from .likelihood import Collapsed, collapse
@@ -21,7 +21,7 @@ from .posterior import Parameters
 BY_UNIT = ("unit_coef", "unit_level")
 """A posterior keeps their draws where they cannot be made again from the other parameters."""
 WIDE = 10
-"""A free level's prior sd in the generative model, in standard deviations of its variable."""
+"""A free level's least prior sd in the generative model, in standard deviations of its variable."""
 
 
 def relative_noise(moments: UnitMoments, noise: str) -> np.ndarray:
@@ -103,10 +103,13 @@ class Twin:
         means = moments.mean - (moments.whole or moments).mean.mean(axis=0)
         return np.column_stack([np.ones(len(means)), means[:, self.averaged]])
 
-    def wide_sd(self, column: int) -> float:
-        """Of the prior for the free levels of one of the moments' columns."""
+    def wide_prior(self, columns: int | list[int]) -> Normal:
+        """For the free levels of some of the moments' columns. Its numbers are rounded, so that
+        like samples share one compiled model."""
         everyone = np.ones(len(self.moments.counts))
-        return WIDE * float(np.sqrt(self.moments.pooled(everyone, between=True)[column, column]))
+        spread = np.sqrt(np.diag(self.moments.pooled(everyone, between=True))[columns])
+        sd = 2 ** np.ceil(np.log2(WIDE * spread))
+        return Normal(np.round(self.moments.centre[columns] / sd * 128) * sd / 128, sd)
 
     @property
     def layout(self) -> dict[str, Coords]:
