@@ -73,7 +73,9 @@ MOVED = {
     "models.random_slopes.fitting": (
         "models.random_slopes.sample models.random_slopes.estimators.debiased_ridge"
     ),
-    "models.random_slopes.generative": "models.random_slopes.story models.random_slopes.twin",
+    "models.random_slopes.generative": (
+        "models.random_slopes.story models.random_slopes.twin models.random_slopes.simulation"
+    ),
     "models.share_systems.generative": "models.share_systems.story models.share_systems.twin",
     "models.share_systems.statistics": "models.share_systems.shifters",
     "models.sparse_demand.generative": "models.sparse_demand.story models.sparse_demand.twin",

@@ -10,6 +10,7 @@ import xarray as xr
 
 from ...data.errors import counted, require_columns
 from ...data.notes import Note
+from ...data.warning import collecting_warnings
 from ..estimation.statistic import RowsUsed
 from ..labelled.parameters import Given, Layout, given_arrays, labelled, shapes_of
 from ..posteriors import derived
@@ -249,7 +250,8 @@ class Story(ABC):
             The parents of each node. A star after a name marks data.
         """
         priors = self.priors()
-        return derived.parents(self.to_pymc(priors), priors)
+        with collecting_warnings():  # about predicting, which a graph does not do
+            return derived.parents(self.to_pymc(priors), priors)
 
     def report(self, priors: Mapping[str, Prior], run: Run) -> Report:
         """Say what a posterior reports. By default it is every parameter that has a prior.

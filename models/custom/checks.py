@@ -8,6 +8,7 @@ from ...data.errors import IdentificationError, listed
 from ...data.panels.panel import columns, with_column
 from ...data.warning import collecting_warnings
 from ...inference.posteriors import evaluating
+from ..welfare.following import functions_in_panel
 from .means import Setting, mean_under
 from .reading import Reading
 from .story import CustomStory
@@ -22,16 +23,21 @@ def _at(reading: Reading, setting: Setting, point: Point) -> np.ndarray:
 def require_live(story: CustomStory, column: str, point: Point) -> None:
     """Refuse a second copy of the column, such as ``np.log(price)``, which setting it would miss.
 
-    A few rows swap their values, which leaves means and spreads as they were. The story built on
-    those data must then have the mean that setting the data gives.
+    A few rows swap their values, in any column that was computed from it too, which leaves means
+    and spreads as they were. The story built on those data must have the mean that setting gives.
     """
     reading = story.reading
     order = _swaps(reading, columns(reading.data)[column].values)
-    slots = [slot for slot in reading.exposed if slot.column == column]
+    moving = [column]
+    if columns(reading.data)[column].dtype.kind in "iuf":
+        moving += functions_in_panel(reading.design.rows, column)
+    slots = [slot for slot in reading.exposed if slot.column in moving]
     setting = {slot: slot.of(slot.variable.get_value())[order] for slot in slots}
-    whole = columns(story.data)[column].values.copy()
-    whole[reading.positions] = whole[reading.positions][order]
-    data = with_column(story.data, column, whole)
+    data = story.data
+    for name in moving:
+        whole = columns(data)[name].values.copy()
+        whole[reading.positions] = whole[reading.positions][order]
+        data = with_column(data, name, whole)
     with collecting_warnings():
         rebuilt = Reading(story.build(data), data, story.outcome)
     if any(slot.form == "codes" for slot in slots):  # labels may be numbered as they appear

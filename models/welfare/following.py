@@ -127,6 +127,11 @@ def stored_functions(design: Design, column: str) -> list[str]:
     return list(_functions_of(x, _other_columns(design.regressors, [column])))
 
 
+def functions_in_panel(rows: Rows, column: str) -> list[str]:
+    """All the panel's columns that were computed from this one."""
+    return list(_functions_of(Table.of(rows, [column]).values[:, 0], Table.beside(rows, column)))
+
+
 def _other_columns(terms: Terms, columns: Sequence[str]) -> Table:
     rows = terms.rows
     fixed = {*columns, *ROLES, *(role_name(rows.data, role) for role in ROLES)}

@@ -174,10 +174,15 @@ def test_a_story_that_cannot_work_is_refused_with_the_remedy(panel, story, messa
             story_with(lambda p, panel: linear(p, panel) + 0.1 * panel.price_soda.values**2),
             "computed from price_soda outside the model",
         ),
+        (
+            story_with(lambda p, panel: linear(p, panel) + 0.1 * panel.squared.values),
+            "computed from price_soda outside the model",
+        ),
         (story_with(lambda p, panel: linear(p / p.mean(), panel)), "statistic of price_soda"),
     ],
 )
 def test_an_effect_that_setting_the_data_would_get_wrong_is_refused(panel, story, message):
+    panel = panel.assign(squared=panel.price_soda**2)
     result = result_at(hx.Custom(story, panel), slope=-0.1, noise_sd=0.1)
     with pytest.raises(hx.HicksianError, match=message):
         result.effect(ELASTICITY)
