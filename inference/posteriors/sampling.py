@@ -155,15 +155,23 @@ def summarised(
     return Posterior(draws, diagnostics, notes, draws[reported].mean(("chain", "draw")), stats)
 
 
+def _varying(draws: xr.DataArray) -> np.ndarray:
+    """Which elements move, if any do. The diagonal of a correlation matrix does not."""
+    values = draws.transpose("chain", "draw", ...).values
+    is_still = np.ptp(values, axis=(0, 1)) <= 1e-13 * np.abs(values).max(axis=(0, 1))
+    return ~is_still | is_still.all()
+
+
 def convergence(draws: xr.Dataset, divergences: int = 0) -> tuple[Diagnostics, tuple[Note, ...]]:
     """The worst R-hat and effective sample sizes of Markov chains, with what to warn about."""
     az = imports.arviz()
 
     # A parameter that the user fixed has no chain to judge.
     moving = draws[[name for name in draws if draws[name].diff("draw").any()] or list(draws)]
+    varies = {name: _varying(each) for name, each in moving.items()}
 
     def worst(values: xr.Dataset, pick: Callable[[ArrayLike], float]) -> float:
-        return float(pick([pick(values[name].values) for name in moving.data_vars]))
+        return float(pick([pick(values[x].values[varies[x]]) for x in moving.data_vars]))
 
     chains = draws.sizes["chain"]
     with np.errstate(all="ignore"):  # unlike a warning filter, it holds for this thread only

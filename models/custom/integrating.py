@@ -75,6 +75,7 @@ class _Integrand:
         self.points = [forward(*each) for each in points]
         self.scale = np.std([self._gathered(each) for each in self.points[:200]], axis=0)
         self.scale[self.scale == 0] = 1.0
+        self._last_peak: np.ndarray | None = None
         units, size = self.scale.shape
         half = stream(0, "integration").standard_normal((POINTS, units, size))
         self.normals = np.stack([half, -half], axis=1).reshape(-1, units, size)
@@ -127,6 +128,10 @@ class _Integrand:
         state = self._gathered(point) / self.scale
         with np.errstate(all="ignore"):
             height = self.height(point, state)
+            if self._last_peak is not None:  # a unit that was left out is drawn far from its own
+                there = self.height(point, self._last_peak)
+                state = np.where((there > height)[:, None], self._last_peak, state)
+                height = np.maximum(there, height)
             slope = self.slope(point, state)
             for _ in range(30):
                 root = self._root(point, state, slope)
@@ -143,6 +148,7 @@ class _Integrand:
                 is_normal = np.abs(_times(root.mT, slope)).max() < 1e-6
                 if is_normal or gain.max() < 0.5:
                     break
+            self._last_peak = state
             ratios = []
             for normal in self.normals:
                 ratio = self.height(point, state + _times(root, normal))

@@ -171,3 +171,15 @@ def test_resamples_that_never_move_give_no_standard_error(model):
     with pytest.warns(hx.IdentificationWarning, match="every resample gave the same value"):
         found = _bootstrap_of(fit, stuck, "cluster", 20)
     assert found.summary(interval="bca").drop(columns="estimate").isna().all().all()
+
+
+@pytest.mark.bayesian
+def test_an_element_that_cannot_move_is_no_sign_that_chains_disagree():
+    from hicksian.inference.posteriors.sampling import convergence
+
+    values = np.random.default_rng(0).normal(size=(4, 500, 2))
+    values[..., 0] = 1.0
+    assert not convergence(xr.Dataset({"correlation": (("chain", "draw", "k"), values)}))[1]
+    values[0, :, 1] += 1
+    notes = convergence(xr.Dataset({"correlation": (("chain", "draw", "k"), values)}))[1]
+    assert isinstance(notes[0], hx.notes.ChainsDisagree)
