@@ -20,7 +20,10 @@ def normal(estimate: np.ndarray, std_error: np.ndarray, level: float) -> np.ndar
 
 
 def percentile(draws: np.ndarray, level: float) -> np.ndarray:
-    return np.nanquantile(draws, tails(level), axis=0)
+    unknown = np.isnan(draws).all(axis=0)  # NumPy would warn of these, and the result has already
+    return np.where(
+        unknown, np.nan, np.nanquantile(np.where(unknown, 0, draws), tails(level), axis=0)
+    )
 
 
 def acceleration(influence: np.ndarray) -> np.ndarray:
