@@ -120,14 +120,17 @@ def test_arviz_leaves_out_units_as_we_do(posterior, trace):
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about Pareto k, in so few units
-        ours = hx.loo(posterior).summary()["elpd"].item()
+        ours = hx.loo(posterior).pointwise.squeeze("result")
         efficiency = min(posterior.diagnostics.get("ess_bulk", 800) / 800, 1)
-        found = [az.loo(trace, reff=efficiency, pointwise=True), az.loo(trace)]
-    exact, usual = (each.elpd if hasattr(each, "elpd") else each.elpd_loo for each in found)
-    constant = np.ptp(next(iter(dataset(trace.log_likelihood).values())).values, axis=(0, 1)) < 1e-9
-    assert np.all(found[0].pareto_k.values[constant] < 0.5)
-    assert exact == pytest.approx(ours, rel=1e-9)
-    assert usual == pytest.approx(ours, abs=0.5)  # it judges the draws' efficiency in its own way
+        found = [az.loo(trace, reff=efficiency, pointwise=True), az.loo(trace, pointwise=True)]
+    exact, usual = (each.elpd_i if hasattr(each, "elpd_i") else each.loo_i for each in found)
+    assert_allclose(exact, ours.score, rtol=1e-9, atol=1e-9)
+    [table] = dataset(trace.log_likelihood).values()
+    assert np.all(found[0].pareto_k.values[np.ptp(table.values, axis=(0, 1)) < 1e-9] < 0.5)
+    # ArviZ judges the draws' efficiency in its own way, which matters only for a heavy tail.
+    reliable = ours.pareto_k.values < 0.5
+    assert reliable.any()
+    assert_allclose(usual.values[reliable], ours.score.values[reliable], atol=0.03)
 
 
 def test_arviz_labels_the_full_trace_rightly(posterior, trace):

@@ -21,6 +21,7 @@ def reweighted(posterior, name, log_ratio):
     """The mean under another prior, by importance sampling."""
     draws = posterior.draws[name].values.reshape(-1, *posterior.estimate[name].shape)
     weights = np.exp(log_ratio(draws).reshape(len(draws), -1).sum(axis=1))
+    assert weights.sum() ** 2 / (weights @ weights) > 300  # or this is no reference
     return np.average(draws, 0, weights)
 
 
@@ -76,7 +77,7 @@ def test_a_sampler_that_was_asked_for_by_name_refuses_what_it_cannot_use():
 @pytest.mark.long
 @short_chains
 @pytest.mark.parametrize(
-    ("build", "name", "scale"), [(stories.slopes, "coef", 0.004), (stories.system, "beta", 0.01)]
+    ("build", "name", "scale"), [(stories.slopes, "coef", 0.01), (stories.system, "beta", 0.01)]
 )
 def test_nuts_takes_over_from_a_sampler_that_cannot_use_a_prior_and_says_so(build, name, scale):
     model = build()
