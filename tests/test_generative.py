@@ -136,9 +136,10 @@ def test_arviz_leaves_out_units_as_we_do(posterior, trace):
 def test_arviz_labels_the_full_trace_rightly(posterior, trace):
     import arviz as az
 
-    table = az.summary(trace, list(posterior.estimate), kind="stats", round_to="none")
-    ours = posterior.summary()["std_error"][table.index]
-    assert_allclose(table["sd"].astype(float), ours, rtol=0.01, atol=1e-9)
+    for names in (list(posterior.estimate), list(posterior.estimate)[::-1]):
+        table = az.summary(trace, names, kind="stats", round_to="none")
+        ours = posterior.summary()["std_error"][table.index]
+        assert_allclose(table["sd"].astype(float), ours, rtol=0.01, atol=1e-9)
 
 
 def test_pymc_takes_the_trace_as_its_own(model, posterior):

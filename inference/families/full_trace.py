@@ -3,8 +3,6 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from graphlib import CycleError, TopologicalSorter
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -125,7 +123,7 @@ class _Trace:
             by_chain = values.reshape((*map(len, leading.values()), *shape))
             variables[name] = xr.Variable((*leading, *dims), by_chain)
         coords = {dim: list(x) for dim, x in self.model.coords.items() if x is not None}
-        return _in_one_order(variables, coords | dict(leading)).assign_attrs(attrs)
+        return _labelled(variables, coords | dict(leading)).assign_attrs(attrs)
 
     def posterior(self) -> xr.Dataset:
         """The free variables, those computed from them, and all else that the result holds."""
@@ -138,7 +136,7 @@ class _Trace:
         own = draws_of(self.result)
         own = own[[name for name in own.data_vars if name not in taken]]
         variables = {str(x): each.variable for x, each in (dict(own) | dict(group)).items()}
-        group = _in_one_order(variables, {**own.indexes, **group.indexes})
+        group = _labelled(variables, {**own.indexes, **group.indexes})
         if large:
             group.attrs["left_out"] = f"{listed(large)}, which PyMC computes from the others"
         return group
@@ -223,18 +221,6 @@ def _names(variables: Iterable[Tensor]) -> list[str]:
     return [each.name for each in variables]
 
 
-def _in_one_order(variables: Mapping[str, xr.Variable], coords: Mapping[Any, Any]) -> xr.Dataset:
-    """ArviZ 1's summary stacks values in the dataset's order of dimensions, but labels them in the
-    variable's. So the dataset gets an order that agrees with all of its variables."""
-    order: TopologicalSorter[Any] = TopologicalSorter()
-    sizes: dict[Any, int] = {}
-    for each in variables.values():
-        sizes |= each.sizes
-        for earlier, later in pairwise(each.dims):
-            order.add(later, earlier)
-    try:
-        dims = list(dict.fromkeys([*order.static_order(), *sizes]))
-    except CycleError:
-        dims = list(sizes)
-    labels = {dim: coords.get(dim, np.arange(sizes[dim])) for dim in dims}
-    return xr.Dataset(coords=labels).assign(variables)
+def _labelled(variables: Mapping[str, xr.Variable], coords: Mapping[Any, Any]) -> xr.Dataset:
+    sizes = {dim: size for each in variables.values() for dim, size in each.sizes.items()}
+    return xr.Dataset(variables, {x: coords.get(x, np.arange(size)) for x, size in sizes.items()})

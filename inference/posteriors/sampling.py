@@ -91,12 +91,13 @@ def pareto_smoothed(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.n
 
 
 def for_arviz(tree: xr.DataTree, keep_dims: bool = False) -> Any:
-    """The other way: what the installed ArviZ takes. PyMC needs it to ``keep_dims``."""
+    """The other way: what the installed ArviZ takes. PyMC needs each dimension's labels
+    under its own name, so with ``keep_dims`` as few as possible are renamed."""
     az = imports.arviz()
 
     if az.__version__.startswith("0."):
         return az.from_datatree(tree)
-    return tree if keep_dims else tree.map_over_datasets(_with_own_dimensions)
+    return tree.map_over_datasets(_with_safe_dimensions if keep_dims else _with_own_dimensions)
 
 
 def _with_own_dimensions(group: xr.Dataset) -> xr.Dataset:
@@ -109,6 +110,23 @@ def _with_own_dimensions(group: xr.Dataset) -> xr.Dataset:
             values = values.rename({dim: f"{name}_{dim}" for dim in own})
         variables[name] = values
     return xr.Dataset(variables, attrs=group.attrs) if "draw" in group.dims else group
+
+
+def _with_safe_dimensions(group: xr.Dataset) -> xr.Dataset:
+    """The same fault strikes only where another variable can bring a later dimension first."""
+    if "draw" not in group.dims:
+        return group
+    every = [each.dims for each in group.data_vars.values()]
+    variables = {}
+    for name, values in group.data_vars.items():
+        unsafe = [
+            dim
+            for place, dim in enumerate(values.dims)
+            if any(dim in x and x[: x.index(dim)] != values.dims[:place] for x in every)
+            and place > 2
+        ]
+        variables[name] = values.rename({dim: f"{name}_{dim}" for dim in unsafe})
+    return xr.Dataset(variables, group.coords, group.attrs)
 
 
 def nuts(

@@ -92,7 +92,7 @@ def test_a_higher_price_moves_each_row_by_its_terms(name, column):
     by_unit = change.assign_coords(unit=("obs", model.data.unit.values)).groupby("unit").mean()
     contrast = hx.Contrast(column, rise=0.1)
     if name.startswith("RandomSlopes"):
-        own = draws.unit_coef.sel(term="log(price_soda)", drop=True)
+        own = draws.unit_coef[..., 0]
         assert_allclose(by_unit, np.log(1.1) * own, atol=1e-12)
         effect = posterior.effect(contrast, population=False).draws.effect
         assert_allclose(by_unit.mean("unit"), effect, atol=1e-12)
