@@ -40,7 +40,7 @@ def instrumented(instruments=INSTRUMENTS, **options):
 
 
 def two_categories(**options):
-    parts = [imports(6, 20, seed=n).assign(group=name) for n, name in enumerate(["tea", "jam"])]
+    parts = [imports(20, 10, seed=n).assign(group=name) for n, name in enumerate(["tea", "jam"])]
     frame = pd.concat(
         [part.assign(product=part.group + part["product"].astype(str)) for part in parts]
     )
