@@ -115,7 +115,7 @@ class _Trace:
         found = [function(*(each[draw] for each in self.free.values())) for draw in chosen]
         return dict(zip(outputs, map(np.array, zip(*found, strict=True)), strict=True))
 
-    def _group(self, arrays: Arrays, leading: Mapping[str, np.ndarray], **attrs: str) -> xr.Dataset:
+    def _group(self, arrays: Arrays, leading: Mapping[str, np.ndarray]) -> xr.Dataset:
         variables = {}
         for name, values in arrays.items():
             shape = values.shape[bool(leading) :]
@@ -123,7 +123,7 @@ class _Trace:
             by_chain = values.reshape((*map(len, leading.values()), *shape))
             variables[name] = xr.Variable((*leading, *dims), by_chain)
         coords = {dim: list(x) for dim, x in self.model.coords.items() if x is not None}
-        return _labelled(variables, coords | dict(leading)).assign_attrs(attrs)
+        return _labelled(variables, coords | dict(leading))
 
     def posterior(self) -> xr.Dataset:
         """The free variables, those computed from them, and all else that the result holds."""
@@ -150,9 +150,13 @@ class _Trace:
             "constant_data": self._group(constant, {}),
         }
 
+    @cached_property
+    def _leak(self) -> str | None:
+        return self.story.target().leak if isinstance(self.story, PredictsUnits) else None
+
     def _require_prediction(self) -> None:
-        if isinstance(self.story, PredictsUnits) and (leak := self.story.target().leak):
-            raise IdentificationError(leak)
+        if self._leak:
+            raise IdentificationError(self._leak)
 
     def log_likelihood(self) -> dict[str, xr.Dataset]:
         """By unit, with the unit's own variables integrated out, as ``hx.loo`` has it."""
