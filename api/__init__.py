@@ -22,6 +22,7 @@ from hicksian.data.formulas.writing import dictionary_formula, share_formula
 from hicksian.data.markets.building import market
 from hicksian.data.panels.receipts import from_receipts
 from hicksian.data.sources import panel, read
+from hicksian.inference.estimation.clusters import RowParts
 from hicksian.inference.estimation.statistic import RowsUsed, Statistic
 from hicksian.inference.families.effects import Effects
 from hicksian.inference.families.estimator import Estimator
@@ -113,6 +114,7 @@ __all__ = [
     "RandomSlopes",
     "Report",
     "Result",
+    "RowParts",
     "RowsUsed",
     "Run",
     "Sampler",

@@ -342,6 +342,48 @@ class PeriodShocks(Note):
     factor: float
 
 
+class UnsuitedClusters(Note):
+    """The clusters that were asked for give a standard error that is too small.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    """
+
+    category = IdentificationWarning
+
+
+class RelatedSlopes(Note):
+    """Slopes go with how much their regressors move, which gives the slope of ``term`` a ``bias``.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    term : str
+        The term whose bias is largest, relative to its standard error.
+    bias : float
+        Its estimated size.
+    """
+
+    category = IdentificationWarning
+    term: str
+    bias: float
+
+
+class InformativeWeights(Note):
+    """Survey weights go with the parameters, which were estimated without them.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    """
+
+    category = IdentificationWarning
+
+
 class DependsOnUnits(Note):
     """The estimate would change with the units of measurement.
 

@@ -46,7 +46,7 @@ class Rows:
             self._drop(self._missing(use), f"{use} is missing", self._codes_of(use))
             self._fingerprints[use.column] = _fingerprint(self.columns[use.column].values)
         if weights:
-            self._drop(self._survey_weights(weights) == 0, f"{weights} is zero")
+            self._drop(self._survey_weights(weights, self._code) == 0, f"{weights} is zero")
         self.starts = np.flatnonzero(np.append(True, self._code[1:] != self._code[:-1]))
         self.counts = np.diff(self.starts, append=len(self.positions))
         self.units = self._labels[self._code[self.starts]]
@@ -96,6 +96,13 @@ class Rows:
             if bad.any():
                 raise DataError(f"{name} {fault} in {self.describe(bad)}. Mend or drop these rows.")
         return values
+
+    def unit_weights(self, name: str) -> np.ndarray:
+        """A column's survey weights for these units, averaging one. Some may be zero."""
+        given = self._survey_weights(name, self.unit)[self.starts]
+        if not given.any():
+            raise DataError(f"The weight {name} is zero in every row.")
+        return given / given.mean()
 
     def unit_mean(self, values: np.ndarray) -> np.ndarray:
         """Average over each unit's periods, along the first axis."""
@@ -185,11 +192,11 @@ class Rows:
             self._earlier[lag] = here.get_indexer(pd.MultiIndex.from_arrays([unit, period - lag]))
         return self._earlier[lag]
 
-    def _survey_weights(self, name: str) -> np.ndarray:
+    def _survey_weights(self, name: str, code: np.ndarray) -> np.ndarray:
         weights = self.numbers(name)
         if np.any(weights < 0):
             raise DataError(f"The weight {name} is negative in {self.describe(weights < 0)}.")
-        varies = (np.diff(self._code, prepend=-1) == 0) & (np.diff(weights, prepend=0) != 0)
+        varies = (np.diff(code, prepend=-1) == 0) & (np.diff(weights, prepend=0) != 0)
         if varies.any():
             unit = role_name(self.data, "unit")
             raise DataError(

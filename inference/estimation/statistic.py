@@ -13,6 +13,7 @@ from ...data.errors import IdentificationError, OptionError, counted
 from ...data.formulas.design import Design
 from ...data.notes import FewUnits, Note
 from ..labelled.flat import flatten
+from .clusters import RowParts
 
 FEW_UNITS = 20
 ROUNDING = 1e-10
@@ -85,6 +86,11 @@ class Statistic:
         default they are those that equal 0, 1 or -1, as restrictions and base periods do.
     rows_used : RowsUsed, optional
         The rows behind the estimate, if they are not the story's.
+    rows : callable, optional
+        Returns the ``RowParts`` that ``cluster=`` needs. A story of one formula supplies them for
+        clusters of whole units.
+    only_wild : bool
+        Whether its clusters cannot be resampled, so that every bootstrap uses multipliers.
     """
 
     estimate: xr.Dataset
@@ -99,6 +105,8 @@ class Statistic:
     draws_at_once: int = 128
     fixed: np.ndarray | None = None
     rows_used: RowsUsed | None = None
+    rows: Callable[[], RowParts] | None = None
+    only_wild: bool = False
 
     @classmethod
     def from_influence(

@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, Generic
+from typing import Any, ClassVar, Generic
 
 import numpy as np
 import xarray as xr
 
+from ...data.formulas.rows import Rows
 from ...data.notes import Note
 from ..estimation.statistic import Statistic
 from ..labelled.flat import DRAWS, unflatten
@@ -24,7 +25,16 @@ INDEPENDENT_ROWS = Note(
 
 
 class Effects(ABC, Generic[StoryType]):
-    """The base of a family's effects. ``hx.AverageEffects`` suits most stories."""
+    """The base of a family's effects. ``hx.AverageEffects`` suits most stories.
+
+    Attributes
+    ----------
+    takes_weights : bool
+        Whether ``of_posterior`` averages by the column ``posterior.record.tuning["weights"]``,
+        where there is one. Otherwise ``effect(weights=)`` is refused.
+    """
+
+    takes_weights: ClassVar[bool] = False
 
     @abstractmethod
     def of_fit(self, story: StoryType, estimator: Any, effect: Effect, run: Run) -> Statistic:
@@ -89,6 +99,18 @@ def over_draws(
 
     values = parallel_map(one, range(sizes["chain"] * sizes["draw"]), label="Effect")
     return unflatten(np.reshape(values, (sizes["chain"], sizes["draw"], -1)), like, DRAWS)
+
+
+def weights_column(posterior: Estimates) -> str | None:
+    """The survey weights that were asked for in ``effect``."""
+    column: str | None = posterior.record.tuning.get("weights")
+    return column
+
+
+def survey_weights(posterior: Estimates, rows: Rows) -> np.ndarray:
+    """One for each unit, averaging one. They are all one unless ``effect`` was given a column."""
+    column = weights_column(posterior)
+    return np.ones(len(rows.units)) if column is None else rows.unit_weights(column)
 
 
 def weights_seed(posterior: Estimates, population: bool) -> int | None:

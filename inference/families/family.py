@@ -19,6 +19,7 @@ from ...data.errors import (
 from ...data.limits import require_memory
 from ...data.notes import Note
 from ...data.warning import collecting_warnings
+from ..estimation.clusters import Cluster, cluster_columns
 from ..estimation.statistic import RowsUsed
 from ..labelled.flat import DRAWS
 from ..labelled.parameters import Given, Layout
@@ -36,7 +37,7 @@ from ..running.seeds import Seed, resolve, stream
 from . import registry
 from .effects import Effects
 from .estimator import AnyEstimator, Estimator, named_estimator
-from .link import Link
+from .link import Link, with_clusters
 from .sampler import AnySampler, chosen_sampler
 from .story import Report, Simulation, Story, StoryType
 
@@ -105,6 +106,7 @@ class Family(Generic[StoryType]):
         *,
         workers: int | None = None,
         executor: Executor = None,
+        cluster: Cluster = None,
         **options: object,
     ) -> Result:
         """Estimate the model by one of its frequentist estimators.
@@ -118,7 +120,10 @@ class Family(Generic[StoryType]):
         workers : int, optional
             How many cores to use; by default all.
         executor : dask.distributed.Client, optional
-            A cluster to use instead.
+            Other machines to use instead.
+        cluster : str or pair of str, optional
+            One or two columns by which to cluster standard errors and bootstraps, in place of the
+            unit. Intervals then follow Student's t.
         **options
             The fields of the estimator.
 
@@ -137,7 +142,7 @@ class Family(Generic[StoryType]):
             raise OptionError(f"{method!r} is not an estimator of {type(self).__name__}.")
         elif given := [name for name, value in options.items() if value is not None]:
             raise OptionError(f"Give {listed(given)} to {type(method).__name__}, not to fit.")
-        return fitted(self, method, seed, workers, executor)
+        return fitted(self, method, seed, workers, executor, cluster)
 
     def sample(
         self,
@@ -342,12 +347,15 @@ def fitted(
     seed: Seed = None,
     workers: int | None = None,
     executor: Executor = None,
+    cluster: Cluster = None,
 ) -> Result:
+    columns = cluster_columns(cluster)
     estimator = estimator.for_story(model.story)
     recorded = resolve(seed) if estimator.is_random else None
     statistic = estimator.estimate(model.story, Run(recorded or 0, workers, executor))
     record = _record(model, "frequentist", estimator, recorded, statistic.rows_used)
-    return to_result(statistic, record, Link(model))
+    statistic = with_clusters(statistic, model.story, columns)
+    return to_result(statistic, replace(record, cluster=columns), Link(model))
 
 
 def sampled(

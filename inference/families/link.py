@@ -7,11 +7,13 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 import xarray as xr
 
-from ...data.errors import FormulaError, IdentificationError
+from ...data.errors import FormulaError, IdentificationError, OptionError
 from ...data.formulas.parsing import why_unlisted
 from ...data.notes import PartlySaved
 from ...data.panels.panel import is_partitioned, resample_units
 from ...data.warning import warn
+from ..estimation.clustered_errors import clustered
+from ..estimation.clusters import RowParts
 from ..estimation.statistic import Statistic
 from ..labelled.parameters import Given
 from ..posteriors.settings import Sampling
@@ -20,8 +22,9 @@ from ..results.record import Effect, NamedMethod, Record, run_of, with_method
 from ..results.storage import SavedModel
 from ..running.seeds import resolve, stream
 from .abilities import EstimatesUnits, FitsTheStory
-from .effects import Effects
+from .effects import Effects, weights_column
 from .estimator import AnyEstimator, Estimator, named_estimator
+from .formula_story import FormulaStory
 from .full_trace import full_trace
 from .story import Story
 
@@ -53,12 +56,25 @@ def with_estimator(record: Record, estimators: Sequence[type[AnyEstimator]]) -> 
     return with_method(record, estimator)
 
 
+def with_clusters(statistic: Statistic, story: Story, cluster: tuple[str, ...]) -> Statistic:
+    if not cluster:
+        return statistic
+    if is_partitioned(story.data):
+        raise OptionError("cluster= needs the panel in memory: use panel.load().")
+    if statistic.rows is None and isinstance(story, FormulaStory):
+        rows = story.design.rows
+        if statistic.units == len(rows.units):
+            statistic = replace(statistic, rows=lambda: RowParts.of(rows))
+    return clustered(statistic, story.data, cluster)
+
+
 @dataclass(frozen=True)
 class Link:
     model: Parts
 
     def statistic(self, record: Record) -> Statistic:
-        return self._statistic(self.model.story, record)
+        story = self.model.story
+        return with_clusters(self._statistic(story, record), story, record.cluster)
 
     def _statistic(self, story: Story, record: Record) -> Statistic:
         estimator = self._estimator(record)
@@ -72,7 +88,13 @@ class Link:
         return estimator
 
     def effect_draws(self, posterior: Estimates, effect: Effect, population: bool) -> EffectDraws:
-        return self.model.effects.of_posterior(self.model.story, posterior, effect, population)
+        column = weights_column(posterior)
+        if column is not None and not self.model.effects.takes_weights:
+            raise OptionError(f"The effects of {posterior.record.family} take no weights.")
+        found = self.model.effects.of_posterior(self.model.story, posterior, effect, population)
+        if column is None:
+            return found
+        return found._replace(description=f"{found.description} Weighted by {column}.")
 
     def fitted_parameters(self, record: Record) -> Given:
         """None if the record's estimator does not fit the whole story."""
@@ -87,6 +109,11 @@ class Link:
         On fixed regressors the draws would leave out the sampling of units, which dominates
         welfare.
         """
+        if record.cluster:
+            raise OptionError(
+                "The parametric bootstrap draws independent units, so it cannot follow cluster=. "
+                "Use kind='cluster' or 'multiplier'."
+            )
         parameters = self.fitted_parameters(record)
         if parameters is None:
             raise IdentificationError(f"{record.family} has no parametric bootstrap.")

@@ -27,6 +27,8 @@ class Sampling:
     """The variables that the user added to the PyMC model."""
     population: bool | None = None
     """Of an effect: whether it is for the population, or for these units alone."""
+    weights: str | None = None
+    """Of an effect: the column of survey weights by which it averages the units."""
 
     @property
     def tuning(self) -> dict[str, Any]:

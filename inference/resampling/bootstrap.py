@@ -41,6 +41,8 @@ def replicate(
     units = statistic.units
     what = f"{draws:,} draws of {len(estimate):,} values"
     require_memory(3 * int(draws) * len(estimate), what, "Ask for fewer draws, or for one effect.")
+    if statistic.only_wild:
+        kind = "multiplier"
     size = min(statistic.draws_at_once, 2**22 // units)
     draw: Callable[[int, np.random.Generator], np.ndarray]
     if simulated is not None:

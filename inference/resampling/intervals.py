@@ -2,7 +2,7 @@
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtrit
 
 from ...data.errors import OptionError, is_number
 
@@ -13,6 +13,13 @@ def tails(level: float) -> np.ndarray:
     if not is_number(level) or not 0 < level < 1:
         raise OptionError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     return np.array([1 - level, 1 + level]) / 2
+
+
+def level_for_student(level: float, freedom: int) -> float:
+    """The level at which a normal interval is as wide as Student's. Percentiles at this level
+    make the same allowance for few clusters (Hesterberg 2015)."""
+    outside = 2 * ndtr(stdtrit(freedom, tails(level)[0]))
+    return float(1 - max(outside, 1e-15))
 
 
 def normal(estimate: np.ndarray, std_error: np.ndarray, level: float) -> np.ndarray:

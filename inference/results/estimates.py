@@ -65,6 +65,8 @@ class Estimates:
         usual = "normal" if self.draws is None else "percentile"
         method = (self.record.bootstrap or {}).get("interval", usual) if method is None else method
         require_choice("interval", method, intervals.INTERVALS)
+        if self.record.cluster:
+            level = intervals.level_for_student(level, self.diagnostics["clusters"] - 1)
         estimate = flatten(self.estimate)
         std_error = self._flat(self.std_error)
         if method == "normal":

@@ -70,6 +70,8 @@ class Record:
     estimator
         The estimator with its options, or the settings of the sampler. ``method`` and ``tuning``
         say the same in plain values, and are what a file holds.
+    cluster : tuple of str
+        The columns by which errors are clustered; empty if they are clustered by unit.
     """
 
     kind: Kind
@@ -86,8 +88,10 @@ class Record:
     effect: Effect | None = None
     bootstrap: dict[str, Any] | None = None
     estimator: Method = field(default=NamedMethod(""), repr=False, compare=False)
+    cluster: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "cluster", tuple(self.cluster))  # a file holds a list
         # A record may be built, or changed by dataclasses.replace, through its plain values alone.
         if (self.estimator.name, self.estimator.tuning) != (self.method, self.tuning):
             object.__setattr__(self, "estimator", NamedMethod(self.method, self.tuning))

@@ -37,6 +37,10 @@ if TYPE_CHECKING:
 
 ONE_UNIT = "it rests on one unit, or on units that are all alike. Use a larger group."
 SAME_DRAWS = "every resample gave the same value. Use more draws, or kind='multiplier'."
+WILD_INSTEAD = Note(
+    "Clusters that cross one another or the units cannot be resampled, so this is a wild "
+    "bootstrap, as with kind='multiplier'."
+)
 
 
 class Source(Protocol):
@@ -132,7 +136,9 @@ class Result(Estimates):
         """The model, an ``hx.Family``, with its data."""
         return source_of(self).model
 
-    def effect(self, effect: Effect, population: bool = True) -> "Result":
+    def effect(
+        self, effect: Effect, population: bool = True, *, weights: str | None = None
+    ) -> "Result":
         """An elasticity, a contrast or a welfare measure, with uncertainty of this result's kind.
 
         Parameters
@@ -142,6 +148,9 @@ class Result(Estimates):
         population : bool
             A posterior effect is for the population that the units were drawn from, as sandwich
             and bootstrap errors are. False gives it for these units alone.
+        weights : str, optional
+            For a posterior: a column with one survey weight for each unit, by which the units'
+            effects are averaged. A fit takes its weights in ``fit``.
 
         Returns
         -------
@@ -152,12 +161,19 @@ class Result(Estimates):
             raise OptionError(f"Pass an effect such as hx.Elasticity('price'), not {effect!r}.")
         if self.record.effect is not None:
             raise OptionError("This result is an effect already. Ask the result that it came from.")
+        if not isinstance(weights, str | None):
+            raise OptionError("weights must be the name of a column.")
         record = replace(self.record, effect=effect)
         if self.kind == "posterior":
-            draws, description, notes = source_of(self).effect_draws(self, effect, population)
-            sampling = replace(estimator_of(record, Sampling), population=population)
+            source = source_of(self)
+            sampling = replace(estimator_of(record, Sampling), weights=weights)
+            asked = replace(self, record=with_method(self.record, sampling))
+            draws, description, notes = source.effect_draws(asked, effect, population)
+            sampling = replace(sampling, population=population)
             record = with_method(replace(record, description=description), sampling)
             return posterior_result(Posterior(draws, self.diagnostics, notes), record, self.source)
+        if weights is not None and weights != record.tuning.get("weights"):
+            raise OptionError(f"A fit's effects have the fit's weights: fit(weights={weights!r}).")
         if not population:
             raise IdentificationError("Only a posterior gives the effect for these units alone.")
         return to_result(source_of(self).statistic(record), record, self.source)
@@ -172,7 +188,7 @@ class Result(Estimates):
         workers: int | None = None,
         executor: Executor = None,
     ) -> "Result":
-        """Keep the estimate, and take standard errors and intervals from resampling whole units.
+        """Keep the estimate, and take errors and intervals from resampling units or clusters.
 
         Parameters
         ----------
@@ -189,7 +205,7 @@ class Result(Estimates):
         workers : int, optional
             How many cores to use; by default all.
         executor : dask.distributed.Client, optional
-            A cluster to use instead.
+            Other machines to use instead.
 
         Returns
         -------
@@ -326,6 +342,8 @@ def resampled(
     expected &= np.isfinite(flatten(statistic.estimate))
     failed = int(np.isnan(values[:, expected]).any(axis=1).sum())
     notes: list[Note] = []
+    if statistic.only_wild and kind != "multiplier":
+        notes.append(WILD_INSTEAD)
     if failed:
         message = (
             f"{failed:,} of {counted(draws, 'bootstrap draw')} had no estimate, because it rests "

@@ -58,6 +58,9 @@ def heading(record: Record) -> list[str]:
     }[record.kind]
     if record.kind == "bootstrap" and record.bootstrap:
         uncertainty += f" ({_settings(record.bootstrap)})"
+    if record.cluster:
+        uncertainty = uncertainty.replace("normal", "Student's")
+        uncertainty += f", clustered by {' and '.join(record.cluster)}"
     size = ""
     if record.rows_used:
         size = f"{counted(record.rows_used, 'row')} of {counted(record.units_used, 'unit')}; "

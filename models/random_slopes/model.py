@@ -8,6 +8,7 @@ import xarray as xr
 
 from ...data.errors import OptionError, require_choice
 from ...data.panels.panel import is_partitioned
+from ...inference.estimation.clusters import Cluster
 from ...inference.families.estimator import AnyEstimator
 from ...inference.families.family import Family, fitted, sampled, with_story
 from ...inference.families.story import Simulation
@@ -132,6 +133,7 @@ class RandomSlopes(Family[AnyStory]):
         weights: str | None = None,
         trim: float | None = None,
         small_sample: bool | None = None,
+        cluster: Cluster = None,
     ) -> Result:
         """Estimate the average coefficients, ``coef``.
 
@@ -155,6 +157,8 @@ class RandomSlopes(Family[AnyStory]):
             For "trimmed": the share of units with the least variation to leave out (default 0.1).
         small_sample : bool, optional
             For pooled and fixed effects: False leaves out Stata's factor G/(G-1) (N-1)/(N-K).
+        cluster : str or pair of str, optional
+            As in ``Family.fit``.
 
         Returns
         -------
@@ -171,6 +175,7 @@ class RandomSlopes(Family[AnyStory]):
             weights=weights,
             trim=trim,
             small_sample=small_sample,
+            cluster=cluster,
         )
 
     def penalty_path(

@@ -25,16 +25,22 @@ class Asked:
     The mean outcome is needed at each of the ``points``, which hold the terms at ``positions``.
     """
 
-    def __init__(self, design: Design, effect: Effect, can_be_negative: bool = True) -> None:
+    def __init__(
+        self,
+        design: Design,
+        effect: Effect,
+        can_be_negative: bool = True,
+        survey_weights: np.ndarray | None = None,
+    ) -> None:
         self._rows = design.rows
+        self._survey = design.rows.weights if survey_weights is None else survey_weights
         by_row = measure(effect, design, can_be_negative=can_be_negative)
         by = getattr(effect, "by", None)
-        everyone = np.ones(len(self._rows.units))
-        groups = grouping(by, [survey(self._rows, by)], everyone)
+        groups = grouping(by, [survey(self._rows, by)], self._survey)
         functional = Functional.of(by_row, design, groups)
         self.scale = functional.scale
-        self.question = Question.of(by_row, groups, functional.sizes(everyone))
-        self.question.require_support(self.scale.mean(axis=0))
+        self.question = Question.of(by_row, groups, functional.sizes(self._survey))
+        self.question.require_support(self._survey @ self.scale)
         self._member = groups.codes(self._rows) == np.arange(len(groups.labels or [0]))[:, None]
         self.positions = by_row.positions
         self._weights, self.points = zip(*by_row.points(), strict=True)
@@ -46,9 +52,11 @@ class Asked:
         return self._rows.unit_mean(by_value.T)
 
     def centred(self, totals: np.ndarray) -> np.ndarray:
-        return totals - self.scale * totals.sum(axis=0) / self.scale.sum(axis=0)
+        return totals - self.scale * (self._survey @ totals) / (self._survey @ self.scale)
 
     def value(self, totals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Under these weights on the units, times their survey weights."""
+        weights = weights * self._survey
         return self.question.ratio(weights @ totals, weights @ self.scale)
 
     def of_posterior(

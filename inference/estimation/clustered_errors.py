@@ -1,0 +1,244 @@
+"""A statistic's errors clustered by one or two columns (Cameron, Gelbach and Miller 2011)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+import xarray as xr
+from scipy.special import chdtri
+
+from ...data.errors import OptionError, listed
+from ...data.notes import FewUnits, Note, PeriodShocks, UnsuitedClusters
+from ...data.panels.panel import role_name
+from ..labelled.flat import flatten, labels
+from .clusters import Clusters, RowParts, crossed
+from .statistic import FEW_UNITS, Statistic, sandwich, sandwich_error
+
+CELLS_AT_ONCE = 2**22
+COLLAPSED = 0.25
+"""A two-way variance is a difference. Below this part of a one-way variance it is mostly noise."""
+MUCH_SMALLER = 2 / 3
+"""With a variance that is too small by this factor, a 95% interval covers 89%."""
+FALSE_ALARMS = 1e-3
+FEW_CLUSTERS = 5
+
+
+def clustered(statistic: Statistic, data: xr.Dataset, names: tuple[str, ...]) -> Statistic:
+    """The same estimate, with the clusters as its independent units."""
+    if statistic.rows is None:
+        raise OptionError(
+            "This estimate takes no cluster=. Its errors rest on its own units, which are those "
+            "that a bootstrap resamples."
+        )
+    rows = statistic.rows()
+    clusters = Clusters.of(data, names, rows)
+    if rows.influence is None and not all(clusters.hold_units):
+        unit = role_name(data, "unit")
+        raise OptionError(
+            f"{names[clusters.hold_units.index(False)]} changes within a {unit}, but this estimate "
+            f"takes each {unit}'s rows together. Cluster by a column that groups whole units."
+        )
+    sums = _Sums(statistic, rows, clusters)
+    variance, replaced = sums.variance()
+    known = ~np.isnan(statistic.std_error)
+    std_error = np.where(known, np.sqrt(variance), np.nan)
+
+    notes = list(statistic.notes)
+    if not all(clusters.hold_units):
+        notes = [note for note in notes if not isinstance(note, PeriodShocks)]
+    notes += _on_few_clusters(clusters)
+    notes += _on_small_errors(sums, variance, role_name(data, "unit"))
+    if (replaced & known).any():
+        values = listed(np.array(labels(statistic.estimate))[replaced & known], 4)
+        notes.append(
+            Note(
+                f"The two-way variance of {values} is negative or near zero, so the larger "
+                "one-way variance is used."
+            )
+        )
+    diagnostics = {"clusters": min(clusters.counts)}
+    influence, reweighted = _for_bootstraps(sums, variance)
+    return replace(
+        statistic,
+        std_error=std_error,
+        units=len(influence),
+        influence=lambda: influence,
+        reweighted=reweighted,
+        notes=tuple(notes),
+        diagnostics=statistic.diagnostics | diagnostics,
+        details=_with_covariance(statistic.details, _scaled_to(sums.covariance, std_error)),
+        rows=None,
+        only_wild=reweighted is None and statistic.reweighted is not None,
+    )
+
+
+@dataclass(frozen=True)
+class _Sums:
+    statistic: Statistic
+    rows: RowParts
+    clusters: Clusters
+
+    @cached_property
+    def by_unit(self) -> np.ndarray:
+        """A value that has no standard error may have no influence values either."""
+        return np.nan_to_num(self.statistic.influence())
+
+    @cached_property
+    def correction(self) -> float:
+        own = self.rows.correction
+        return self.clusters.correction if own is None else own(self.clusters)
+
+    @cached_property
+    def unmeasured(self) -> np.ndarray:
+        own = self.rows.at_least_by_unit
+        return np.zeros(self.by_unit.shape[1], bool) if own is None else own(self.clusters)
+
+    def cluster_of_unit(self, code: np.ndarray) -> np.ndarray:
+        """A unit without rows has no influence, so any cluster will do for it."""
+        found = np.zeros(len(self.by_unit), int)
+        found[self.rows.unit] = code
+        return found
+
+    def by_cluster(self, code: np.ndarray) -> np.ndarray:
+        """(clusters, values), for clusters that hold whole units."""
+        totals = np.zeros((code.max() + 1, self.by_unit.shape[1]))
+        np.add.at(totals, self.cluster_of_unit(code), self.by_unit)
+        return totals / len(self.by_unit)
+
+    def squares(self, code: np.ndarray, holds_units: bool) -> np.ndarray:
+        """The covariance that these clusters give, before any correction."""
+        if holds_units:
+            totals = self.by_cluster(code)
+            return totals.T @ totals
+        assert self.rows.influence is not None
+        size = self.by_unit.shape[1]
+        order = np.argsort(code, kind="stable")
+        ends = np.append(0, np.cumsum(np.bincount(code)))
+        targets = [*range(0, len(code), max(CELLS_AT_ONCE // size, 1)), len(code)]
+        found = np.zeros((size, size))
+        for first, last in pairwise(np.unique(np.searchsorted(ends, targets))):
+            parts = np.nan_to_num(self.rows.influence(order[ends[first] : ends[last]]))
+            totals = np.add.reduceat(parts, ends[first:last] - ends[first]) / len(self.by_unit)
+            found += totals.T @ totals
+        return found
+
+    @cached_property
+    def one_way(self) -> list[np.ndarray]:
+        pairs = zip(self.clusters.codes, self.clusters.hold_units, strict=True)
+        return [self.correction * self.squares(*pair) for pair in pairs]
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        if len(self.one_way) == 1:
+            return self.one_way[0]
+        both = self.squares(crossed(*self.clusters.codes), all(self.clusters.hold_units))
+        return self.one_way[0] + self.one_way[1] - self.correction * both
+
+    def variance(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of each value; and for which of them a one-way variance stands in."""
+        larger = np.max([np.diag(each) for each in self.one_way], axis=0)
+        collapsed = np.diag(self.covariance) < COLLAPSED * larger
+        variance = np.where(collapsed, larger, np.diag(self.covariance))
+        floor = np.where(self.unmeasured, sandwich_error(self.by_unit) ** 2, 0.0)
+        return np.maximum(variance, floor), collapsed & ~self.unmeasured
+
+
+def _scaled_to(covariance: np.ndarray, std_error: np.ndarray) -> np.ndarray:
+    """The same correlations, made valid where two-way clustering has left them not so."""
+    sd = np.sqrt(np.abs(np.diag(covariance)))
+    sd = np.where(sd > 0, sd, 1.0)
+    correlation = covariance / np.outer(sd, sd)
+    np.fill_diagonal(correlation, 1.0)
+    values, vectors = np.linalg.eigh(correlation)
+    correlation = (vectors * values.clip(min=0)) @ vectors.T
+    scale = std_error / np.sqrt(np.diag(correlation))
+    return correlation * np.outer(scale, scale)
+
+
+def _with_covariance(details: xr.Dataset, covariance: np.ndarray) -> xr.Dataset:
+    """A ``covariance`` in the details is that of the first values."""
+    if "covariance" not in details:
+        return details
+    own = details["covariance"]
+    size = round(np.sqrt(own.size))
+    return details.assign(covariance=own.copy(data=covariance[:size, :size].reshape(own.shape)))
+
+
+def _for_bootstraps(
+    sums: _Sums, variance: np.ndarray
+) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray] | None]:
+    """Influence values that give this variance, and the estimate under weights on the clusters."""
+    clusters = sums.clusters
+    if clusters.hold_units != [True]:
+        # Normal multipliers need only a root of the covariance. Both signs give it no skewness.
+        sd = np.sqrt(variance)
+        values, vectors = np.linalg.eigh(_scaled_to(sums.covariance, np.ones(len(sd))))
+        root = (vectors * np.sqrt(values.clip(min=0))) @ vectors.T * sd
+        return np.vstack([root, -root]) * np.sqrt(2) * len(root), None
+    [code] = clusters.codes
+    influence = sums.by_cluster(code) * clusters.counts[0] * np.sqrt(sums.correction)
+    by_unit = sums.statistic.reweighted
+    if by_unit is None:
+        return influence, None
+    cluster = sums.cluster_of_unit(code)
+    estimate = flatten(sums.statistic.estimate)
+    widening = np.sqrt(clusters.correction)
+    units_at_once = max(CELLS_AT_ONCE // len(cluster), 1)
+
+    def reweighted(draws: np.ndarray) -> np.ndarray:
+        found = []
+        for start in range(0, len(draws), units_at_once):
+            weights = draws[start : start + units_at_once, cluster]
+            found.append(by_unit(weights / weights.mean(axis=1, keepdims=True)))
+        return estimate + widening * (np.concatenate(found) - estimate)
+
+    return influence, reweighted
+
+
+def _on_few_clusters(clusters: Clusters) -> list[Note]:
+    """Student's t allows for few clusters, but not for a few that hold most of the rows."""
+    notes: list[Note] = []
+    for name, code in zip(clusters.names, clusters.codes, strict=True):
+        sizes = np.bincount(code)
+        as_if = sizes.sum() ** 2 / np.sum(sizes**2.0)
+        if len(sizes) < FEW_CLUSTERS:
+            reason = f"{name} has only {len(sizes)} clusters"
+        elif as_if < min(FEW_UNITS, len(sizes) / 2):
+            reason = (
+                f"The {len(sizes)} clusters of {name} are so unequal that they count as {as_if:.0f}"
+            )
+        else:
+            continue
+        notes.append(FewUnits(f"{reason}, so the intervals are unreliable. Use finer clusters."))
+    return notes
+
+
+def _on_small_errors(sums: _Sums, variance: np.ndarray, unit: str) -> list[Note]:
+    """Clusters can miss what the errors by unit count."""
+    clusters = sums.clusters
+    by_unit = np.diag(sandwich(sums.by_unit))
+    checked = ~sums.unmeasured & (sums.statistic.std_error > 0)
+    level = FALSE_ALARMS / max(checked.sum(), 1)
+    freedom = min(clusters.counts) - 1
+    too_small = variance < min(chdtri(freedom, 1 - level) / freedom, MUCH_SMALLER) * by_unit
+    remedy = "That happens when a regressor moves in few clusters. Rely on the larger error."
+    if not any(clusters.hold_units):
+        missed = by_unit - np.diag(sums.squares(crossed(clusters.unit, clusters.codes[0]), False))
+        units = len(sums.by_unit)
+        is_clear = by_unit > (by_unit - missed) * chdtri(units, level**2) / units
+        too_small |= is_clear & (variance < MUCH_SMALLER * (variance + missed))
+        remedy = (
+            f"These clusters take one {unit}'s rows as independent, which they are not. Use "
+            f"cluster=({unit!r}, {clusters.names[0]!r})."
+        )
+    too_small &= checked
+    if not too_small.any():
+        return []
+    values = listed(np.array(labels(sums.statistic.estimate))[too_small], 4)
+    message = (
+        f"Clustered by {' and '.join(clusters.names)}, the standard error of {values} is too "
+        f"small: it leaves out variation that clustering by {unit} counts. {remedy}"
+    )
+    return [UnsuitedClusters(message)]
