@@ -5,9 +5,11 @@ from functools import cached_property
 
 import numpy as np
 import xarray as xr
+from formulaic.parser.types import Term
 
 from ..errors import FormulaError, OptionError, listed
 from ..panels.panel import with_column
+from .absorbed import Absorbed, is_absorbed
 from .instruments import Instruments
 from .parsing import Functions, split
 from .rows import Rows
@@ -16,11 +18,22 @@ from .terms import Terms
 BLOCK_ROWS = 65_536
 
 
+def _common_terms(common: str | None) -> list[Term]:
+    if common is None:
+        return []
+    if not isinstance(common, str) or "~" in common or not common.strip():
+        raise FormulaError(
+            f"common is the right side of a formula, such as 'C(month) + sale', not {common!r}."
+        )
+    return [term for term in split(f"1 ~ {common}")[1] if str(term) != "1"]
+
+
 class Design:
     """The outcome, the regressors and any instruments, on the rows that have them all.
 
     ``instruments`` reads ``endogenous terms ~ outside instruments``. ``extra`` is the right side
-    of a formula for further columns.
+    of a formula for further columns, and ``common`` for terms whose coefficients all units share.
+    Those come last among the regressors, or are ``absorbed``.
     """
 
     def __init__(
@@ -33,25 +46,36 @@ class Design:
         *,
         extra: str | None = None,
         in_order: bool = False,
+        common: str | None = None,
     ) -> None:
         self.formula = formula
         left, right = split(formula, in_order)
+        shared = _common_terms(common)
+        own = [term for term in right if term not in shared]
         self.outcome = Terms(left, functions or {})
-        self.regressors = Terms(right, functions or {})
+        self.regressors = Terms([*own, *shared], functions or {})
         self.instruments: Terms | None = None
-        roles = None if instruments is None else Instruments.of(list(right), instruments)
+        self.absorbed: Absorbed | None = None
+        roles = None if instruments is None else Instruments.of([*own, *shared], instruments)
         if roles:
-            self.instruments = Terms(roles.terms, functions or {})
+            self.instruments = Terms(roles.besides(shared), functions or {})
         self.extra = Terms(split(f"1 ~ {extra}")[1], functions or {}) if extra else None
         self._weights = weights
         self.select_rows(data)
+        if many := [term for term in shared if is_absorbed(term, self.rows)]:
+            self.absorbed = Absorbed.of(many, self.rows)
+            shared = [term for term in shared if term not in many]
+            self.regressors = Terms([*own, *shared], functions or {})
+            self.regressors.absorbed = {use.column for use in self.absorbed.uses}
         for side in self._sides:
             side.bind(self.rows)
+        self.own = self.regressors.width(len(own))
+        """How many of the regressors are not common."""
         self.warnings = list(dict.fromkeys(x for side in self._sides for x in side.warnings))
         """About the formula, as opposed to the rows that were dropped."""
         self.rows.notes += self.warnings
         if roles and self.instruments:
-            roles.require_enough(len(self.instruments.labels), len(self.terms))
+            roles.require_enough(len(self.instruments.labels), self.own)
             self.rows.notes += roles.notes()
         if len(self.outcome.labels) != 1 or self.outcome.labels[0].endswith("]"):
             raise FormulaError(
@@ -65,7 +89,8 @@ class Design:
         ]
 
     def select_rows(self, data: xr.Dataset) -> None:
-        self.rows = Rows(data, (use for side in self._sides for use in side.uses), self._weights)
+        uses = [use for side in self._sides for use in side.uses]
+        self.rows = Rows(data, uses + (self.absorbed.uses if self.absorbed else []), self._weights)
         row_by_row = all(side.row_by_row for side in self._sides)
         self.blocks = list(self.rows.blocks(BLOCK_ROWS if row_by_row else len(self.rows)))
 
@@ -78,6 +103,7 @@ class Design:
         other.regressors = self.regressors.on(other.rows)
         other.instruments = self.instruments.on(other.rows) if self.instruments else None
         other.extra = self.extra.on(other.rows) if self.extra else None
+        other.absorbed = self.absorbed.on(other.rows) if self.absorbed else None
         return other
 
     def outcome_by_unit(self) -> xr.DataArray:
@@ -103,6 +129,14 @@ class Design:
     @property
     def terms(self) -> list[str]:
         return self.regressors.labels
+
+    @property
+    def own_terms(self) -> list[str]:
+        return self.terms[: self.own]
+
+    @property
+    def has_common(self) -> bool:
+        return self.absorbed is not None or self.own < len(self.terms)
 
     @cached_property
     def matrix(self) -> np.ndarray:

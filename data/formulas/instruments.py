@@ -58,6 +58,15 @@ class Instruments:
         built = [term for terms in self.built.values() for term in terms]
         return list(dict.fromkeys([*exogenous, *self.outside, *built]))
 
+    def besides(self, common: list[Term]) -> list[Term]:
+        """The instruments without the common terms, which are their own."""
+        if endogenous := [term for term in common if term in [*self.named, *self.implied]]:
+            raise FormulaError(
+                f"{listed(endogenous)} is endogenous, and a common term cannot be. Put it in the "
+                "formula: under method='fixed_effects' or 'pooled' its slope is common anyway."
+            )
+        return [term for term in self.terms if term not in common]
+
     @property
     def _excluded(self) -> list[Term]:
         return [term for term in self.outside if _uses(term) and term not in self.regressors]

@@ -75,6 +75,8 @@ class Terms:
         self.expressions = [part for parts in parsed for part in parts]
         self.uses = list(self._aliases)
         self.row_by_row = all(part.listed for part in self.expressions)
+        self.absorbed: set[str] = set()
+        """Columns that the model reads elsewhere too, where no counterfactual reaches them."""
 
     def bind(self, rows: Rows) -> None:
         """Fix the levels, centres and knots on these rows, for every later evaluation."""
@@ -97,6 +99,10 @@ class Terms:
         self.labels = [self._as_written(name) for name in self._spec.column_names]
         self._positions = self._spec.term_indices
         self._arithmetic &= len(self.labels) == len(self._parts)
+
+    def width(self, terms: int) -> int:
+        """How many columns the first so many terms have."""
+        return len(self.labels) - sum(len(self._positions[x]) for x in list(self._parts)[terms:])
 
     def blueprint(self) -> Blueprint:
         spec = vars(self).get("_spec")
@@ -249,6 +255,11 @@ class Terms:
         """
         read = list(dict.fromkeys(use.column for use in self.uses))
         for column in columns:
+            if column in self.absorbed:
+                raise FormulaError(
+                    f"{column} is in a common term that is absorbed, so no effect can move it. "
+                    "A fit has those coefficients in details['absorbed']."
+                )
             if column not in read:
                 raise FormulaError(f"No regressor uses {column!r}. They use: {listed(read, 40)}.")
         chosen = [

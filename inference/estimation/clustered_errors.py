@@ -46,6 +46,12 @@ def clustered(statistic: Statistic, data: xr.Dataset, names: tuple[str, ...]) ->
     std_error = np.where(known, np.sqrt(variance), np.nan)
 
     notes = list(statistic.notes)
+    diagnostics = {"clusters": min(clusters.counts)}
+    if rows.tests is not None:
+        by_unit = rows.tests(None)[1]
+        tested, warnings = rows.tests(clusters)
+        notes = [note for note in notes if note not in by_unit] + list(warnings)
+        diagnostics |= tested
     if not all(clusters.hold_units):
         notes = [note for note in notes if not isinstance(note, PeriodShocks)]
     notes += _on_few_clusters(clusters)
@@ -58,7 +64,6 @@ def clustered(statistic: Statistic, data: xr.Dataset, names: tuple[str, ...]) ->
                 "one-way variance is used."
             )
         )
-    diagnostics = {"clusters": min(clusters.counts)}
     influence, reweighted = _for_bootstraps(sums, variance)
     return replace(
         statistic,

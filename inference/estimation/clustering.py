@@ -91,7 +91,9 @@ class ClusterSums:
             found = chdtrc(freedom, freedom * np.sum(self.by_period**2, axis=0) / expected)
         return np.nan_to_num(found, nan=1.0)
 
-    def notes(self, names: Sequence[str], remedy: str, period: str = "period") -> tuple[Note, ...]:
+    def notes(
+        self, names: Sequence[str], remedy: str, period: str = "period", unit: str = "unit"
+    ) -> tuple[Note, ...]:
         factor = self.understatement
         matters = (factor > MUCH_LARGER) & (self.p_value < FALSE_ALARMS / len(names))
         matters &= self.varies_by_period
@@ -102,7 +104,8 @@ class ClusterSums:
         message = (
             f"Clustering by unit is not enough: the regressors vary by {period} for all units "
             f"together, and so do the errors. Clustered by {period} too, standard errors would be "
-            f"larger by a factor of about {factors}. Widen the intervals by as much. {remedy}"
+            f"larger by a factor of about {factors}. Use fit(cluster=({unit!r}, {period!r})). "
+            f"{remedy}"
         )
         return (PeriodShocks(message.strip(), float(factor[matters].max())),)
 

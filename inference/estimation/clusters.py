@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import xarray as xr
 
 from ...data.errors import DataError, IdentificationError, OptionError, require_columns
 from ...data.formulas.rows import Rows
+from ...data.notes import Note
 from ...data.panels.panel import columns, describe_rows
 
 Cluster = str | Sequence[str] | None
@@ -103,6 +105,9 @@ class RowParts:
     at_least_by_unit : callable, optional
         From the clusters to the values that they cannot measure, such as a period's own dummy.
         These keep their error by unit if it is larger.
+    tests : callable, optional
+        From the clusters to the diagnostics and the warnings that depend on them. These replace
+        the statistic's own, as the function gives them for None.
     """
 
     positions: np.ndarray
@@ -110,6 +115,7 @@ class RowParts:
     influence: Callable[[np.ndarray], np.ndarray] | None = None
     correction: Callable[[Clusters], float] | None = None
     at_least_by_unit: Callable[[Clusters], np.ndarray] | None = None
+    tests: Callable[[Clusters | None], tuple[dict[str, Any], tuple[Note, ...]]] | None = None
 
     @classmethod
     def of(

@@ -60,6 +60,12 @@ def solve_each(jacobian: np.ndarray, score: np.ndarray, usual: np.ndarray) -> np
     )
 
 
+def scaled_inverse(gram: np.ndarray) -> np.ndarray:
+    """By way of the correlations, so that units of measurement cost no precision."""
+    scale = np.sqrt(np.outer(np.diag(gram), np.diag(gram)))
+    return np.linalg.inv(gram / scale) / scale
+
+
 def collinear_terms(
     gram: np.ndarray, terms: Sequence[str], rounding: Rounding | None = None
 ) -> list[str]:

@@ -12,7 +12,14 @@ from ..labelled.parameters import Layout
 from ..running import imports
 from . import evaluating
 
-BOOKKEEPING = ("unit_index", "arm_index", "unit_centre", "instrument_centre", "seen")
+BOOKKEEPING = (
+    "unit_index",
+    "arm_index",
+    "unit_centre",
+    "unit_common_centre",
+    "instrument_centre",
+    "seen",
+)
 """Data that a graph leaves out."""
 MOST_COLUMNS = 3
 MOST_TRIES = 2000

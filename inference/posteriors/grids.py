@@ -8,18 +8,23 @@ from ...data.errors import IdentificationError
 
 NEGLIGIBLE = 18.0
 """How far below its peak a log density may be cut off: what is lost is about 1e-8."""
+FIRST_REACH = 4.0
 
 
 def covering_grid(
-    log_density: Callable[[np.ndarray], np.ndarray], centre: np.ndarray, points: int, name: str
+    log_density: Callable[[np.ndarray], np.ndarray],
+    centre: np.ndarray,
+    points: int,
+    name: str,
+    reach: float = FIRST_REACH,
 ) -> np.ndarray:
     """Evenly spaced points that span the mass of a density, for each element of ``centre``.
 
     ``log_density`` maps an array (..., points) to another. The search widens where mass lies at
     an end, and narrows until half of its points matter, so the first guess can be poor.
     """
-    low = centre - 4.0
-    high = centre + 4.0
+    low = centre - reach
+    high = centre + reach
     probes = 25
     found = np.empty((2, *np.shape(centre)))
     settled = np.zeros(np.shape(centre), dtype=bool)

@@ -8,7 +8,7 @@ A subgroup gets a theta of its own, from its members. The paper weights only the
 fills in each group's slopes from everyone's and so hides the differences that were asked for.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -42,6 +42,7 @@ class Sums(NamedTuple):
     """Of the loadings, without their signs."""
     member: np.ndarray
     scale: np.ndarray
+    shared: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,13 @@ class Contributions:
 
     average: Average
     functional: Functional
+    """On the terms that are each unit's own."""
+    from_common: np.ndarray | None = None
+    """(units, values): what the common terms add to each unit's value."""
+
+    @cached_property
+    def shared(self) -> np.ndarray:
+        return np.zeros_like(self.own) if self.from_common is None else self.from_common
 
     @cached_property
     def own(self) -> np.ndarray:
@@ -81,7 +89,8 @@ class Contributions:
                 among = total(equations.score, by), total(equations.jacobian, by)
             scores.append(np.concatenate([among[0], own[..., [value]], overall[0]], axis=-1))
             jacobians.append(np.concatenate([among[1], kept[..., [value], :], overall[1]], axis=-2))
-        others = functional.loading, np.abs(functional.loading), functional.member, functional.scale
+        others = [functional.loading, np.abs(functional.loading), functional.member]
+        others += [functional.scale, self.shared]
         return Sums(np.stack(scores, axis=-2), np.stack(jacobians, axis=-3), *map(total, others))
 
 
@@ -116,7 +125,7 @@ class Solution:
         terms = self.theta.shape[1]
         surprise = equations.score[:, None] - self.theta @ equations.jacobian.mT
         unexplained = units.own - np.sum(units.kept * self.theta, axis=-1)
-        value = np.sum(functional.loading * self.theta, axis=-1) + unexplained
+        value = np.sum(functional.loading * self.theta, axis=-1) + unexplained + units.shared
         in_group = functional.member * np.sum(surprise * self.pull[:, :terms], axis=-1)
         in_group += value - functional.scale * self.ratio + unexplained * self.pull[:, terms]
         return in_group, np.sum(surprise * self.pull[:, terms + 1 :], axis=-1)
@@ -129,23 +138,23 @@ class Solution:
 
 def _total(sums: Sums, theta: np.ndarray) -> np.ndarray:
     row = theta.shape[-1]
-    return sums.score[..., row] + np.sum(
-        (sums.loading - sums.jacobian[..., row, :]) * theta, axis=-1
-    )
+    borrowed = np.sum((sums.loading - sums.jacobian[..., row, :]) * theta, axis=-1)
+    return sums.score[..., row] + borrowed + sums.shared
 
 
-def solve(sums: Sums, debiased: bool, question: Question) -> Solution:
+def solve(sums: Sums, average: Average, question: Question) -> Solution:
     """Choose each value's equations for theta."""
     question.require_support(sums.scale)
     values, terms = sums.loading.shape
     everyone = np.eye(terms, 2 * terms + 1, terms + 1)
     members = np.eye(terms, 2 * terms + 1)
-    choice = np.tile(members if debiased else everyone, (values, 1, 1))
-    if not debiased:
+    choice = np.tile(members if average.debiased else everyone, (values, 1, 1))
+    if not average.debiased:
         return Solution(sums, choice)
     overall = sums.jacobian[0, terms + 1 :]
     for value, chosen in enumerate(choice):
-        if (row := _contrast_row(sums.loading[value], sums.size[value])) is not None:
+        row = _contrast_row(sums.loading[value], sums.size[value])
+        if row is not None and not average.keeps_equations:
             chosen[row] = (
                 np.eye(2 * terms + 1)[terms] * sums.member[value] / sums.loading[value, row]
             )
@@ -207,17 +216,16 @@ def as_statistic(
     )
 
 
-def effect(average: Average, question: Question, functional: Functional) -> Statistic:
-    units = Contributions(average, functional)
-    weights = average.equations.weights
-    solution = solve(units.sums(weights), average.debiased, question)
-    return as_statistic(solution, question, weights, solution.influence(units), average, units)
+def own_part(functional: Functional, average: Average) -> Functional:
+    """Without the loadings on common terms."""
+    return replace(functional, loading=functional.loading[..., : average.units.coef.shape[1]])
 
 
 def identified_part(average: Average, question: Question, functional: Functional) -> np.ndarray:
     """``|a_i^lambda| / |a_i|`` by unit and value: the weight a unit gets over what it should."""
+    functional = own_part(functional, average)
     sums = Contributions(average, functional).sums(average.equations.weights)
-    pull = solve(sums, average.debiased, question).pull
+    pull = solve(sums, average, question).pull
     terms = sums.loading.shape[1]
     weight = (1 + pull[:, [terms]]) * functional.loading + pull[:, terms + 1 :]
     weight += functional.member[..., None] * pull[:, :terms]

@@ -33,7 +33,7 @@ class Problem:
     vectors: np.ndarray
     averages: np.ndarray
     table: np.ndarray
-    """(directions, mean): each projection's regressors for ``coef`` and ``mundlak``."""
+    """(directions, mean): each projection's regressors for ``coef``, ``mundlak`` and ``common``."""
     counts: np.ndarray
     noise_variance: np.ndarray
     seen_projection: np.ndarray
@@ -47,6 +47,13 @@ class Problem:
     prior_mean: np.ndarray
     prior_sd: np.ndarray
     start: dict[str, float]
+    common_gram: np.ndarray
+    """Of what no direction explains of the common terms. Without any, these four are empty."""
+    seen_cross: np.ndarray
+    """The common terms' products with the outcome that is seen."""
+    zero_common: csr_array
+    zero_centres: csr_array
+    """Of each row at zero: its common terms, and their means in its unit."""
 
     @classmethod
     def of(cls, twin: Twin, priors: Mapping[str, Prior]) -> "Problem":
@@ -55,8 +62,11 @@ class Problem:
         outcome = twin.design.outcome.evaluate()[:, 0]
         zeros = np.flatnonzero(outcome == 0)
         unit = rows.unit[zeros]
-        terms = twin.design.matrix[zeros, 1:] - twin.centres[unit]
-        along = np.vstack([terms[unit == n] @ collapsed.vectors[n] for n in range(len(rows.units))])
+        terms = twin.centred_terms[zeros]
+        by_unit = np.split(terms, np.searchsorted(unit, np.arange(1, len(rows.units))))
+        along = np.vstack(
+            [own @ each for own, each in zip(by_unit, collapsed.vectors, strict=True)]
+        )
         weights = divide(along, np.sqrt(collapsed.information)[unit])
         weights /= twin.noise_variance[unit, None]
         size = terms.shape[1]
@@ -65,7 +75,24 @@ class Problem:
             np.arange(len(zeros)).repeat(size),
         )
         shape = (collapsed.information.size, len(zeros))
-        scales = most_likely_scales(collapsed)
+        common = (
+            np.empty((0, 0)),
+            np.empty(0),
+            csr_array((len(zeros), 0)),
+            csr_array((len(zeros), 0)),
+        )
+        net = collapsed
+        if twin.common is not None and collapsed.common is not None:
+            columns = collapsed.common
+            cross = columns.residual_cross + np.tensordot(collapsed.projection, columns.projection)
+            common = (
+                columns.residual_gram,
+                cross,
+                twin.common.matrix[zeros],
+                twin.common.means[unit],
+            )
+            net = collapsed.net_of(twin.common.terms.rough_coef[twin.common.kept])
+        scales = most_likely_scales(net)
         start = {
             "noise_sd": scales.noise_sd,
             "slope_sd": max(scales.slope_sd, 0.1 * collapsed.typical_ratio * scales.noise_sd),
@@ -86,6 +113,7 @@ class Problem:
             csr_array((weights.ravel(), places), shape),
             *twin.prior_of_mean(priors),
             start,
+            *common,
         )
 
 
@@ -123,19 +151,36 @@ class States:
         latent = np.zeros(len(problem.zero_unit))
         while True:
             projection, means, residual_ss = self._summaries(latent)
-            mean = self._mean(projection[self.informed])
+            cross = self._residual_cross(latent, projection[self.informed])
+            stacked = self._mean(projection[self.informed], cross)
+            own, common = np.split(stacked, [len(stacked) - len(cross)])
+            mean = own.reshape(-1, projection.shape[1])
             self._level(means)
-            gaps = (projection[self.informed] - problem.table @ mean.ravel()) ** 2
+            gaps = (projection[self.informed] - problem.table @ stacked) ** 2
+            residual_ss += common @ (problem.common_gram @ common - 2 * cross)
             self._scales(gaps, (means - self.value["level"]) ** 2, residual_ss)
-            slopes = self._unit_slopes(projection, problem.averages @ mean)
+            projection[self.informed] -= problem.table[:, len(own) :] @ common
+            slopes = self._unit_slopes(projection, problem.averages[..., 0] @ mean)
             levels = self._unit_levels(means)
-            latent = self._behind_zeros(slopes, levels)
+            latent = self._behind_zeros(slopes, levels, common)
             yield self.value | {
                 "coef": mean[0],
                 "mundlak": mean[1:],
+                "common": common,
                 "unit_coef": slopes.astype(np.float32),
                 "unit_level": levels.astype(np.float32),
             }
+
+    def _residual_cross(self, latent: np.ndarray, projection: np.ndarray) -> np.ndarray:
+        """The common terms' products with what no direction explains of the completed outcome."""
+        problem = self.problem
+        if not len(problem.seen_cross):
+            return problem.seen_cross
+        weighted = latent / problem.noise_variance[problem.zero_unit]
+        cross = (
+            problem.seen_cross + weighted @ problem.zero_common - weighted @ problem.zero_centres
+        )
+        return cross - projection @ problem.table[:, -len(cross) :]
 
     def _summaries(self, latent: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """Of the completed outcome: its projections, its unit means, and what neither explains."""
@@ -147,16 +192,20 @@ class States:
         within = np.sum((squares - sums**2 / problem.counts) / problem.noise_variance)
         return projection, sums / problem.counts, max(within - np.sum(projection**2), 0.0)
 
-    def _mean(self, projection: np.ndarray) -> np.ndarray:
-        """``coef`` stacked on ``mundlak``."""
+    def _mean(self, projection: np.ndarray, cross: np.ndarray) -> np.ndarray:
+        """``coef``, ``mundlak`` and ``common``, end to end."""
         problem = self.problem
-        variance = self.value["noise_sd"] ** 2 + self.information * self.value["slope_sd"] ** 2
-        weighted = problem.table.T / variance
-        prior = problem.prior_sd.ravel() ** -2.0
-        root = np.linalg.cholesky(weighted @ problem.table + np.diag(prior))
-        half = np.linalg.solve(root, weighted @ projection + prior * problem.prior_mean.ravel())
-        drawn = np.linalg.solve(root.T, half + self.rng.standard_normal(len(half)))
-        return drawn.reshape(problem.prior_mean.shape)
+        noise = self.value["noise_sd"] ** 2
+        weighted = problem.table.T / (noise + self.information * self.value["slope_sd"] ** 2)
+        prior = problem.prior_sd**-2.0
+        precision = weighted @ problem.table + np.diag(prior)
+        score = weighted @ projection + prior * problem.prior_mean
+        common = slice(len(score) - len(cross), None)
+        precision[common, common] += problem.common_gram / noise
+        score[common] += cross / noise
+        root = np.linalg.cholesky(precision)
+        half = np.linalg.solve(root, score)
+        return np.linalg.solve(root.T, half + self.rng.standard_normal(len(half)))
 
     def _level(self, means: np.ndarray) -> None:
         value = self.value
@@ -210,10 +259,14 @@ class States:
         centre = (from_data * means + from_prior * value["level"]) / total
         return self.rng.normal(centre, total**-0.5)
 
-    def _behind_zeros(self, slopes: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    def _behind_zeros(
+        self, slopes: np.ndarray, levels: np.ndarray, common: np.ndarray
+    ) -> np.ndarray:
         """Normals cut off above zero, by their quantiles, in logs so that far tails are right."""
         unit = self.problem.zero_unit
         centre = levels[unit] + np.vecdot(self.problem.zero_terms, slopes[unit])
+        if len(common):
+            centre += self.problem.zero_common @ common - self.problem.zero_centres @ common
         sd = self.value["noise_sd"] * np.sqrt(self.problem.noise_variance)[unit]
         log_chance = log_ndtr(-centre / sd) - self.rng.standard_exponential(len(unit))
         return centre + sd * ndtri_exp(log_chance)

@@ -8,6 +8,7 @@ from ...inference.posteriors.chosen_priors import coords_of, parameters
 from ...inference.posteriors.priors import Normal, Prior
 from ...inference.running import imports
 from ...inference.running.imports import Tensor
+from .moments import divide
 from .twin import Twin
 
 
@@ -23,17 +24,31 @@ def collapsed_model(twin: Twin, priors: Mapping[str, Prior]) -> imports.Model:
         if twin.scale == "common":
             model.add_coord("direction", length=int(informed.sum()))
             centre, sd = _projection_moments(twin, value)
+            if collapsed.common is not None:
+                shared = pm.Data("common_projections", collapsed.common.projection[informed])
+                centre += shared @ value["common"]
             observed = collapsed.projection[informed]
             pm.Normal("projection", centre, sd, observed=observed, dims="direction")
         else:
             from .scale_per_term import log_likelihood
 
-            mean = value["coef"] + np.zeros(informed.shape)
+            mean = twin.sample_mean(value) + np.zeros(informed.shape)
             if twin.mundlak:
-                mean += collapsed.averages[:, 1:] @ value["mundlak"]
+                mean += (collapsed.averages[:, 1:] * value["mundlak"]).sum(axis=1)
+            if collapsed.common is not None:
+                # To the projections, the common terms are a shift in each unit's slopes.
+                as_slopes = collapsed.vectors * divide(1.0, np.sqrt(collapsed.information))[:, None]
+                mean += (as_slopes @ collapsed.common.projection) @ value["common"]
             scales = value["slope_sd"], value["noise_sd"]
             pm.Potential("projection", log_likelihood(collapsed, mean, *scales))
-        if freedom := collapsed.residual_df.sum():
+        freedom = collapsed.residual_df.sum()
+        if collapsed.common is not None:
+            gram = pm.Data("common_residual_gram", collapsed.common.residual_gram)
+            cross = pm.Data("common_residual_cross", collapsed.common.residual_cross)
+            change = value["common"] @ (gram @ value["common"] - 2 * cross)
+            squares = collapsed.residual_ss.sum() + change
+            pm.Potential("residual_ss", _normal(squares, freedom, value["noise_sd"]))
+        elif freedom:
             rate = 0.5 / value["noise_sd"] ** 2
             observed = collapsed.residual_ss.sum()
             pm.Gamma("residual_ss", alpha=freedom / 2, beta=rate, observed=observed)
@@ -46,10 +61,14 @@ def _projection_moments(twin: Twin, value: Mapping[str, Tensor]) -> tuple[Tensor
     collapsed = twin.collapsed
     informed = collapsed.informed
     directions = pm.Data("directions", collapsed.directions[informed])
-    centre = directions @ value["coef"]
-    if twin.mundlak:
-        averages = pm.Data("averages", collapsed.averages[np.nonzero(informed)[0], 1:])
-        centre += (averages @ value["mundlak"] * directions).sum(axis=1)
+    centre = directions @ twin.sample_mean(value)
+    averages = collapsed.averages[np.nonzero(informed)[0], 1:]
+    if twin.variation is not None:
+        shifts = (pm.Data("averages", averages) * value["mundlak"]).sum(axis=1)
+        centre += (shifts * directions).sum(axis=1)
+    elif twin.mundlak:
+        shifts = pm.Data("averages", averages[..., 0]) @ value["mundlak"]
+        centre += (shifts * directions).sum(axis=1)
     information = pm.Data("information", collapsed.information[informed])
     return centre, pm.math.sqrt(value["noise_sd"] ** 2 + information * value["slope_sd"] ** 2)
 

@@ -8,8 +8,8 @@ compiled = compiler(fastmath={"reassoc", "contract"})
 
 
 @compiled
-def solve_ridges(within: np.ndarray, penalty: np.ndarray) -> np.ndarray:
-    """``(G + penalty I)^-1 [G, g]`` for each unit. Positive definite, so without pivoting."""
+def solve_ridges(within: np.ndarray, penalty: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    """``(G + penalty metric)^-1 [G, g]`` for each unit. Positive definite, so without pivoting."""
     units = len(within)
     size = within.shape[1] - 1
     solved = np.empty((units, size, size + 1))
@@ -18,10 +18,9 @@ def solve_ridges(within: np.ndarray, penalty: np.ndarray) -> np.ndarray:
     for unit in range(units):
         for a in range(size):
             for b in range(size):
-                table[a, b] = within[unit, a, b]
+                table[a, b] = within[unit, a, b] + penalty[unit] * metric[a, b]
             for b in range(size + 1):
                 table[a, size + b] = within[unit, a, b]
-            table[a, a] += penalty[unit]
         for a in range(size):
             scale = 1 / table[a, a]
             for c in range(2 * size + 1):

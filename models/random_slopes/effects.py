@@ -9,15 +9,21 @@ from ...inference.families.effects import Effects
 from ...inference.labelled.flat import unflatten
 from ...inference.results.estimates import EffectDraws, Estimates
 from ...inference.results.record import Effect
+from ...inference.results.result import Result, source_of
 from ...inference.running.run import Run
 from ..welfare.functional import ask
 from . import averages, predictive, unit_slopes
+from .common_terms import CommonTerms
+from .effect_statistic import effect_statistic
 from .estimators.base import AnyStory, SlopesEstimator, in_memory
 from .estimators.debiased_ridge import Ridge, RidgePath
 from .partitioned import PartitionedStory, effect_in_blocks
+from .posterior_effects import posterior_effect
 
 
 class SlopesEffects(Effects[AnyStory]):
+    takes_weights = True
+
     def of_fit(
         self, story: AnyStory, estimator: SlopesEstimator | RidgePath, effect: Effect, run: Run
     ) -> Statistic:
@@ -27,12 +33,12 @@ class SlopesEffects(Effects[AnyStory]):
             return effect_in_blocks(estimator.in_blocks(story), effect)
         sample = estimator.sample(story)
         found = estimator.average(sample)
-        return averages.effect(found, *ask(effect, sample.design, found.equations.weights))
+        return effect_statistic(found, sample, *ask(effect, sample.design, found.equations.weights))
 
     def of_posterior(
         self, story: AnyStory, posterior: Estimates, effect: Effect, population: bool
     ) -> EffectDraws:
-        return unit_slopes.posterior_effect(in_memory(story).twin, posterior, effect, population)
+        return posterior_effect(in_memory(story).twin, posterior, effect, population)
 
     def by_unit(self, story: AnyStory, result: Estimates) -> xr.Dataset:
         """A fit's are filled in from the average, and are NaN for a unit that was left out."""
@@ -49,12 +55,26 @@ class SlopesEffects(Effects[AnyStory]):
         variables = {"coef": (dims, used * found.units.around(found.equations.solution))}
         if isinstance(estimator, Ridge):
             variables["coef_undebiased"] = (dims, found.units.coef)
-        coords = {"unit": sample.design.rows.units, "term": sample.design.terms}
+        coords = {"unit": sample.design.rows.units, "term": sample.design.own_terms}
         return xr.Dataset(variables, coords)
 
     def squared_error(self, story: AnyStory, result: Estimates, data: xr.Dataset) -> np.ndarray:
         twin = predictive.held_out(in_memory(story).twin, data)
-        return predictive.squared_error(twin, result.estimate)
+        terms = in_memory(story).sample().common
+        common = None if terms is None else common_coef(result, terms)
+        return predictive.squared_error(twin, result.estimate, common)
+
+
+def common_coef(result: Estimates, terms: CommonTerms) -> np.ndarray:
+    """A result's coefficient on each common column. A redundant one has zero."""
+    if isinstance(result, Result) and result.kind == "bootstrap":  # it keeps no details
+        details = source_of(result).statistic(result.record).details
+    else:
+        details = result.details
+    found = dict(result.estimate["common"].to_series()) if "common" in result.estimate else {}
+    if "absorbed" in details:
+        found |= dict(details["absorbed"].to_series())
+    return np.array([found.get(name, 0.0) for name in terms.labels])
 
 
 def identification(story: AnyStory, path: RidgePath, effect: Effect) -> xr.DataArray:

@@ -21,7 +21,8 @@ from ...data.panels.panel import with_column
 from ...inference.labelled.parameters import Coords
 from ...inference.posteriors.priors import HalfNormal, Normal, Prior
 from ...inference.running.imports import Tensor
-from .least_squares import least_squares, two_stage
+from .instrument_tests import instrument_tests
+from .least_squares import least_squares, pooled_first_stage
 from .sample import Sample
 
 Values = Mapping[str, Any]
@@ -97,8 +98,11 @@ class FirstStage:
     def warnings(self) -> tuple[Note, ...]:
         """Those of the fixed-effects first stage. It refuses instruments that move nothing."""
         sample = self.sample
-        ordinary = least_squares(sample.moments, sample.weights, between=False, small_sample=True)
-        return two_stage(ordinary, sample.moments, False, sample.slopes, sample.instruments).notes
+        moments = sample.moments
+        first_stage = pooled_first_stage(moments.pooled_within, moments, sample.slopes)
+        return instrument_tests(sample, least_squares(moments, sample.weights, False, first_stage))[
+            1
+        ]
 
     def error_weights(self, value: Values) -> Tensor:
         """(..., endogenous, columns): each error as a weighted sum of the demeaned columns."""

@@ -94,6 +94,7 @@ def integrated(
     kind: int,
     outcome: np.ndarray,
     terms: np.ndarray,
+    offsets: np.ndarray,
     mean: np.ndarray,
     sd: np.ndarray,
     precision: np.ndarray,
@@ -105,6 +106,7 @@ def integrated(
 
     ``terms`` (coefficients, rows) starts with a row of ones. Under a draw each coefficient is
     ``mean + sd * score``, and its score has this ``precision``: one, or zero for a flat prior.
+    ``offsets`` (draws, rows) is what the common terms add.
     """
     size, rows = terms.shape
     found = np.empty(len(noise_sd))
@@ -119,7 +121,7 @@ def integrated(
         scaled = outcome / noise_sd[draw]
         for a in range(size):
             loadings[a] = terms[a] * (sd[draw, a] / noise_sd[draw])
-        _move(np.zeros(rows), terms, mean[draw] / noise_sd[draw], base)
+        _move(offsets[draw] / noise_sd[draw], terms, mean[draw] / noise_sd[draw], base)
         if kind == STUDENT_T:
             score[:] = 0.0  # with several peaks, the last draw's would make order matter
         for _ in range(100):

@@ -1,17 +1,14 @@
 """Common slopes: pooled least squares and fixed effects, with or without instruments."""
 
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
-from scipy.special import chdtrc
 
 from ...data.errors import IdentificationError, listed
-from ...data.notes import WeakInstrument
 from ...inference.estimation.equations import LinearEquations, collinear_terms
-from ...inference.estimation.first_stage import WEAK_INSTRUMENT, wald
-from ...inference.estimation.statistic import sandwich
 from .average import Average, UnitFits
 from .moments import UnitMoments
+from .responses import Response
 from .ridge import unit_ridge
 
 FEW_MOVERS = 10
@@ -19,36 +16,41 @@ FEW_MOVERS = 10
 
 
 def _normal_equations(
-    moments: UnitMoments,
-    weights: np.ndarray,
-    between: bool,
-    outcome: int,
-    regressors: slice,
-    instruments: np.ndarray,
-) -> LinearEquations:
-    """Residuals sum to zero and are orthogonal to ``columns @ instruments``.
+    moments: UnitMoments, weights: np.ndarray, between: bool, first_stage: np.ndarray
+) -> tuple[LinearEquations, Callable[[], Response]]:
+    """Residuals sum to zero and are orthogonal to ``instruments @ first_stage``.
 
     The instruments are centred: overall for pooled regression, and by unit for fixed effects.
     """
-    apart = (moments.mean - moments.centre) @ instruments
+    z = moments.z
+    apart = (moments.mean - moments.centre)[:, z] @ first_stage
     if not between:
         apart = np.zeros_like(apart)
-    products = instruments.T @ moments.within + apart[:, :, None] * moments.mean[:, None, :]
+    products = first_stage.T @ moments.within[:, z] + apart[:, :, None] * moments.mean[:, None, :]
     sums = np.concatenate([moments.mean[:, None, :], products], axis=1)
     constant = np.concatenate([np.ones((len(apart), 1)), apart], axis=1)[..., None]
     counts = moments.counts[:, None, None]
-    jacobian = counts * np.concatenate([constant, sums[..., regressors]], axis=-1)
-    return LinearEquations(counts[..., 0] * sums[..., outcome], jacobian, weights)
+    jacobian = counts * np.concatenate([constant, sums[..., moments.x]], axis=-1)
+
+    def response() -> Response:
+        units = len(apart)
+        own = Response.of_slopes(
+            moments,
+            np.zeros((units, *first_stage.T.shape)),
+            np.zeros((units, *2 * [len(first_stage)])),
+        )
+        score = np.zeros_like(own.score)
+        score[..., :1] = constant
+        score[:, 1:, 1:] = first_stage.T
+        has_constant = float(not between)
+        coef = has_constant * own.coef
+        return Response(counts * score, coef, has_constant * own.fitted, np.ones(units), between)
+
+    return LinearEquations(counts[..., 0] * sums[..., -1], jacobian, weights), response
 
 
-def _select(moments: UnitMoments, columns: slice) -> np.ndarray:
-    return np.eye(moments.mean.shape[1])[:, columns]
-
-
-def cluster_correction(counts: np.ndarray, parameters: int) -> float:
+def cluster_correction(clusters: int, rows: int, parameters: int) -> float:
     """The convention of Stata and fixest: G/(G-1) (N-1)/(N-K)."""
-    clusters = len(counts)
-    rows = counts.sum()
     if rows <= parameters:
         raise IdentificationError(f"{rows} rows are too few for {parameters} coefficients.")
     return clusters / (clusters - 1) * (rows - 1) / (rows - parameters)
@@ -87,66 +89,27 @@ def least_errors(moments: UnitMoments, between: bool) -> np.ndarray:
 
 
 def least_squares(
-    moments: UnitMoments, weights: np.ndarray, between: bool, small_sample: bool
+    moments: UnitMoments, weights: np.ndarray, between: bool, first_stage: np.ndarray | None = None
 ) -> Average:
-    """Pooled regression if ``between``, otherwise fixed effects. Errors are clustered by unit."""
-    equations = _normal_equations(
-        moments, weights, between, -1, moments.x, _select(moments, moments.x)
-    )
+    """Pooled regression if ``between``, otherwise fixed effects; in two stages, given a first."""
+    first_stage = np.eye(moments.slopes) if first_stage is None else first_stage
+    equations, response = _normal_equations(moments, weights, between, first_stage)
     if between:
         units = UnitFits(np.zeros_like(equations.score), np.zeros_like(equations.jacobian))
     else:
         units = unit_ridge(moments, np.full(len(weights), np.inf))
-    inflation = cluster_correction(moments.counts, moments.slopes + 1) if small_sample else 1.0
-    return Average(equations, units, inflation)
+    return Average(equations, units, response, between=between, common_slopes=True)
 
 
-def two_stage(
-    ordinary: Average,
-    moments: UnitMoments,
-    between: bool,
-    terms: list[str],
-    instruments: list[str],
-) -> Average:
-    """Two-stage least squares, its first-stage F, and Hausman's test against ``ordinary``."""
-    weights = ordinary.equations.weights
+def pooled_first_stage(
+    covariance: np.ndarray, moments: UnitMoments, terms: list[str]
+) -> np.ndarray:
+    """(instruments, slopes), from the ``covariance`` of the moments' columns."""
     x = moments.x
     z = moments.z
-    covariance = moments.pooled(weights, between)
     first_stage = np.linalg.solve(covariance[z, z], covariance[z, x])
-    explained = covariance[x, z] @ first_stage
-    require_relevance(explained, covariance[x, x], terms)
-    equations = _normal_equations(
-        moments, weights, between, -1, x, _select(moments, z) @ first_stage
-    )
-
-    endogenous = [n for n, term in enumerate(terms) if term not in instruments]
-    outside = [n + 1 for n, name in enumerate(instruments) if name not in terms]
-    stages = (
-        _normal_equations(moments, weights, between, n, z, _select(moments, z)) for n in endogenous
-    )
-    weakest = min(_wald(stage.solution[outside], stage.influence[:, outside]) for stage in stages)
-    correction = cluster_correction(moments.counts, len(instruments) + 1)
-    first_stage_f = weakest / (len(outside) * correction)
-    # The influence values give the variance of the difference without assuming that least
-    # squares is efficient, which it is not under clustering.
-    tested = np.add(endogenous, 1)
-    hausman = _wald(
-        (equations.solution - ordinary.equations.solution)[tested],
-        (equations.influence - ordinary.equations.influence)[:, tested],
-    )
-    hausman /= ordinary.inflation
-    diagnostics = {
-        "first_stage_f": first_stage_f,
-        "hausman_statistic": hausman,
-        "hausman_df": len(tested),
-        "hausman_p_value": float(chdtrc(len(tested), hausman)),
-    }
-    message = (
-        f"The instruments are weak (first-stage F {first_stage_f:.1f}), so intervals may mislead."
-    )
-    notes = () if first_stage_f >= WEAK_INSTRUMENT else (WeakInstrument(message, first_stage_f),)
-    return replace(ordinary, equations=equations, notes=notes, diagnostics=diagnostics)
+    require_relevance(covariance[x, z] @ first_stage, covariance[x, x], terms)
+    return first_stage
 
 
 def require_relevance(explained: np.ndarray, total: np.ndarray, terms: list[str]) -> None:
@@ -156,10 +119,3 @@ def require_relevance(explained: np.ndarray, total: np.ndarray, terms: list[str]
         raise IdentificationError(
             f"The instruments do not move {listed(involved)} separately. Add an instrument."
         )
-
-
-def _wald(estimate: np.ndarray, influence: np.ndarray) -> float:
-    """NaN when there are too few clusters to estimate the covariance."""
-    if collinear_terms(sandwich(influence), ["any"] * len(estimate)):
-        return np.nan
-    return wald(estimate, influence)

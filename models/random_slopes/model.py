@@ -21,7 +21,7 @@ from ...inference.results.result import Result
 from ...inference.running import imports
 from ...inference.running.parallel import Executor
 from ...inference.running.seeds import Seed
-from .effects import SlopesEffects, identification
+from .effects import SlopesEffects, common_coef, identification
 from .estimators.base import AnyStory, in_memory
 from .estimators.debiased_ridge import Ridge, RidgePath
 from .estimators.relatives import FixedEffects, MeanGroup, Pooled, Swamy, Trimmed
@@ -48,8 +48,10 @@ class RandomSlopes(Family[AnyStory]):
         has ``fit`` and its effects.
     scale : str
         In the story, slopes have a "common" standard deviation, or one "per_term".
-    mundlak : bool or list of str
+    mundlak : bool, list of str or "variation"
         Whether the mean of a unit's slopes depends on its averages of the terms, or of these terms.
+        With "variation" each slope's mean depends on how much the unit's regressor moves, which
+        makes the posterior the twin of ``fit(penalty="auto")``.
     noise : str
         Its variance is "equal", or "proportional" to a unit's number of rows, as a common ridge
         penalty implies.
@@ -60,6 +62,10 @@ class RandomSlopes(Family[AnyStory]):
     constants : str
         In the story, each unit's is "free" to go with its regressors, as under fixed effects; or
         they are "pooled": drawn from one normal, as under random effects.
+    common : str, optional
+        Terms with one coefficient for all units, such as ``"C(month) + promotion"``. Results have
+        them as ``common``. A fit absorbs a category of more than 20 levels, or an interaction of
+        categories, and has its coefficients in ``details["absorbed"]``.
     executor : dask.distributed.Client, optional
         Where a partitioned panel is read.
 
@@ -68,7 +74,7 @@ class RandomSlopes(Family[AnyStory]):
     The story is, with a flat prior on each unit's constant:
 
         slopes_i ~ Normal(coef + mundlak' (unit i's means - their average), slope_sd^2)
-        y_it     ~ Normal(constant_i + x_it' slopes_i, noise_sd^2)
+        y_it     ~ Normal(constant_i + x_it' slopes_i + c_it' common, noise_sd^2)
 
     References
     ----------
@@ -97,19 +103,22 @@ class RandomSlopes(Family[AnyStory]):
         noise: str = "equal",
         likelihood: str = "normal",
         constants: str = "free",
+        common: str | None = None,
         executor: Executor = None,
     ) -> None:
         options = (scale, mundlak, noise, likelihood, constants)
         if is_partitioned(panel):
             if options != ("common", False, "equal", "normal", "free"):
                 needs_memory("The generative story, and so each of its options,")
+            if common is not None:
+                needs_memory("common=")
             self.story = PartitionedStory(formula, panel, executor)
         elif executor is not None:
             raise OptionError(
                 "executor= is for a Dask frame or a Parquet folder, not a panel in memory."
             )
         else:
-            self.story = SlopesStory(formula, panel, *options)
+            self.story = SlopesStory(formula, panel, *options, common=common)
 
     @property
     def formula(self) -> str:
@@ -145,12 +154,14 @@ class RandomSlopes(Family[AnyStory]):
         seed : int, optional
             It has no effect, since no method here is random.
         penalty, penalty_form, debias
-            For ridge. The penalty is a number (default 0.05, in the squared units of the
-            regressors) or "empirical_bayes". It is "common" to all units, or "per_row": divided by
-            a unit's number of rows. ``debias=False`` gives the plain average of unit ridges.
+            For ridge. We recommend ``penalty="auto"``, which is free of units and stays right when
+            slopes go with how much the regressors move. Otherwise it is a number (default 0.05, in
+            the squared units of the regressors) or "empirical_bayes", and is "common" to all units
+            or "per_row": divided by a unit's number of rows. ``debias=False`` gives the plain
+            average of unit ridges.
         instruments : str, optional
             ``"endogenous terms ~ instruments"``, for ridge, pooled and fixed effects. The last two
-            report the first-stage F and Hausman's test in ``diagnostics``.
+            report the first-stage F, Hausman's test and Hansen's J in ``diagnostics``.
         weights : str, optional
             A column with one survey weight for each unit.
         trim : float, optional
@@ -369,7 +380,12 @@ class RandomSlopes(Family[AnyStory]):
         if isinstance(parameters, Result):
             if isinstance(parameters.record.estimator, Sampling):
                 instruments = instruments or parameters.record.estimator.instruments
-            parameters = without_additions(parameters.estimate, parameters.record)
+            result = parameters
+            parameters = without_additions(result.estimate, result.record)
+            terms = in_memory(self.story).sample().common
+            if terms is not None and result.kind != "posterior":
+                common = xr.DataArray(common_coef(result, terms), {"common_term": terms.labels})
+                parameters = {"coef": parameters["coef"], "common": common}
         return Family.simulate(self._instrumented(instruments), parameters, seed, priors)
 
     def _instrumented(self, instruments: str | None) -> Self:

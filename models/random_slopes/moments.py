@@ -1,5 +1,6 @@
 """Each unit's means and covariances. Every estimator here needs nothing else from the rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -100,6 +101,18 @@ class UnitMoments:
             values, vectors, np.einsum("ijk,ij->ik", vectors, self.cross) * (values > 0)
         )
 
+    def scaled(self, factors: np.ndarray) -> "UnitMoments":
+        """With each regressor multiplied by its factor."""
+        every = np.ones(self.mean.shape[1])
+        every[self.x] = factors
+        return replace(
+            self,
+            mean=self.mean * every,
+            within=self.within * np.outer(every, every),
+            whole=self.whole and self.whole.scaled(factors),
+            rounding=None,
+        )
+
     def _coordinates(self, on: np.ndarray, of: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """Some columns in an orthonormal basis of others, unit by unit, and that basis's rank."""
         if not len(on):
@@ -112,6 +125,12 @@ class UnitMoments:
         """The sums of squares that units' own regressions explain, and each unit's rank."""
         coordinates, rank = self._coordinates(on, of)
         return self.counts @ np.sum(coordinates**2, axis=1), rank
+
+    def first_stages(self) -> np.ndarray:
+        """(units, instruments, slopes): each unit's regression of its terms on its instruments."""
+        values, vectors = eigen(self.within[:, self.z, self.z], self.spread[self.z])
+        inverse = (vectors * divide(1.0, values)[:, None, :]) @ vectors.mT
+        return inverse @ self.within[:, self.z, self.x]
 
     def projected(self) -> tuple["UnitMoments", np.ndarray]:
         """Regressors replaced by their projection on the unit's own instruments, and its rank."""
@@ -141,11 +160,29 @@ def eigen(gram: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return roots[:, ::-1] ** 2 * (values > 0), rows.mT[:, np.argsort(order), ::-1]
 
 
-def unit_moments(design: Design) -> UnitMoments:
+Less = Callable[[slice], np.ndarray]
+"""From some rows to what to take off their columns: an array (rows, columns)."""
+
+
+def columns_of(design: Design, part: slice, less: Less | None = None) -> list[np.ndarray]:
+    """The columns of the moments: the slopes' regressors, any instruments, and the outcome."""
+    columns = design.regressors.columns(part)[1 : design.own]
+    if design.instruments:
+        columns += design.instruments.columns(part)[1:]
+    columns += design.outcome.columns(part)
+    if less is None:
+        return columns
+    return [column - taken for column, taken in zip(columns, less(part).T, strict=True)]
+
+
+def unit_moments(design: Design, less: Less | None = None) -> UnitMoments:
     rows = design.rows
-    slopes = len(design.terms) - 1
-    sides = [design.regressors, *([design.instruments] if design.instruments else [])]
-    width = sum(len(side.labels) - 1 for side in sides) + 1
+    slopes = design.own - 1
+    roundings = [design.regressors.rounding[1 : design.own]]
+    width = design.own
+    if design.instruments:
+        roundings.append(design.instruments.rounding[1:])
+        width += len(design.instruments.labels) - 1
     what = f"The moments of {len(rows.units):,} units in {width:,} terms"
     require_memory(3 * len(rows.units) * width**2, what, "Use fewer terms, or SparseDemand.")
     mean = np.empty((len(rows.units), width))
@@ -153,8 +190,7 @@ def unit_moments(design: Design) -> UnitMoments:
 
     def summarise(block: tuple[slice, slice]) -> None:
         units, part = block
-        columns = [column for side in sides for column in side.columns(part)[1:]]
-        columns += design.outcome.columns(part)
+        columns = columns_of(design, part, less)
         counts = rows.counts[units]
         starts = rows.starts[units] - part.start
         for count in np.unique(counts):
@@ -180,7 +216,7 @@ def unit_moments(design: Design) -> UnitMoments:
             within[units.start + alike] = covariance
 
     parallel_map(summarise, design.blocks)
-    rounding = Rounding.joined([*(side.rounding[1:] for side in sides), Rounding.none(1)])
+    rounding = Rounding.joined([*roundings, Rounding.none(1)])
     return UnitMoments(rows.counts, mean, within, slopes, rounding=rounding)
 
 

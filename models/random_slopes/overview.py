@@ -1,5 +1,6 @@
 """What RandomSlopes must know of a whole partitioned panel, to fit its blocks and to check them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import reduce
 from operator import add
@@ -12,6 +13,7 @@ from ...data.formulas.design import Design
 from ...data.notes import Note
 from ...data.out_of_core.partitioned_design import PartitionedDesign
 from ...inference.estimation.clustering import ClusterSums
+from .focus import Focus
 from .least_squares import FEW_MOVERS, informative_units
 from .moments import UnitMoments, unit_moments
 from .period_shocks import CommonSlopes, notes_of
@@ -59,6 +61,18 @@ class Overview:
             np.concatenate(counts),
             np.sum(moving, axis=0),
         )
+
+    def focus(self) -> Focus:
+        """The tuning of ``penalty="auto"``, which is what it would be in memory."""
+        if "focus" not in self._known:
+
+            def each(function: Callable[[UnitMoments], Any]) -> list[Any]:
+                return self.design.map(lambda block: function(unit_moments(block)))
+
+            pooled = self.within.pooled_within[self.within.x, self.within.x]
+            self._known["focus"] = Focus.of(pooled, self.counts, each)
+        found: Focus = self._known["focus"]
+        return found
 
     def movers(self, between: bool) -> np.ndarray:
         """For each slope, the units that inform it."""

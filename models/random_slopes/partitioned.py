@@ -28,10 +28,13 @@ from ..welfare.measures import Measure, measure
 from ..welfare.pilot import LEAST_ROWS, MOST_CELLS
 from ..welfare.subgroups import grouping, survey
 from . import averages, remarks
-from .average import Average, coefficient_statistic
+from .average import Average
+from .coefficients import coefficient_statistic
 from .moments import UnitMoments, require_variation, unit_moments
 from .overview import Overview
-from .sample import require_two_units
+from .sample import Sample, require_two_units
+
+CELLS_FOR_CHECKS = 1_000_000
 
 
 def needs_memory(what: str) -> NoReturn:
@@ -70,6 +73,12 @@ class PartitionedStory(Story):
             require_variation(whole.overall, ones, whole.overall.x, slopes, between=True)
             self._overviews[weights] = whole
         return self._overviews[weights]
+
+    def part_in_memory(self, weights: str | None) -> Sample:
+        """Every so many units, for checks that would take too many passes over all of them."""
+        whole = self.whole(weights)
+        every = int(whole.counts.sum()) * len(self.terms) // CELLS_FOR_CHECKS + 1
+        return Sample.of(whole.design.thinned(every))
 
     @property
     def description(self) -> str:
@@ -186,7 +195,7 @@ def effect_in_blocks(fit: InBlocks, effect: Effect) -> Statistic:
     def add_up(block: Design) -> tuple[averages.Sums, np.ndarray, Measure, Average]:
         units, by_row = contributions(block)
         own = units.average.equations.weights
-        kind = replace(units.average, equations=None, units=None)  # type: ignore[arg-type]
+        kind = replace(units.average, equations=None, units=None, response=None)  # type: ignore[arg-type]
         return units.sums(own), units.functional.sizes(own), by_row.without_rows(), kind
 
     sums, sizes, words, kinds = zip(*whole.design.map(add_up), strict=True)
@@ -196,7 +205,7 @@ def effect_in_blocks(fit: InBlocks, effect: Effect) -> Statistic:
     inflation, notes = fit.about(weights > 0)
     average = replace(kinds[0], inflation=inflation, notes=notes)
     total = averages.Sums(*(np.sum(field, axis=0) for field in zip(*sums, strict=True)))
-    solution = averages.solve(total, average.debiased, question)
+    solution = averages.solve(total, average, question)
     parts = whole.design.map(lambda block: solution.influence(contributions(block)[0]))
     in_group, in_everyone = (np.concatenate(each) for each in zip(*parts, strict=True))
     del parts

@@ -1,6 +1,7 @@
 """The ridge at many penalties at once, from one eigendecomposition a unit."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -9,8 +10,10 @@ from ...inference.estimation.statistic import Statistic
 from ...inference.labelled.flat import flatten
 from ...inference.running.parallel import parallel_map, slices
 from ..welfare.functional import Functional, Question
-from . import averages, remarks
-from .average import Average, coefficients
+from . import remarks
+from .average import Average
+from .coefficients import coefficients
+from .effect_statistic import effect_statistic
 from .moments import UnitMoments
 from .sample import Sample, penalty_factors
 
@@ -51,6 +54,19 @@ def coefficient_path(
     return np.stack([debiased, plain]), np.sqrt(total.clip(min=0))
 
 
+def _of_slopes(statistic: Statistic, count: int) -> Statistic:
+    """Without the common coefficients."""
+    reweighted = statistic.reweighted
+    assert reweighted is not None
+    return replace(
+        statistic,
+        estimate=statistic.estimate[["coef"]],
+        std_error=statistic.std_error[:count],
+        influence=lambda: statistic.influence()[:, :count],
+        reweighted=lambda draws: reweighted(draws)[:, :count],
+    )
+
+
 def statistic(
     sample: Sample,
     penalties: np.ndarray,
@@ -67,10 +83,10 @@ def statistic(
     def at(point: tuple[float, bool]) -> Statistic:
         found = ridge(*point)
         if asked is None:
-            return coefficients(found, sample.design.terms)
-        return averages.effect(found, *asked)
+            return _of_slopes(coefficients(found, sample), sample.design.own)
+        return effect_statistic(found, sample, *asked)
 
-    if asked is None:
+    if asked is None and sample.common is None:
         moments, notes = sample.for_ridge
         per_unit = penalty_factors(moments.counts, form)
         values, errors = coefficient_path(moments, penalties, per_unit, sample.weights)
@@ -82,9 +98,10 @@ def statistic(
     else:
         pairs = [(flatten(each.estimate), each.std_error) for each in map(at, points)]
         values, errors = np.swapaxes(pairs, 0, 1)
-        template = asked[0].template["effect"]
-        description = asked[0].description
-        notes = at(points[-1]).notes
+        last = at(points[-1])
+        [template] = last.estimate.values()
+        description = last.description
+        notes = last.notes
     name = str(template.name)
     debiased, plain = values.reshape(2, len(penalties), *template.shape)
     dims = ("penalty", *template.dims)

@@ -9,7 +9,7 @@ from ...data.formulas.design import Design
 from ...data.notes import Note
 from ...data.panels.panel import role_name
 from ...inference.estimation.clustering import ClusterSums
-from .moments import UnitMoments
+from .moments import Less, UnitMoments, columns_of
 
 
 @dataclass(frozen=True)
@@ -36,12 +36,16 @@ class CommonSlopes:
         residual[-1] = 1.0
         return cls(residual, leverage, moments.centre if between else None)
 
-    def sums(self, design: Design, periods: pd.Index, block: tuple[slice, slice]) -> ClusterSums:
+    def sums(
+        self,
+        design: Design,
+        periods: pd.Index,
+        block: tuple[slice, slice],
+        less: Less | None = None,
+    ) -> ClusterSums:
         units, part = block
         rows = design.rows
-        sides = [design.regressors, *([design.instruments] if design.instruments else [])]
-        columns = [column for side in sides for column in side.columns(part)[1:]]
-        table = np.array([*columns, *design.outcome.columns(part)])
+        table = np.array(columns_of(design, part, less))
         counts = rows.counts[units]
         if self.centre is None:
             means = np.add.reduceat(table, rows.starts[units] - part.start, axis=1) / counts
@@ -57,25 +61,28 @@ class CommonSlopes:
         return ClusterSums.of((regressors * residual).T, unit, period, len(periods), regressors.T)
 
 
-def on_periods(design: Design, moments: UnitMoments, between: bool) -> tuple[Note, ...]:
+def on_periods(
+    design: Design, moments: UnitMoments, between: bool, less: Less | None = None
+) -> tuple[Note, ...]:
+    """``less`` takes the common terms out of the columns, as they are out of the ``moments``."""
     if "time" not in design.rows.data.coords:
         return ()
     fit = CommonSlopes.of(moments, between)
     periods = pd.Index(pd.unique(design.rows.data["time"].values))
     first, *others = design.blocks
-    total = fit.sums(design, periods, first)
+    total = fit.sums(design, periods, first, less)
     # A large panel is read once more only if its first block gives cause.
     if total.p_value.min() > 0.05 / moments.slopes:
         return ()
     for block in others:
-        total += fit.sums(design, periods, block)
+        total += fit.sums(design, periods, block, less)
     return notes_of(total, design)
 
 
 def notes_of(total: ClusterSums, design: Design) -> tuple[Note, ...]:
     period = role_name(design.rows.data, "time")
     remedy = (
-        f"Or, if the regressors also differ between units within a {period}, add C({period}) to "
-        "the formula and use method='fixed_effects'."
+        f"Or, if the regressors also differ between units within a {period}, build the model with "
+        f"common='C({period})'."
     )
-    return total.notes(design.terms[1:], remedy, period)
+    return total.notes(design.own_terms[1:], remedy, period, role_name(design.rows.data, "unit"))

@@ -5,17 +5,21 @@ density in two dimensions, which a fine grid holds: the log of ``slope_sd / nois
 each of its values the log of ``noise_sd``.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logsumexp
 
-from ...inference.posteriors.grids import covering_grid, spacing
+from ...inference.posteriors.grids import FIRST_REACH, covering_grid, spacing
 from ...inference.posteriors.priors import Fixed, Prior
 from .likelihood import Collapsed
 
 RATIO_POINTS = 192
 NOISE_POINTS = 96
+WIDE = 300
+FEWER_RATIO_POINTS = 40
+"""Each point factorises a matrix of the means. With more than ``WIDE`` of them the grid is coarser,
+which adds about 1% to the variance of ``slope_sd``."""
 
 
 @dataclass(frozen=True)
@@ -28,10 +32,15 @@ class Parameters:
     noise_sd: np.ndarray
     weights: np.ndarray | None = None
     """Under instruments: the outcome net of the first stage's errors, from the moments' columns."""
+    common: np.ndarray | None = None
+
+    def by_name(self) -> dict[str, np.ndarray]:
+        found = {"coef": self.mean[..., 0, :], "mundlak": self.mean[..., 1:, :]}
+        found |= {"slope_sd": self.slope_sd, "noise_sd": self.noise_sd}
+        return found if self.common is None else found | {"common": self.common}
 
     def at(self, draws: slice) -> "Parameters":
-        weights = None if self.weights is None else self.weights[draws]
-        return Parameters(self.mean[draws], self.slope_sd[draws], self.noise_sd[draws], weights)
+        return Parameters(**{name: x[draws] for name, x in vars(self).items() if x is not None})
 
 
 @dataclass(frozen=True)
@@ -63,7 +72,8 @@ class _GivenRatio:
 
 
 class ExactPosterior:
-    """``prior_mean`` and ``prior_sd`` are those of the mean; an infinite sd is a flat prior."""
+    """``prior_mean`` and ``prior_sd`` run along the columns of the likelihood's table. An infinite
+    sd is a flat prior. A ``guess`` is a posterior with about the same scales."""
 
     def __init__(
         self,
@@ -72,25 +82,31 @@ class ExactPosterior:
         prior_sd: np.ndarray,
         slope_prior: Prior,
         noise_prior: Prior,
+        guess: "ExactPosterior | None" = None,
     ) -> None:
         self._collapsed = collapsed
-        self._shape = prior_mean.shape
-        self._prior_mean = prior_mean.ravel()
-        self._prior_precision = prior_sd.ravel() ** -2.0
+        self._prior_mean = prior_mean
+        self._prior_precision = prior_sd**-2.0
         self._slope_prior = slope_prior
         self._noise_prior = noise_prior
         total = collapsed.residual_ss.sum() + np.sum(collapsed.projection**2)
         self._rough_noise = np.sqrt(total / collapsed.rows)
         if isinstance(slope_prior, Fixed) and isinstance(noise_prior, Fixed):
-            self._log_ratio = np.log([slope_prior.value / noise_prior.value])
+            self.log_ratio = np.log([slope_prior.value / noise_prior.value])
         else:
-            self._log_ratio = covering_grid(
+            centre = np.log(collapsed.typical_ratio)
+            reach = FIRST_REACH
+            if guess is not None:
+                centre = guess.log_ratio.mean()
+                reach = 0.6 * np.ptp(guess.log_ratio)
+            self.log_ratio = covering_grid(
                 lambda log_ratio: logsumexp(self._on_grid(log_ratio, 24)[2], axis=1),
-                np.log(collapsed.typical_ratio),
-                RATIO_POINTS,
+                centre,
+                RATIO_POINTS if len(prior_mean) <= WIDE else FEWER_RATIO_POINTS,
                 "slope_sd",
+                reach,
             )
-        self._given, self._log_noise, log_mass = self._on_grid(self._log_ratio, NOISE_POINTS)
+        self._given, self._log_noise, log_mass = self._on_grid(self.log_ratio, NOISE_POINTS)
         self._mass = np.exp(log_mass - logsumexp(log_mass))
 
     def _diagonalise(self, log_ratio: np.ndarray) -> _GivenRatio:
@@ -143,14 +159,14 @@ class ExactPosterior:
     def mean(self) -> Parameters:
         """By summing over the grid, so without Monte Carlo error."""
         noise_sd = np.exp(self._log_noise)
-        cells = np.arange(len(self._log_ratio))
+        cells = np.arange(len(self.log_ratio))
         centre, _ = self._given.conditional(cells[:, None], noise_sd)
         shift = np.einsum(
             "gjk,gk->j", self._given.basis, np.einsum("gs,gsk->gk", self._mass, centre)
         )
-        return Parameters(
-            (self._prior_mean + shift).reshape(self._shape),
-            np.exp(self._log_ratio) @ np.sum(self._mass * noise_sd, axis=1),
+        return self._parameters(
+            self._prior_mean + shift,
+            np.exp(self.log_ratio) @ np.sum(self._mass * noise_sd, axis=1),
             np.sum(self._mass * noise_sd),
         )
 
@@ -159,7 +175,7 @@ class ExactPosterior:
         cell, point = np.unravel_index(chosen, self._mass.shape)
         # Spreading the draws over their cells makes them continuous.
         within = rng.uniform(-0.5, 0.5, (2, count))
-        ratio = np.exp(self._log_ratio[cell] + within[0] * spacing(self._log_ratio))
+        ratio = np.exp(self.log_ratio[cell] + within[0] * spacing(self.log_ratio))
         noise_sd = np.exp(self._log_noise[cell, point] + within[1] * spacing(self._log_noise)[cell])
         if isinstance(self._slope_prior, Fixed):
             noise_sd = self._slope_prior.value / ratio
@@ -174,4 +190,13 @@ class ExactPosterior:
                 (self._noise_prior, noise_sd),
             )
         ]
-        return Parameters((self._prior_mean + mean).reshape(count, *self._shape), *scales)
+        return self._parameters(self._prior_mean + mean, *scales)
+
+    def _parameters(
+        self, mean: np.ndarray, slope_sd: np.ndarray, noise_sd: np.ndarray
+    ) -> Parameters:
+        collapsed = self._collapsed
+        shape = collapsed.averages.shape[1], len(collapsed.ratios)
+        own, common = np.split(mean, [shape[0] * shape[1]], axis=-1)
+        found = Parameters(own.reshape(*mean.shape[:-1], *shape), slope_sd, noise_sd)
+        return replace(found, common=common) if collapsed.common else found

@@ -10,8 +10,11 @@ import xarray as xr
 
 from ...inference.running.seeds import stream
 from .censored import censored_mean
+from .common_terms import CommonTerms
+from .likelihood import mean_slopes
 from .moments import unit_moments
 from .posterior import Parameters
+from .responses import RowTable
 from .twin import Twin
 
 POINTS = {"normal": 1, "censored": 16, "student_t": 64}
@@ -21,7 +24,25 @@ POINTS = {"normal": 1, "censored": 16, "student_t": 64}
 def held_out(twin: Twin, data: xr.Dataset) -> Twin:
     """The story on other units, with the columns, centres and scales of its own."""
     design = twin.design.on(data)
-    return replace(twin, design=design, moments=replace(unit_moments(design), whole=twin.moments))
+    moments = replace(unit_moments(design), whole=twin.moments)
+    common = CommonTerms(RowTable(design, moments)) if design.has_common else None
+    return replace(twin, design=design, moments=moments, terms_in_common=common, whole=twin)
+
+
+def _residual_ss(twin: Twin, draws: Parameters, units: slice, projection: np.ndarray) -> np.ndarray:
+    """(units, draws): what no direction explains of the outcome that has this ``projection``."""
+    collapsed = twin.collapsed
+    if draws.weights is not None and collapsed.columns is not None:
+        return np.vecdot(draws.weights @ collapsed.columns.residual_gram[units], draws.weights)
+    if draws.common is None or twin.common is None:
+        return collapsed.residual_ss[units, None]
+    rows = twin.design.rows
+    moves = twin.common.moves(draws.common.T, units)
+    starts = rows.starts[units]
+    outcome = twin.common.terms.table.columns[starts[0] : starts[0] + len(moves), -1]
+    outcome = outcome - np.repeat(twin.moments.mean[units, -1], rows.counts[units])
+    squares = np.add.reduceat((outcome[:, None] - moves) ** 2, starts - starts[0])
+    return squares / twin.noise_variance[units, None] - np.sum(projection**2, axis=-1)
 
 
 def log_likelihood(twin: Twin, draws: Parameters, units: slice) -> np.ndarray:
@@ -29,8 +50,9 @@ def log_likelihood(twin: Twin, draws: Parameters, units: slice) -> np.ndarray:
     collapsed = twin.collapsed
     directions = collapsed.directions[units]
     noise = draws.noise_sd**2
-    centre = np.tensordot(collapsed.averages[units], draws.mean, (1, 1))
-    projection, residual_ss = collapsed.outcome(draws.weights, units)
+    centre = mean_slopes(collapsed.averages[units], draws.mean)
+    projection = collapsed.outcome(draws.weights, draws.common, units)
+    residual_ss = _residual_ss(twin, draws, units, projection)
     gap = projection - centre @ directions.mT
     # Variances are relative to the noise, so that a direction without information adds nothing.
     ratio = draws.slope_sd.reshape(len(noise), -1) ** 2 / noise[:, None]
@@ -68,20 +90,23 @@ def integrated_log_likelihood(
     precision = np.append(float(twin.has_level_prior), np.ones(size - 1))
     sd = np.empty((count, size))
     sd[:, 0] = others.get("level_sd", draws.noise_sd)
-    sd[:, 1:] = draws.slope_sd.reshape(count, -1)
+    sd[:, 1:] = draws.slope_sd.reshape(count, -1) * twin.relative_sd
     kind = getattr(integrating, twin.likelihood.upper())
     nu = np.array(others.get("nu", np.ones(count)))
     found = []
     for unit in range(len(rows.units))[units]:
         own = slice(rows.starts[unit], rows.starts[unit] + rows.counts[unit])
-        terms = (twin.design.matrix[own] - np.append(0, centres[unit])).T.copy()
+        terms = (twin.design.matrix[own, :size] - np.append(0, centres[unit])).T.copy()
         level = others.get("level", np.full(count, np.median(outcome[own])))
-        mean = np.column_stack([level, averages[unit] @ draws.mean])
+        mean = np.column_stack([level, mean_slopes(averages[[unit]], draws.mean)[0]])
         noise_sd = draws.noise_sd * np.sqrt(twin.noise_variance[unit])
         # Each unit has its own points, so that the errors cancel in a sum over units.
         half = stream(0, "integration", unit).standard_normal((POINTS[twin.likelihood], size))
         normals = np.vstack([half, -half])
-        arguments = (mean, sd, precision, noise_sd, nu, normals)
+        offsets = np.zeros((count, rows.counts[unit]))
+        if twin.common is not None and draws.common is not None:
+            offsets += twin.common.moves(draws.common.T, slice(unit, unit + 1)).T
+        arguments = (offsets, mean, sd, precision, noise_sd, nu, normals)
         found.append(integrating.integrated(kind, outcome[own], terms, *arguments))
     if twin.has_level_prior:
         return np.array(found)
@@ -89,22 +114,26 @@ def integrated_log_likelihood(
     return np.where(counts > 1, np.array(found) + np.log(counts) / 2, 0.0)
 
 
-def squared_error(twin: Twin, estimate: xr.Dataset) -> np.ndarray:
+def squared_error(twin: Twin, estimate: xr.Dataset, common: np.ndarray | None) -> np.ndarray:
     """Each unit's sum of squared errors in predicting its outcome's deviations from its mean; or,
-    where the story has a prior for the levels, the outcome itself."""
+    where the story has a prior for the levels, the outcome itself. ``common`` has a coefficient
+    for every common column."""
     rows = twin.design.rows
-    slopes = np.tile(estimate["coef"].sel(term=twin.slopes).values, (len(rows.units), 1))
-    if "mundlak" in estimate:
-        slopes += twin.averages[:, 1:] @ estimate["mundlak"].values
+    mean = [estimate["coef"].sel(term=twin.slopes).values]
+    mean += list(estimate["mundlak"].values) if "mundlak" in estimate else []
+    slopes = mean_slopes(twin.averages[:, : len(mean)], np.array(mean)[None])[:, 0]
     outcome = twin.design.outcome.evaluate()[:, 0]
-    terms = twin.design.matrix[:, 1:] - twin.centres[rows.unit]
+    terms = twin.centred_terms
     expected = np.vecdot(terms, slopes[rows.unit])
+    if twin.common is not None and common is not None:
+        expected += twin.common.terms.matrix @ common
+        expected -= twin.common.at_centres(common[twin.common.kept])[rows.unit]
     if "level" not in estimate:
         residual = outcome - expected
         return rows.unit_sum((residual - rows.unit_mean(residual)[rows.unit]) ** 2)
     expected += estimate["level"].item()
     if twin.likelihood == "censored":
-        variance = np.sum((terms * estimate["slope_sd"].values) ** 2, axis=1)
+        variance = np.sum((terms * estimate["slope_sd"].values * twin.relative_sd) ** 2, axis=1)
         variance += estimate["level_sd"].item() ** 2
         variance += estimate["noise_sd"].item() ** 2 * twin.noise_variance[rows.unit]
         expected = censored_mean(expected, np.sqrt(variance))

@@ -1,6 +1,6 @@
 """The rows that an estimator uses, their moments, and what must hold of them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,21 +15,25 @@ from ...data.errors import (
 )
 from ...data.formulas.design import Design
 from ...data.notes import DoubtfulExogeneity, Note, WeakInstrument
+from ...inference.estimation.clusters import Clusters
 from ...inference.estimation.first_stage import WEAK_INSTRUMENT
-from .least_squares import (
-    require_relevance,
-)
+from .common_terms import CommonTerms
+from .focus import Focus
+from .least_squares import require_relevance
 from .moments import UnitMoments, require_variation, unit_moments
 from .period_shocks import on_periods
 from .remarks import rarely_moving, uneven_scales
+from .responses import RowTable
 
 WITHOUT_A_PENALTY = "Or use method='fixed_effects' or 'mean_group', which have no penalty= to suit."
 
 
 def require_constant_and_slope(design: Design) -> None:
     sides = [design.regressors, *([design.instruments] if design.instruments else [])]
-    if any(side.labels[:1] != ["Intercept"] for side in sides) or len(design.terms) < 2:
-        raise FormulaError("RandomSlopes needs a constant and a slope: 'y ~ x', without '0 +'.")
+    if any(side.labels[:1] != ["Intercept"] for side in sides) or design.own < 2:
+        raise FormulaError(
+            "RandomSlopes needs a constant and a slope that is not common: 'y ~ x', without '0 +'."
+        )
 
 
 def require_two_units(count: int) -> None:
@@ -43,15 +47,32 @@ class Sample:
 
     design: Design
     moments: UnitMoments
+    table: RowTable
+    common: CommonTerms | None
     _on_periods: dict[bool, tuple[Note, ...]] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of(cls, design: Design) -> "Sample":
         require_constant_and_slope(design)
         require_two_units(len(design.rows.units))
-        sample = cls(design, unit_moments(design))
-        sample.require_variation(between=True)
+        moments = unit_moments(design)
+        table = RowTable(design, moments)
+        sample = cls(design, moments, table, CommonTerms(table) if design.has_common else None)
+        sample._require_variation_in(moments, between=True)
         return sample
+
+    def net_of(self, common: np.ndarray) -> "Sample":
+        """With the common terms, at these coefficients, taken off the outcome in its moments."""
+        assert self.common is not None
+        return replace(self, moments=self.common.net_moments(common))
+
+    def partialled(self, between: bool) -> UnitMoments:
+        """The moments once any common terms are regressed out of all columns."""
+        return self.common.partialled(between).moments if self.common else self.moments
+
+    @property
+    def roughly_net(self) -> UnitMoments:
+        return self.common.roughly_net if self.common else self.moments
 
     @property
     def weights(self) -> np.ndarray:
@@ -59,24 +80,56 @@ class Sample:
 
     @property
     def slopes(self) -> list[str]:
-        return self.design.terms[1:]
+        return self.design.own_terms[1:]
 
     @property
     def instruments(self) -> list[str]:
         return self.design.instruments.labels[1:] if self.design.instruments else []
 
+    def parameters(self, between: bool, clusters: Clusters | None = None) -> int:
+        """The K of the small-sample factor. As in fixest, it leaves out the units' constants and
+        the dummies of a common category wherever they are nested in the clusters."""
+        rows = self.design.rows
+        codes = clusters.codes if clusters else (rows.unit,)
+        count = self.design.own
+        if not between and clusters and not any(clusters.hold_units):
+            count += len(rows.units) - 1
+        if self.common:
+            kept = self.common.partialled(between).kept
+            count += int(np.sum(~self.common.nested_in(codes)[kept]))
+        return count
+
     def require_variation(self, between: bool) -> None:
-        require_variation(self.moments, self.weights, self.moments.x, self.slopes, between)
+        if not between and self.moments.counts.max() == 1:
+            raise IdentificationError(
+                "Every unit has one row, so nothing moves within a unit. On a cross-section use "
+                "fit('pooled'); for a panel, pass unit= to hx.panel."
+            )
+        self._require_variation_in(self.moments, between)
+        if self.common:
+            self.common.require_something_left(self.slopes + self.instruments, between)
+            self._require_variation_in(self.partialled(between), between)
+
+    def _require_variation_in(self, moments: UnitMoments, between: bool) -> None:
+        require_variation(moments, self.weights, moments.x, self.slopes, between)
         if self.instruments:
             if len(self.instruments) < len(self.slopes):
                 raise IdentificationError("There are fewer instruments than endogenous terms.")
-            require_variation(self.moments, self.weights, self.moments.z, self.instruments, between)
+            require_variation(moments, self.weights, moments.z, self.instruments, between)
 
     def on_periods(self, between: bool) -> tuple[Note, ...]:
         """A warning if clustering by unit is not enough."""
         if between not in self._on_periods:
-            self._on_periods[between] = on_periods(self.design, self.moments, between)
+            less = self.common.less(self.common.partialled(between).coef) if self.common else None
+            moments = self.partialled(between)
+            self._on_periods[between] = on_periods(self.design, moments, between, less)
         return self._on_periods[between]
+
+    @cached_property
+    def focus(self) -> Focus:
+        moments = self.moments
+        pooled = moments.pooled_within[moments.x, moments.x]
+        return Focus.of(pooled, moments.counts, lambda function: [function(moments)])
 
     def on_scales(self) -> tuple[Note, ...]:
         """A warning if one penalty cannot suit all the regressors."""

@@ -9,7 +9,8 @@ import xarray as xr
 from ...inference.families.story import Simulation
 from ...inference.labelled.parameters import Given, given_arrays, labelled, shapes_of
 from ...inference.posteriors.priors import Prior
-from .likelihood import collapse, most_likely_scales
+from .common_fit import CommonFit
+from .likelihood import collapse, mean_slopes, most_likely_scales
 from .twin import BY_UNIT, Twin
 
 
@@ -23,9 +24,9 @@ def simulate(
     for name, shape in shapes_of(twin.layout).items():
         if name not in values:
             values[name] = priors[name].draw(rng, shape)
-    mean = np.vstack([values["coef"], *([values["mundlak"]] if twin.mundlak else [])])
-    means = moments.mean[:, twin.averaged]
-    slopes = rng.normal(mean[0] + (means - means.mean(axis=0)) @ mean[1:], values["slope_sd"])
+    mean = np.vstack([twin.sample_mean(values), *([values["mundlak"]] if twin.mundlak else [])])
+    centre = mean_slopes(twin.averages, mean[None])[:, 0]
+    slopes = rng.normal(centre, values["slope_sd"] * twin.relative_sd)
     noise_sd = values["noise_sd"] * np.sqrt(twin.noise_variance)[rows.unit]
     if twin.likelihood == "student_t":
         noise = noise_sd * rng.standard_t(values["nu"], len(rows))
@@ -36,6 +37,8 @@ def simulate(
         design = design.on(data)
         noise += endogenous_part
     at_centre = np.sum(twin.centres * slopes, axis=1)
+    if twin.common is not None:
+        at_centre += twin.common.at_centres(values["common"])
     if twin.has_level_prior:
         if intercept is not None:
             values["level"] = np.asarray(intercept + at_centre.mean())
@@ -46,7 +49,9 @@ def simulate(
         constants = moments.mean[:, -1] - at_centre - rows.unit_mean(noise)
         constants += 0.0 if intercept is None else intercept - constants.mean()
     coef = np.column_stack([constants, slopes])
-    drawn = np.einsum("ij,ij->i", design.matrix, coef[rows.unit]) + noise
+    drawn = np.einsum("ij,ij->i", design.matrix[:, : design.own], coef[rows.unit]) + noise
+    if twin.common is not None:
+        drawn += twin.common.matrix @ values["common"]
     if twin.likelihood == "censored":
         drawn = drawn.clip(min=0)
     truth = labelled({name: values[name] for name in twin.layout}, twin.layout).assign(
@@ -67,15 +72,22 @@ def _given_parameters(twin: Twin, given: Given) -> tuple[dict[str, np.ndarray], 
         ).to_dict()
         intercept = by_term.pop("Intercept", None)
         given = {**(given or {}), "coef": by_term}
+    common = given.get("common") if isinstance(given, Mapping) else None
+    if twin.common is not None and isinstance(common, xr.DataArray) and common.ndim:
+        # A fit has a coefficient for every dummy, also for those that are redundant here.
+        given = {**(given or {}), "common": common[common["common_term"].isin(twin.common.labels)]}
     return given_arrays(given, twin.layout), intercept
 
 
-def fitted_parameters(twin: Twin, coef: xr.DataArray) -> Given:
-    """A frequentist fit's slopes, with the scales of greatest marginal likelihood."""
-    scales = most_likely_scales(collapse(twin.moments, twin.noise_variance))
+def fitted_parameters(twin: Twin, slopes: np.ndarray, common: CommonFit | None) -> Given:
+    """A frequentist fit's coefficients, with the scales of greatest marginal likelihood."""
+    moments = twin.moments if common is None else common.terms.net_moments(common.coef)
+    scales = most_likely_scales(collapse(moments, twin.noise_variance, ratios=twin.ratios))
     parameters = {
-        "coef": coef.sel(term=twin.slopes),
+        "coef": xr.DataArray(slopes, {"term": twin.slopes}),
         "slope_sd": scales.slope_sd,
         "noise_sd": scales.noise_sd,
     }
-    return parameters | ({"mundlak": 0.0} if twin.mundlak else {})
+    if common is not None:
+        parameters["common"] = xr.DataArray(common.coef, {"common_term": common.terms.labels})
+    return parameters | {name: 0.0 for name in ("mundlak", "centre_error") if name in twin.layout}

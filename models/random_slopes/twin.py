@@ -1,22 +1,26 @@
 """The story's options and dimensions, and its collapsed likelihood."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ...data.errors import IdentificationError, require_choice
+from ...data.errors import IdentificationError, OptionError, require_choice
 from ...data.formulas.design import Design
 from ...inference.labelled.flat import DRAWS
 from ...inference.labelled.parameters import Coords, labelled, shapes_of
 from ...inference.posteriors.priors import Normal, Prior
 from ...inference.results.estimates import Estimates, draws_of
+from .common_story import CommonStory
+from .common_terms import CommonTerms
 from .first_stage import FirstStage
 from .likelihood import Collapsed, collapse
 from .moments import UnitMoments
 from .posterior import Parameters
+from .variation import VARIATION, Variation
 
 BY_UNIT = ("unit_coef", "unit_level")
 """A posterior keeps their draws where they cannot be made again from the other parameters."""
@@ -45,6 +49,8 @@ def averaged_terms(
     for term in chosen:
         if term in slopes and term not in usable:
             raise IdentificationError(f"{term} has the same mean in every unit: it shifts nothing.")
+        if term == VARIATION and term not in slopes:
+            raise OptionError("mundlak='variation' stands alone, and not in a list of terms.")
         require_choice("mundlak", term, usable)
     return chosen
 
@@ -59,10 +65,34 @@ class Twin:
     likelihood: str = "normal"
     constants: str = "free"
     first_stage: FirstStage | None = None
+    variation: Variation | None = None
+    """With it, ``mundlak`` has the names of its functions."""
+    ratios: np.ndarray | None = None
+    """Each slope's sd over ``slope_sd``, where they are not all one."""
+    terms_in_common: CommonTerms | None = None
+    whole: "Twin | None" = None
+    """The story that was fitted, if these units are held out from it."""
 
     @property
     def slopes(self) -> list[str]:
-        return self.design.terms[1:]
+        return self.design.own_terms[1:]
+
+    @cached_property
+    def common(self) -> CommonStory | None:
+        if self.terms_in_common is None:
+            return None
+        if self.whole is not None and self.whole.common is not None:
+            return replace(self.whole.common, terms=self.terms_in_common)
+        return CommonStory.of(self.terms_in_common, between=self.constants == "pooled")
+
+    @property
+    def relative_sd(self) -> np.ndarray:
+        return np.ones(len(self.slopes)) if self.ratios is None else self.ratios
+
+    @property
+    def centred_terms(self) -> np.ndarray:
+        """(rows, slopes)"""
+        return self.design.matrix[:, 1 : self.design.own] - self.centres[self.design.rows.unit]
 
     @property
     def has_level_prior(self) -> bool:
@@ -90,18 +120,33 @@ class Twin:
 
     @cached_property
     def collapsed(self) -> Collapsed:
-        return collapse(self.moments, self.noise_variance, self.averaged)
+        found = collapse(self.moments, self.noise_variance, self.averages, self.ratios)
+        if self.common is None:
+            return found
+        return replace(found, common=self.common.columns(found, self.noise_variance))
 
     @property
     def averaged(self) -> list[int]:
         return [self.slopes.index(term) for term in self.mundlak]
 
-    @property
+    @cached_property
     def averages(self) -> np.ndarray:
-        """(units, 1 + Mundlak terms): a one, then the centred unit means."""
+        """(units, 1 + Mundlak terms, slopes or 1): a one, then what shifts a unit's mean slopes."""
         moments = self.moments
-        means = moments.mean - (moments.whole or moments).mean.mean(axis=0)
-        return np.column_stack([np.ones(len(means)), means[:, self.averaged]])
+        if self.variation is not None:
+            shifters = self.variation.at(moments)
+        else:
+            means = moments.mean - (moments.whole or moments).mean.mean(axis=0)
+            shifters = means[:, self.averaged, None]
+        return np.concatenate([np.ones((len(shifters), 1, shifters.shape[-1])), shifters], axis=1)
+
+    def sample_mean(self, value: Mapping[str, Any]) -> Any:
+        """The mean slopes of these units, from arrays or from PyMC's variables. ``coef`` is of the
+        population, whose mean of each shifter differs from theirs by ``centre_error``."""
+        if self.variation is None:
+            return value["coef"]
+        shifts = value["mundlak"] * value["centre_error"] * self.variation.in_use
+        return value["coef"] + shifts.sum(axis=-2)
 
     def wide_prior(self, columns: int | list[int]) -> Normal:
         """For the free levels of some of the moments' columns. Its numbers are rounded, so that
@@ -117,6 +162,10 @@ class Twin:
         layout = {"coef": term}
         if self.mundlak:
             layout["mundlak"] = {"mean_of": self.mundlak, **term}
+        if self.variation is not None:
+            layout["centre_error"] = layout["mundlak"]
+        if self.common is not None:
+            layout["common"] = {"common_term": self.common.labels}
         layout |= {"slope_sd": term if self.scale == "per_term" else {}, "noise_sd": {}}
         if self.has_level_prior:
             layout |= {"level": {}, "level_sd": {}}
@@ -125,18 +174,20 @@ class Twin:
         return layout | (self.first_stage.layout if self.first_stage else {})
 
     def prior_of_mean(self, priors: Mapping[str, Prior]) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and sd of ``coef`` stacked on ``mundlak``; a flat prior has an infinite sd."""
+        """The mean and sd of ``coef``, ``mundlak`` and ``common``, end to end. A flat prior has an
+        infinite sd."""
         shapes = shapes_of(self.layout)
+        names = [name for name in ("coef", "mundlak", "common") if name in priors]
 
-        def stacked(field: str, flat: float) -> np.ndarray:
-            names = [name for name in ("coef", "mundlak") if name in priors]
-            return np.vstack([np.full(shapes[n], getattr(priors[n], field, flat)) for n in names])
+        def joined(field: str, flat: float) -> np.ndarray:
+            arrays = [np.full(shapes[name], getattr(priors[name], field, flat)) for name in names]
+            return np.concatenate([each.ravel() for each in arrays])
 
-        return stacked("mu", 0.0), stacked("sigma", np.inf)
+        return joined("mu", 0.0), joined("sigma", np.inf)
 
-    def label(self, values: Parameters, leading: Mapping[str, int] | None = None) -> xr.Dataset:
-        arrays = {"coef": values.mean[..., 0, :], "mundlak": values.mean[..., 1:, :]}
-        arrays |= {"slope_sd": values.slope_sd, "noise_sd": values.noise_sd}
+    def label(
+        self, arrays: Mapping[str, np.ndarray], leading: Mapping[str, int] | None = None
+    ) -> xr.Dataset:
         leading = leading or {}
         shaped = {
             name: np.reshape(arrays[name], (*leading.values(), *shape))
@@ -163,7 +214,7 @@ class Twin:
 
     def unlabel(self, posterior: Estimates) -> Parameters:
         arrays = self.pooled(posterior)
-        mean = [arrays["coef"][:, None], *([arrays["mundlak"]] if self.mundlak else [])]
+        mean = [self.sample_mean(arrays)[:, None], *([arrays["mundlak"]] if self.mundlak else [])]
         weights = self.first_stage.outcome_weights(arrays) if self.first_stage else None
         scales = arrays["slope_sd"], arrays["noise_sd"]
-        return Parameters(np.concatenate(mean, axis=1), *scales, weights)
+        return Parameters(np.concatenate(mean, axis=1), *scales, weights, arrays.get("common"))

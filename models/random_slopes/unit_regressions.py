@@ -9,7 +9,8 @@ from ...data.notes import OnBoundary
 from ...inference.estimation.equations import LinearEquations, collinear_terms
 from .average import Average, UnitFits
 from .moments import UnitMoments
-from .ridge import plain_average, unit_ridge
+from .responses import Response
+from .ridge import inverse_grams, plain_average, unit_ridge
 
 
 def require_own_regressions(kept: np.ndarray, least: int, slopes: int) -> None:
@@ -36,6 +37,15 @@ def has_full_rank(moments: UnitMoments) -> np.ndarray:
     return full & (np.linalg.eigvalsh(beyond_rounding / np.outer(spread, spread))[:, 0] > 0)
 
 
+def _response(moments: UnitMoments) -> Response:
+    return Response.of_slopes(moments, inverse_grams(moments, np.zeros(len(moments.counts))))
+
+
+def unit_average(moments: UnitMoments, weights: np.ndarray) -> Average:
+    coef = unit_ridge(moments, np.zeros(len(weights))).coef
+    return plain_average(coef, weights, lambda: _response(moments))
+
+
 def mean_group(moments: UnitMoments, weights: np.ndarray, trim: float = 0.0) -> Average:
     """Pesaran and Smith (1995), over the units that have a regression of their own.
 
@@ -47,8 +57,7 @@ def mean_group(moments: UnitMoments, weights: np.ndarray, trim: float = 0.0) -> 
         size = np.log(moments.spectrum.values[kept]).sum(axis=1).round(8)
         kept[kept] = size >= np.sort(size)[int(trim * len(size) + 1e-9)]
     weights = _keeping(kept, weights, 2, moments.slopes)
-    average = plain_average(unit_ridge(moments, np.zeros(len(kept))).coef, weights)
-    return replace(average, inflation=kept.sum() / (kept.sum() - 1))
+    return replace(unit_average(moments, weights), inflation=kept.sum() / (kept.sum() - 1))
 
 
 def swamy(moments: UnitMoments, weights: np.ndarray) -> Average:
@@ -75,9 +84,16 @@ def swamy(moments: UnitMoments, weights: np.ndarray) -> Average:
     precision = np.zeros((len(kept), size, size))
     precision[kept] = np.linalg.inv(heterogeneity + sampling)
     score = np.einsum("ijk,ik->ij", precision, coef)
+
+    def response() -> Response:
+        own = _response(moments)
+        weighted = precision @ own.coef
+        return replace(own, score=weighted, coef=heterogeneity @ weighted)
+
     return Average(
         LinearEquations(score, precision, weights),
         UnitFits(score @ heterogeneity, heterogeneity @ precision),
+        response,
         inflation=kept.sum() / (kept.sum() - 1),
         covariance=None if surveyed else np.linalg.inv(precision.sum(axis=0)),
         notes=tuple(notes),

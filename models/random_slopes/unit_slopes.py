@@ -1,22 +1,12 @@
 """The units' own slopes under a posterior, and the effects that follow from them."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import xarray as xr
 
-from ...inference.families.effects import for_whom
-from ...inference.labelled.flat import DRAWS, unflatten
-from ...inference.resampling.bootstrap import unit_weights
-from ...inference.results.estimates import EffectDraws, Estimates, draws_of
-from ...inference.results.record import Effect
+from ...inference.results.estimates import Estimates
 from ...inference.running.parallel import parallel_map, slices
 from ...inference.running.seeds import stream
-from ..welfare.functional import Functional, Question, ask
-from ..welfare.nonlinear import Asked
-from .averages import POOLED_GROUPS
-from .censored import censored_mean
-from .likelihood import Collapsed
+from .likelihood import Collapsed, mean_slopes
 from .posterior import Parameters
 from .twin import Twin
 
@@ -25,19 +15,19 @@ def conditional_slopes(
     collapsed: Collapsed, draws: Parameters, rng: np.random.Generator | None
 ) -> np.ndarray:
     """(units, draws, slopes): a draw of each unit's slopes, or without ``rng`` their mean."""
-    centre = np.tensordot(collapsed.averages, draws.mean, (1, 1))
+    centre = mean_slopes(collapsed.averages, draws.mean)
     slope_sd = draws.slope_sd
     noise_sd = draws.noise_sd
-    seen = collapsed.outcome(draws.weights, slice(None))[0]
+    seen = collapsed.outcome(draws.weights, draws.common, slice(None))
     if slope_sd.ndim == 1:
         # With one scale, the directions of the eigenbasis are independent.
         root = np.sqrt(collapsed.information)[:, None, :]
         variance = 1 / (slope_sd[:, None] ** -2 + root**2 / noise_sd[:, None] ** 2)
-        move = seen - root * (centre @ collapsed.vectors)
+        move = seen - root * (centre @ (collapsed.vectors / collapsed.ratios[:, None]))
         move *= variance * root / noise_sd[:, None] ** 2
         if rng is not None:
             move += np.sqrt(variance) * rng.standard_normal(move.shape, np.float32)
-        return centre + move @ collapsed.vectors.mT
+        return centre + move @ (collapsed.vectors.mT * collapsed.ratios)
     # Matheron's rule: draw from the prior, then correct by the gap between real and simulated data.
     directions = collapsed.directions
     if rng is not None:
@@ -79,9 +69,12 @@ class UnitDraws:
         """(units, 1, slopes), near their posterior mean."""
         if "unit_coef" in self.kept:
             return self.kept["unit_coef"].mean(axis=0, dtype=float)[:, None]
+        return conditional_slopes(self.twin.collapsed, self.typical_parameters(), None)
+
+    def typical_parameters(self) -> Parameters:
+        """Their posterior mean, as one draw."""
         given = vars(self.parameters).items()
-        mean = Parameters(**{name: x.mean(axis=0)[None] for name, x in given if x is not None})
-        return conditional_slopes(self.twin.collapsed, mean, None)
+        return Parameters(**{name: x.mean(axis=0)[None] for name, x in given if x is not None})
 
     def mean_noise(self, part: slice, rng: np.random.Generator) -> np.ndarray:
         """(units, draws): a unit's level less its mean outcome."""
@@ -117,8 +110,8 @@ def free_variables(
     def fill(part: slice) -> None:
         given = draws.parameters.at(part)
         slopes = draws.slopes(part, draws.generator(part)).swapaxes(0, 1)
-        slope_sd = given.slope_sd.reshape(len(slopes), 1, -1)
-        score[part] = (slopes - twin.averages @ given.mean) / slope_sd
+        slope_sd = given.slope_sd.reshape(len(slopes), 1, -1) * twin.relative_sd
+        score[part] = (slopes - mean_slopes(twin.averages, given.mean).swapaxes(0, 1)) / slope_sd
 
     parallel_map(fill, draws.batches())
     level = twin.moments.mean[:, -1] + draws.mean_noise(every, rng).T
@@ -137,96 +130,3 @@ def free_variables(
 def _level_sd(twin: Twin, noise_sd: np.ndarray) -> np.ndarray:
     """(draws, units): of a free level around its unit's mean outcome."""
     return np.outer(noise_sd, np.sqrt(twin.noise_variance / twin.moments.counts))
-
-
-def posterior_effect(
-    twin: Twin, posterior: Estimates, effect: Effect, population: bool
-) -> EffectDraws:
-    draws = UnitDraws(twin, posterior)
-    if twin.has_level_prior:
-        return _effect_on_mean(draws, posterior, effect, population)
-    question, functional = ask(effect, twin.design, twin.design.rows.weights)
-    values = _effect_draws(question, functional, draws, population)
-    by_chain = values.reshape(*(draws_of(posterior).sizes[dim] for dim in DRAWS), -1)
-    return EffectDraws(
-        unflatten(by_chain, question.template, DRAWS),
-        for_whom(question.description, population),
-        question.notes + ((POOLED_GROUPS, *question.if_pooled) if question.grouping.labels else ()),
-    )
-
-
-def _effect_on_mean(
-    draws: UnitDraws, posterior: Estimates, effect: Effect, population: bool
-) -> EffectDraws:
-    """From each row's expected outcome, which under censoring is not linear in the slopes.
-
-    As under free levels, demand starts from what was bought and the story says how it moves. Most
-    of a welfare effect is that spending, which a story that fits the zeros may well miss. For these
-    units alone, the noise in what they bought is drawn.
-    """
-    twin = draws.twin
-    is_censored = twin.likelihood == "censored"
-    asked = Asked(twin.design, effect, can_be_negative=not is_censored)
-    unit = twin.design.rows.unit
-    terms = twin.design.matrix[:, 1:] - twin.centres[unit]
-    moving = np.subtract(asked.positions, 1)
-    changes = [point - twin.design.matrix[:, asked.positions] for point in asked.points]
-    relative_sd = np.sqrt(twin.noise_variance)[unit]
-    outcome = twin.design.outcome.evaluate()[:, 0]
-
-    def means(draw: int) -> Iterator[np.ndarray]:
-        slopes = draws.kept["unit_coef"][draw].astype(float)[unit]
-        fitted = draws.kept["unit_level"][draw][unit] + np.vecdot(terms, slopes)
-        sd = draws.parameters.noise_sd[draw] * relative_sd
-
-        def mean_at(latent: np.ndarray) -> np.ndarray:
-            return censored_mean(latent, sd) if is_censored else latent
-
-        if population:
-            residual = outcome - mean_at(fitted)
-        else:
-            again = stream(draws.seed, "outcomes", draw).normal(fitted, sd)
-            residual = outcome - (again.clip(min=0) if is_censored else again)
-        for change in changes:
-            yield residual + mean_at(fitted + np.vecdot(change, slopes[:, moving]))
-
-    found = asked.of_posterior(posterior, population, means)
-    notes = (*found.notes, POOLED_GROUPS) if asked.question.grouping.labels else found.notes
-    words = " It is of the censored mean." if is_censored else ""
-    return EffectDraws(found.draws, found.description + words, notes)
-
-
-def _effect_draws(
-    question: Question, functional: Functional, draws: UnitDraws, population: bool
-) -> np.ndarray:
-    """(draws, values), under free levels.
-
-    A unit's constant is its mean outcome, less its slopes' part and the mean of its noise. For
-    these units alone that noise is drawn. For the population it is not: Dirichlet weights on the
-    mean outcomes carry it already, and drawing it too would count it three times over.
-    """
-    moments = draws.twin.moments
-    units = len(moments.counts)
-    question.require_support(functional.scale.sum(axis=0))
-    on_constant = functional.loading[..., 0]
-    on_slopes = (
-        functional.loading[..., 1:] - on_constant[..., None] * moments.mean[:, None, moments.x]
-    )
-    level = on_constant * moments.mean[:, -1:]
-    if population and question.grouping.edges:
-        typical = level + (draws.typical_slopes() @ on_slopes.mT)[:, 0]
-        net = typical - functional.scale * typical.sum(axis=0) / functional.scale.sum(axis=0)
-        level = level + question.grouping.moving_edges(net)
-
-    def batch(part: slice) -> np.ndarray:
-        rng = draws.generator(part)
-        count = part.stop - part.start
-        values = level[:, None] + draws.slopes(part, rng) @ on_slopes.mT
-        if population:
-            weights = unit_weights("bayesian", count, units, rng)
-        else:
-            weights = np.ones((count, units))
-            values += draws.mean_noise(part, rng)[..., None] * on_constant[:, None]
-        return question.ratio(np.einsum("di,idv->dv", weights, values), weights @ functional.scale)
-
-    return np.concatenate(parallel_map(batch, draws.batches(), label="Effect"))

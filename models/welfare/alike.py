@@ -6,6 +6,7 @@ import numpy as np
 
 from ...data.formulas.design import Design
 from ...data.notes import Note, UnlikeSubgroups
+from ...inference.estimation.clusters import is_nested
 from .effects import Quantiles
 from .measures import Measure
 from .pilot import Pilot
@@ -37,6 +38,8 @@ def unlike_groups(
     weights[by_row.positions] = by_row.shift[0].mean(axis=0)
     # Welfare reads the level of demand from the model. Other effects need only its slopes.
     needs_level = by_row.level.any() and (own == "nothing" or pilot.within)
+    if design.absorbed and any(is_nested(each, codes) for each in design.absorbed.codes):
+        needs_level = False  # each group has dummies of its own, which the pilot lacks
     for code in range(len(groups.labels)):
         member = codes == code
         slope = pilot.slope_differs(member, weights, unit_slopes=own == "slopes")

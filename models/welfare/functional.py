@@ -30,6 +30,8 @@ class Functional:
     """(units, values): the part of a unit's periods that lie in the group."""
     scale: np.ndarray
     """The same, or for an elasticity the unit's mean outcome over those periods times that."""
+    by_row: Measure
+    """What these are the units' averages of."""
 
     @classmethod
     def of(cls, by_row: Measure, design: Design, groups: Grouping) -> "Functional":
@@ -50,7 +52,7 @@ class Functional:
                     member[:, None] * shift
                 )
         flat = (shape[0], shape[1] * shape[2])
-        return cls(loading.reshape(*flat, -1), part.reshape(flat), scale.reshape(flat))
+        return cls(loading.reshape(*flat, -1), part.reshape(flat), scale.reshape(flat), by_row)
 
     def sizes(self, weights: np.ndarray) -> np.ndarray:
         """How many units count for each value."""

@@ -54,7 +54,8 @@ class Pilot:
         y = _centred(design.outcome.evaluate()[chosen], level)[:, 0]
         projected = x
         if design.instruments is not None:
-            z = _centred(design.instruments.evaluate()[chosen], level)
+            common = design.matrix[:, design.own :]
+            z = _centred(np.hstack([design.instruments.evaluate(), common])[chosen], level)
             projected = z @ _least_squares(z, x)
         coef = _least_squares(projected, y[:, None])[:, 0]
         return cls(coef, within, chosen, unit, projected, y - x @ coef)

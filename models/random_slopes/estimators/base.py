@@ -1,6 +1,7 @@
 """What the estimators of the average coefficients share."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import ClassVar
 
@@ -11,7 +12,9 @@ from ....inference.families.estimator import Estimator
 from ....inference.labelled.parameters import Given
 from ....inference.running.run import Run
 from .. import partitioned
-from ..average import Average, coefficients
+from ..average import Average
+from ..coefficients import coefficients
+from ..common_fit import CommonFit
 from ..least_squares import least_errors
 from ..partitioned import InBlocks, PartitionedStory, needs_memory
 from ..remarks import on_units
@@ -109,7 +112,37 @@ class SlopesEstimator(OnSample):
         -------
         Average
         """
-        return self.checked(self.solve(sample), sample)
+        return self.checked(self.with_common(sample, self.solve), sample)
+
+    def for_common(self) -> "SlopesEstimator":
+        """Say whose equations estimate the common terms.
+
+        Returns
+        -------
+        Estimator
+            This one, unless its equations are biased or depend on the outcome.
+        """
+        return self
+
+    def with_common(self, sample: Sample, solve: Callable[[Sample], Average]) -> Average:
+        """Estimate any common terms, and solve on the outcome net of them.
+
+        Parameters
+        ----------
+        sample : Sample
+            The rows in use, with any instruments and weights.
+        solve : callable
+            Such as ``self.solve``.
+
+        Returns
+        -------
+        Average
+        """
+        if sample.common is None:
+            return solve(sample)
+        gross = self.for_common().solve(sample)
+        common = CommonFit.of(sample.common, gross.equations, gross.response())
+        return replace(solve(sample.net_of(common.coef)), common=common)
 
     def checked(self, found: Average, sample: Sample) -> Average:
         """Add the warnings that all these estimators share, of few units and of period shocks.
@@ -135,7 +168,7 @@ class SlopesEstimator(OnSample):
         sample = self.sample(story)
         found = self.average(sample)
         used = story.rows_of(sample, found.equations.weights > 0)
-        return replace(coefficients(found, sample.design.terms), rows_used=used)
+        return replace(coefficients(found, sample), rows_used=used)
 
     def fitted_parameters(self, story: AnyStory, run: Run) -> Given:
         """The story's parameters as this estimator finds them, to simulate from.
@@ -158,4 +191,5 @@ class SlopesEstimator(OnSample):
                 "normal noise, so it does not suit instruments or scale='per_term', nor another "
                 "likelihood= or constants=. Use kind='cluster'."
             )
-        return fitted_parameters(twin, self.estimate(story, run).estimate["coef"])
+        found = self.average(self.sample(story))
+        return fitted_parameters(twin, found.equations.solution[1:], found.common)

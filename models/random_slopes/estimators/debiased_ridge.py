@@ -7,7 +7,13 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ....data.errors import OptionError, is_number, require_choice, require_flag
+from ....data.errors import (
+    IdentificationError,
+    OptionError,
+    is_number,
+    require_choice,
+    require_flag,
+)
 from ....data.notes import Note, OnBoundary
 from ....inference.estimation.statistic import Diagnostics, Statistic
 from ....inference.labelled.parameters import Given
@@ -16,16 +22,23 @@ from ....inference.running.run import Run
 from ...welfare.functional import ask
 from .. import path
 from ..average import Average
+from ..coefficients import coefficients
+from ..focus import on_still_units
 from ..likelihood import collapse, most_likely_scales
 from ..moments import UnitMoments
 from ..partitioned import InBlocks, PartitionedStory, needs_memory
+from ..related_slopes import on_bias
 from ..remarks import rarely_moving, uneven_scales
-from ..ridge import debiased_average, plain_average, unit_ridge
+from ..responses import Response
+from ..ridge import debiased_average, inverse_grams, plain_average, unit_ridge
 from ..sample import WITHOUT_A_PENALTY, Sample, checked_penalties, penalty_factors
 from ..story import SlopesStory
 from ..twin import relative_noise
+from ..unit_instruments import instrumented
 from .base import AnyStory, OnSample, SlopesEstimator, in_memory
 
+AUTO = "auto"
+USE_AUTO = "Use fit(penalty='auto')."
 NOISE_OF_FORM = {"common": "proportional", "per_row": "equal"}
 """The noise under which each form of penalty gives the posterior mean."""
 
@@ -36,8 +49,10 @@ class Ridge(SlopesEstimator):
 
     Parameters
     ----------
-    penalty : float or "empirical_bayes"
-        In the squared units of the regressors, or chosen by the twin's marginal likelihood.
+    penalty : float, "auto" or "empirical_bayes"
+        "auto" is free of the regressors' units, and stays right when slopes go with how much the
+        regressors move. A number is in the squared units of the regressors, and "empirical_bayes"
+        is chosen by the twin's marginal likelihood. Both test for that relation, and warn.
     penalty_form : str, optional
         "common" to all units (the default), or "per_row": divided by a unit's number of rows.
     debias : bool
@@ -76,22 +91,33 @@ class Ridge(SlopesEstimator):
     def __post_init__(self) -> None:
         super().__post_init__()
         if isinstance(self.penalty, str):
-            require_choice("penalty", self.penalty, ["empirical_bayes"])
+            require_choice("penalty", self.penalty, [AUTO, "empirical_bayes"])
+            if self.penalty == AUTO:
+                self._require_nothing_else()
             if self.instruments is not None:
                 raise OptionError(
                     "The likelihood has no instruments, so give the penalty as a number."
                 )
         elif not (is_number(self.penalty) and self.penalty >= 0):
             raise OptionError(
-                "penalty must be a finite number of at least 0, or 'empirical_bayes', not "
+                "penalty must be a finite number of at least 0, 'auto' or 'empirical_bayes', not "
                 f"{self.penalty!r}. For several penalties use penalty_path()."
             )
         if self.penalty_form is not None:
             require_choice("penalty_form", self.penalty_form, NOISE_OF_FORM)
         require_flag("debias", self.debias)
 
+    def _require_nothing_else(self) -> None:
+        if self.instruments is not None:
+            raise OptionError(
+                "penalty='auto' takes no instruments: with almost no penalty, the units' own first "
+                "stages are far too noisy. Use method='fixed_effects'."
+            )
+        if self.penalty_form is not None or not self.debias:
+            raise OptionError("penalty='auto' takes neither penalty_form nor debias=False.")
+
     def for_story(self, story: AnyStory) -> Self:
-        if self.penalty_form is not None:
+        if self.penalty_form is not None or self.penalty == AUTO:
             return self
         from_likelihood = isinstance(self.penalty, str) and isinstance(story, SlopesStory)
         is_per_row = from_likelihood and in_memory(story).noise == "equal"
@@ -117,11 +143,12 @@ class Ridge(SlopesEstimator):
         Average
         """
         moments, notes = sample.for_ridge
+        if self.penalty == AUTO:
+            notes += on_still_units(sample.slopes, moments.moving, len(moments.counts))
+            return replace(sample.focus.average(moments, sample.weights), notes=notes)
         diagnostics: Diagnostics = {}
-        if sample.instruments:
-            diagnostics = {"unit_first_stage_f": sample.unit_first_stage}
         if isinstance(self.penalty, str):
-            diagnostics, on_boundary = self._most_likely(moments)
+            diagnostics, on_boundary = self._most_likely(sample.roughly_net)
             penalty = diagnostics["penalty"]
             notes += on_boundary
         else:
@@ -129,15 +156,44 @@ class Ridge(SlopesEstimator):
         if penalty > 0:
             notes += sample.on_scales()
         found = self._averaged(penalty, moments, sample.weights, spectral)
-        return replace(found, notes=notes, diagnostics=diagnostics)
+        found = replace(found, notes=notes, diagnostics=diagnostics)
+        if not sample.instruments:
+            return found
+        return instrumented(found, sample, penalty * penalty_factors(moments.counts, self.form))
+
+    def for_common(self) -> Self:
+        return replace(self, debias=True)
 
     def _averaged(
         self, penalty: float, moments: UnitMoments, weights: np.ndarray, spectral: bool = False
     ) -> Average:
-        units = unit_ridge(moments, penalty * penalty_factors(moments.counts, self.form), spectral)
+        penalties = penalty * penalty_factors(moments.counts, self.form)
+        units = unit_ridge(moments, penalties, spectral)
+
+        def response() -> Response:
+            return Response.of_slopes(moments, inverse_grams(moments, penalties))
+
         if self.debias:
-            return debiased_average(units, weights)
-        return plain_average(units.coef, weights)
+            return debiased_average(units, weights, response)
+        return plain_average(units.coef, weights, response)
+
+    def estimate(self, story: AnyStory, run: Run) -> Statistic:
+        found = super().estimate(story, run)
+        if self.penalty == AUTO or self.instruments or not self.debias:
+            return found
+        return replace(found, notes=found.notes + self._on_bias(story, found))
+
+    def _on_bias(self, story: AnyStory, found: Statistic) -> tuple[Note, ...]:
+        if isinstance(story, SlopesStory):
+            sample = self.sample(story)
+        else:
+            try:
+                sample = story.part_in_memory(self.weights)
+                found = coefficients(self.solve(sample), sample)
+            except IdentificationError:  # some term moves only in units that were passed over
+                return ()
+        slopes = slice(1, sample.design.own)
+        return on_bias(sample, found.estimate["coef"].values[1:], found.std_error[slopes], USE_AUTO)
 
     def _most_likely(self, moments: UnitMoments) -> tuple[Diagnostics, tuple[Note, ...]]:
         noise = relative_noise(moments, NOISE_OF_FORM[self.form])
@@ -154,19 +210,23 @@ class Ridge(SlopesEstimator):
 
     def in_blocks(self, story: PartitionedStory) -> InBlocks:
         penalty = self.penalty
-        if self.instruments or isinstance(penalty, str):
+        if self.instruments or penalty == "empirical_bayes":
             needs_memory("Estimation with instruments or empirical Bayes")
         whole = story.whole(self.weights)
         slopes = story.terms[1:]
 
         def describe(used: np.ndarray) -> tuple[float, tuple[Note, ...]]:
             notes = rarely_moving(whole.moving, len(used), slopes)
-            if penalty > 0:
+            if isinstance(penalty, str):
+                notes += on_still_units(slopes, whole.moving, len(used))
+            elif penalty > 0:
                 notes += uneven_scales(
                     whole.within.spread[whole.within.x], slopes, WITHOUT_A_PENALTY
                 )
             return 1.0, notes
 
+        if isinstance(penalty, str):
+            return InBlocks(whole, self.between, whole.focus().average, describe)
         return InBlocks(whole, self.between, partial(self._averaged, penalty), describe)
 
 
@@ -198,7 +258,7 @@ class RidgePath(OnSample):
 
         def ridge(penalty: float, debias: bool) -> Average:
             one = self.at(penalty, debias)
-            return one.checked(one.solve(sample, spectral=True), sample)
+            return one.checked(one.with_common(sample, partial(one.solve, spectral=True)), sample)
 
         asked = None if effect is None else ask(effect, sample.design, sample.weights)
         found = path.statistic(sample, np.array(self.penalties), self.penalty_form, ridge, asked)

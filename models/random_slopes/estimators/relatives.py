@@ -8,19 +8,25 @@ import numpy as np
 from ....data.errors import OptionError, is_number, require_flag
 from ....data.notes import Note
 from ..average import Average
+from ..instrument_tests import instrument_tests
 from ..least_squares import (
     FEW_MOVERS,
     cluster_correction,
     informative_units,
     least_squares,
-    two_stage,
+    pooled_first_stage,
 )
 from ..moments import UnitMoments
 from ..partitioned import InBlocks, PartitionedStory, needs_memory
 from ..remarks import rarely_moving
-from ..ridge import plain_average, unit_ridge
 from ..sample import Sample
-from ..unit_regressions import has_full_rank, mean_group, require_own_regressions, swamy
+from ..unit_regressions import (
+    has_full_rank,
+    mean_group,
+    require_own_regressions,
+    swamy,
+    unit_average,
+)
 from .base import SlopesEstimator
 
 
@@ -37,25 +43,33 @@ class _CommonSlopes(SlopesEstimator):
     def solve(self, sample: Sample) -> Average:
         moments = sample.moments
         sample.require_variation(self.between)
-        found = least_squares(moments, sample.weights, self.between, self.small_sample)
+        first_stage = None
         if sample.instruments:
-            found = two_stage(found, moments, self.between, sample.slopes, sample.instruments)
+            covariance = sample.partialled(self.between).pooled(sample.weights, self.between)
+            first_stage = pooled_first_stage(covariance, moments, sample.slopes)
+        found = least_squares(moments, sample.weights, self.between, first_stage)
+        if self.small_sample:
+            sizes = len(moments.counts), len(sample.design.rows), sample.parameters(self.between)
+            found = replace(found, inflation=cluster_correction(*sizes))
+        if sample.instruments:
+            diagnostics, notes = instrument_tests(sample, found)
+            found = replace(found, notes=notes, diagnostics=diagnostics)
         movers = informative_units(moments, self.between)
         rare = _rarely_moving(movers, len(sample.weights), sample.slopes)
         return replace(found, notes=found.notes + rare)
 
     def in_blocks(self, story: PartitionedStory) -> InBlocks:
         if self.instruments:
-            needs_memory("Estimation with instruments or empirical Bayes")
+            needs_memory("Estimation with instruments")
         whole = story.whole(self.weights)
 
         def describe(used: np.ndarray) -> tuple[float, tuple[Note, ...]]:
             notes = _rarely_moving(whole.movers(self.between), len(used), story.terms[1:])
             if not self.small_sample:
                 return 1.0, notes
-            return cluster_correction(whole.counts, len(story.terms)), notes
+            return cluster_correction(len(used), whole.counts.sum(), len(story.terms)), notes
 
-        solve = partial(least_squares, between=self.between, small_sample=False)
+        solve = partial(least_squares, between=self.between)
         return InBlocks(whole, self.between, solve, describe)
 
 
@@ -73,7 +87,7 @@ class Pooled(_CommonSlopes):
     ----------
     instruments : str, optional
         ``"endogenous terms ~ instruments"``, for two-stage least squares. ``diagnostics`` then has
-        the first-stage F and Hausman's test.
+        the first-stage F, Hausman's test and, with spare instruments, Hansen's J.
     small_sample : bool
         False leaves out Stata's factor G/(G-1) (N-1)/(N-K) on variances.
     weights : str, optional
@@ -106,7 +120,7 @@ class FixedEffects(_CommonSlopes):
     ----------
     instruments : str, optional
         ``"endogenous terms ~ instruments"``, for two-stage least squares. ``diagnostics`` then has
-        the first-stage F and Hausman's test.
+        the first-stage F, Hausman's test and, with spare instruments, Hansen's J.
     small_sample : bool
         False leaves out Stata's factor G/(G-1) (N-1)/(N-K) on variances.
     weights : str, optional
@@ -163,8 +177,7 @@ class MeanGroup(SlopesEstimator):
 
     def in_blocks(self, story: PartitionedStory) -> InBlocks:
         def solve(moments: UnitMoments, weights: np.ndarray) -> Average:
-            coef = unit_ridge(moments, np.zeros(len(weights))).coef
-            return plain_average(coef, weights * has_full_rank(moments))
+            return unit_average(moments, weights * has_full_rank(moments))
 
         def describe(used: np.ndarray) -> tuple[float, tuple[Note, ...]]:
             require_own_regressions(used, 2, len(story.terms) - 1)
@@ -204,6 +217,9 @@ class Swamy(SlopesEstimator):
     def solve(self, sample: Sample) -> Average:
         sample.require_variation(between=False)
         return swamy(sample.moments, sample.weights)
+
+    def for_common(self) -> SlopesEstimator:
+        return MeanGroup(self.weights)
 
 
 @dataclass(frozen=True)

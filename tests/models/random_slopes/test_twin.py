@@ -190,10 +190,9 @@ def test_mundlak_mean_removes_the_bias_from_slopes_that_go_with_budgets():
     model = model_of(frame, mundlak=BUDGET)
     parameters = {"coef": SLOPES, "mundlak": [[0.1, 0, 0]], "slope_sd": 0.01, "noise_sd": 0.03}
     data, truth = model.simulate(parameters, seed=1)
-    with_mean, without = (
-        hx.RandomSlopes(model.formula, data, mundlak=terms).sample(seed=1)
-        for terms in (BUDGET, False)
-    )
+    with_mean = hx.RandomSlopes(model.formula, data, mundlak=BUDGET).sample(seed=1)
+    with pytest.warns(hx.IdentificationWarning, match="related to how much"):
+        without = hx.RandomSlopes(model.formula, data).sample(seed=1)
     assert np.all(
         abs(with_mean.estimate.mundlak - truth.mundlak) < 3.5 * with_mean.std_error.mundlak
     )

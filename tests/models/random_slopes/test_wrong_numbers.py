@@ -154,7 +154,7 @@ def shared(prices, shocks, seed=0):
 
 @pytest.mark.parametrize("method", ["ridge", "pooled", "fixed_effects", "mean_group"])
 def test_prices_and_errors_that_a_period_shares_get_a_warning(method):
-    with pytest.warns(hx.IdentificationWarning, match=r"unit is not enough.* add C\(t\)"):
+    with pytest.warns(hx.IdentificationWarning, match=r"cluster=\('id', 't'\).*common='C\(t\)'"):
         fit("y ~ x", shared(0.9, 0.3), method)
     fit("y ~ x", shared(0.9, 0.0), method)
     fit("y ~ x", shared(0.0, 0.3), method)
