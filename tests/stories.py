@@ -14,6 +14,7 @@ from households import FORMULA, households
 import hicksian as hx
 
 INSTRUMENTS = "log(price_soda) ~ cost + freight"
+COMMON = "cost + C(region):C(month)"
 
 
 def shuffled(frame):
@@ -104,6 +105,11 @@ STORIES = {
     "RandomSlopes, censored Mundlak": lambda: slopes(
         with_zeros(), likelihood="censored", mundlak=["log(expenditure)"], noise="proportional"
     ),
+    "RandomSlopes, variation": lambda: slopes(mundlak="variation", common="cost"),
+    "RandomSlopes, common": lambda: slopes(common=COMMON, noise="proportional"),
+    "RandomSlopes, censored common": lambda: slopes(
+        with_zeros(), likelihood="censored", common=COMMON, noise="proportional"
+    ),
     "BinaryDiD": treatment,
     "BinaryDiD, mixture": lambda: treatment(index="age", latent="mixture"),
     "CES": ces,
@@ -119,6 +125,10 @@ STORIES = {
 """Those that have a sampler of their own."""
 COMPILED = {
     "RandomSlopes, per term": lambda: slopes(scale="per_term"),
+    "RandomSlopes, per term common": lambda: slopes(
+        scale="per_term", common="cost", mundlak="variation"
+    ),
+    "RandomSlopes, pooled common": lambda: slopes(constants="pooled", common=COMMON),
     "RandomSlopes, Student t": lambda: slopes(likelihood="student_t"),
     "RandomSlopes, pooled constants": lambda: slopes(constants="pooled"),
     "RandomSlopes, instruments": lambda: instrumented(

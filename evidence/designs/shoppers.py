@@ -92,3 +92,17 @@ DESIGNS = {
     "fifteen prices": Shoppers(other_prices=14),
     "promotions": Promotions(),
 }
+
+
+def endogenous_prices(
+    seed: int, units: int, strength: float, endogeneity: float = 0.7, periods: int = 12
+) -> pd.DataFrame:
+    """The mean slope of y on x is -1. ``strength`` is about the F of a unit's own first stage, and
+    ``endogeneity`` the correlation of its error with the outcome's."""
+    rng = np.random.default_rng(seed)
+    household, month = np.indices((units, periods)).reshape(2, -1)
+    z, shock, noise = 0.2 * rng.normal(size=(3, len(month)))
+    x = z + shock * np.sqrt((periods - 1) / (strength - 1))
+    error = endogeneity * shock + np.sqrt(1 - endogeneity**2) * noise
+    y = rng.normal(size=units)[household] + rng.normal(-1, 0.3, units)[household] * x + error
+    return pd.DataFrame({"household": household, "month": month, "y": y, "x": x, "z": z})

@@ -114,7 +114,7 @@ class SlopesStory(FormulaStory):
         if self.slope_ratios is None or len(self.slope_ratios) != len(twin.slopes):
             standard = 1 / sample.moments.spread[sample.moments.x]
             net = collapse(sample.roughly_net, twin.noise_variance, twin.averages, standard)
-            self.slope_ratios = slope_ratios(net)
+            self.slope_ratios = tuple(slope_ratios(net))
         return replace(twin, ratios=np.array(self.slope_ratios))
 
     def instrumented(self, instruments: str) -> Self:

@@ -23,7 +23,8 @@ def instrumented(average: Average, sample: Sample, penalties: np.ndarray) -> Ave
     def response() -> Response:
         stages = sample.moments.first_stages()
         slopes = inverse @ stages.mT
-        return Response.of_slopes(sample.moments, slopes, stages @ slopes)
+        found = Response.of_slopes(sample.moments, slopes, stages @ slopes)
+        return replace(found, row_weight=average.response().row_weight)
 
     notes = average.notes
     if not any(isinstance(note, WeakInstrument) for note in notes):

@@ -171,7 +171,10 @@ class Ridge(SlopesEstimator):
         units = unit_ridge(moments, penalties, spectral)
 
         def response() -> Response:
-            return Response.of_slopes(moments, inverse_grams(moments, penalties))
+            found = Response.of_slopes(moments, inverse_grams(moments, penalties))
+            # An infinite penalty on the common terms has the same form as the finite one.
+            factors = penalty_factors(moments.counts, self.form)
+            return replace(found, row_weight=found.row_weight / factors)
 
         if self.debias:
             return debiased_average(units, weights, response)

@@ -5,6 +5,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from designs.shoppers import DESIGNS
 from households import FORMULA, households, model_of, numbers
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -48,6 +49,7 @@ def in_folder(frame, folder):
     "options",
     [
         {},
+        {"penalty": "auto", "weights": "weight"},
         {"weights": "weight", "penalty": 0.5, "penalty_form": "per_row"},
         {"penalty": 0, "debias": False},
         {"method": "pooled", "weights": "weight"},
@@ -198,3 +200,14 @@ def test_no_block_stays_in_memory(frame, tmp_path, monkeypatch):
     for effect in EFFECTS:
         fit.effect(effect)
     assert max(alive) == 1
+
+
+@pytest.mark.parametrize("name", ["related", "fifteen prices"])
+def test_related_slopes_get_the_same_warning_and_the_same_remedy(name, tmp_path):
+    design = DESIGNS[name]
+    frame = design.frame(0, 300)
+    models = [model_of(x, design.formula) for x in (frame, in_folder(frame, tmp_path / "panel"))]
+    assert_allclose(*(numbers(model.fit(penalty="auto")) for model in models), rtol=1e-9)
+    with pytest.warns(hx.IdentificationWarning, match="related to how much"):
+        notes = [model.fit().notes for model in models]
+    assert notes[0] == notes[1]
