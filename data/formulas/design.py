@@ -69,7 +69,7 @@ class Design:
             self.regressors.absorbed = {use.column for use in self.absorbed.uses}
         for side in self._sides:
             side.bind(self.rows)
-        self.own = self.regressors.width(len(own))
+        self.own = int(np.sum(self.regressors.term_of_column < len(own)))
         """How many of the regressors are not common."""
         self.warnings = list(dict.fromkeys(x for side in self._sides for x in side.warnings))
         """About the formula, as opposed to the rows that were dropped."""

@@ -100,9 +100,13 @@ class Terms:
         self._positions = self._spec.term_indices
         self._arithmetic &= len(self.labels) == len(self._parts)
 
-    def width(self, terms: int) -> int:
-        """How many columns the first so many terms have."""
-        return len(self.labels) - sum(len(self._positions[x]) for x in list(self._parts)[terms:])
+    @property
+    def term_of_column(self) -> np.ndarray:
+        """For each column, the number of the term that it comes from."""
+        found = np.empty(len(self.labels), int)
+        for number, term in enumerate(self._parts):
+            found[list(self._positions[term])] = number
+        return found
 
     def blueprint(self) -> Blueprint:
         spec = vars(self).get("_spec")

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ...data.errors import listed
+from ...data.formulas.design import Design
 from ...data.notes import Note
 from ...inference.estimation.equations import scaled_inverse
 from .average import Average
@@ -55,10 +56,14 @@ class Focus:
     """For each block, its penalty when it is in focus, over its penalty in that ridge."""
 
     @classmethod
-    def of(cls, pooled: np.ndarray, counts: np.ndarray, each: EachBlock) -> "Focus":
+    def of(cls, design: Design, pooled: np.ndarray, counts: np.ndarray, each: EachBlock) -> "Focus":
         """``pooled`` is the regressors' covariance within units. Nothing here reads the outcome."""
         shape = _typical_shape(pooled, each)
-        blocks = _blocks(shape, np.arange(len(shape)), (np.median(counts) - 1) / 2)
+        sd = np.sqrt(np.diag(shape))
+        links = np.abs(shape) / np.outer(sd, sd)
+        term = design.regressors.term_of_column[1 : design.own]
+        links[term == term[:, None]] = 1.0  # a category or a spline is never split
+        blocks = _blocks(links, np.arange(len(shape)), (np.median(counts) - 1) / 2)
         sizes = np.concatenate(each(lambda part: _sizes(part, shape, blocks)))
         metric = np.zeros_like(shape)
         for block, size in zip(blocks, sizes.T, strict=True):
@@ -143,13 +148,11 @@ def _odds(moments: UnitMoments, penalty: np.ndarray, blocks: list[np.ndarray]) -
     return by_block / (1 - by_block).clip(min=1e-12)
 
 
-def _blocks(shape: np.ndarray, terms: np.ndarray, most: float, step: int = 0) -> list[np.ndarray]:
-    """Split these terms, at ever higher correlations, until each block has at most so many."""
-    from scipy.sparse.csgraph import connected_components
-
+def _blocks(links: np.ndarray, terms: np.ndarray, most: float, step: int = 0) -> list[np.ndarray]:
+    """Split these terms, at ever stronger ``links``, until each block has at most so many."""
     if len(terms) <= max(most, 1) or step == len(LINKED):
         return [terms]
-    sd = np.sqrt(np.diag(shape)[terms])
-    linked = np.abs(shape[np.ix_(terms, terms)]) > LINKED[step] * np.outer(sd, sd)
-    count, piece = connected_components(linked, directed=False)
-    return [x for n in range(count) for x in _blocks(shape, terms[piece == n], most, step + 1)]
+    from scipy.sparse.csgraph import connected_components
+
+    count, piece = connected_components(links[np.ix_(terms, terms)] > LINKED[step], directed=False)
+    return [x for n in range(count) for x in _blocks(links, terms[piece == n], most, step + 1)]

@@ -70,7 +70,7 @@ class Overview:
                 return self.design.map(lambda block: function(unit_moments(block)))
 
             pooled = self.within.pooled_within[self.within.x, self.within.x]
-            self._known["focus"] = Focus.of(pooled, self.counts, each)
+            self._known["focus"] = Focus.of(self.design.specimen, pooled, self.counts, each)
         found: Focus = self._known["focus"]
         return found
 

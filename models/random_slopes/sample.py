@@ -129,7 +129,7 @@ class Sample:
     def focus(self) -> Focus:
         moments = self.moments
         pooled = moments.pooled_within[moments.x, moments.x]
-        return Focus.of(pooled, moments.counts, lambda function: [function(moments)])
+        return Focus.of(self.design, pooled, moments.counts, lambda function: [function(moments)])
 
     def on_scales(self) -> tuple[Note, ...]:
         """A warning if one penalty cannot suit all the regressors."""
