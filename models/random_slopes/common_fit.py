@@ -43,27 +43,39 @@ class CommonFit:
         else:
             kept = terms.independent(weights, response.between)
 
-        own = np.column_stack([table.regressors, table.columns[:, -1]])
-        left = row_weight[rows.unit, None] * table.unexplained(response.fitted, own)
-        on_own = terms.matrix.T @ left
-        gram = terms.gram(row_weight)
+        weighted = terms.weighted(row_weight).T
+        own = (weighted @ table.columns)[:, [*range(table.moments.slopes), -1]]
         middle = (row_weight * rows.counts)[:, None, None] * response.fitted
+        on_own = np.column_stack([weighted.sum(axis=1), own])
+        on_own -= terms.through_summaries(middle @ table.own_summaries())
+        gram = terms.gram(row_weight)
         on_common = gram - quadratic(terms.summaries, middle)
 
         undo = np.linalg.inv(equations.mean_jacobian) / len(weights)
-        in_scores = (weights[:, None, None] * response.score).mT.reshape(-1, len(undo))
-        slopes_move = undo @ (terms.summaries.T @ in_scores).T
+        slopes_move = undo @ terms.through_summaries(weights[:, None, None] * response.score.mT).T
         jacobian = on_common - on_own[:, :-1] @ slopes_move
         _require_rows_to_spare(jacobian, gram, kept)
         right = on_own[:, -1] - on_own[:, :-1] @ equations.solution
         coef = solve_on(kept, jacobian, right[:, None])[:, 0]
 
         slopes = equations.solution - slopes_move @ coef
-        residual = table.columns[:, -1] - table.regressors @ slopes - terms.matrix @ coef
+        residual = table.columns[:, -1] - table.fitted(slopes) - terms.matrix @ coef
         through_slopes = on_own[:, :-1] @ undo
         return cls(
             terms, response, row_weight, kept, jacobian, through_slopes, weights, coef, residual
         )
+
+    def errors(self, gradient: np.ndarray) -> np.ndarray:
+        """(units, values): each unit's part in the error of ``gradient' coef``. It is the sum of
+        its rows' weights times their residuals, found without those weights."""
+        table = self.terms.table
+        rows = self.terms.design.rows
+        pull = solve_on(self.kept, self.jacobian.T, gradient)
+        left = table.unexplained(self.response.fitted, self.residual[:, None])[:, 0]
+        direct = rows.unit_sum(self.terms.matrix, left) @ pull
+        summary = rows.unit_sum(table.in_summary, self.residual)
+        scores = np.vecdot(self.response.score, summary[:, None]) * self.weights[:, None]
+        return self.row_weight[:, None] * direct - scores @ (self.through_slopes.T @ pull)
 
     def row_weights(self, gradient: np.ndarray) -> np.ndarray:
         """(rows, values): the weight of each row's outcome in ``gradient' coef``."""

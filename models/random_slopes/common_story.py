@@ -74,7 +74,7 @@ class CommonStory:
 
     def columns(self, collapsed: Collapsed, noise_variance: np.ndarray) -> CommonColumns:
         """The terms as the collapsed likelihood has the outcome."""
-        from scipy.sparse import bsr_array
+        from scipy.sparse import bsr_array, issparse
 
         table = self.terms.table
         rows = table.design.rows
@@ -85,7 +85,8 @@ class CommonStory:
         rotation = np.zeros((units, size, size + 1))  # a summary starts with the mean
         rotation[..., 1:] = scale[..., None] * collapsed.vectors.mT * collapsed.ratios
         by_unit = bsr_array((rotation, np.arange(units), np.arange(units + 1))).tocsr()
-        projection = (by_unit @ self.terms.summaries[:, self.kept]).toarray()
+        projection = by_unit @ self.terms.summaries[:, self.kept]
+        projection = projection.toarray() if issparse(projection) else projection
         gram = self.terms.centred_gram(1 / noise_variance, between=False)
         outcome = table.demeaned(table.columns[:, -1]) / noise_variance[rows.unit]
         return CommonColumns(

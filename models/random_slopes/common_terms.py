@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -32,19 +33,20 @@ def common_matrix(design: Design) -> "csr_array":
     return csr_array(hstack(parts, format="csr"))
 
 
-def quadratic(stacked: "csr_array", middle: np.ndarray) -> np.ndarray:
+def quadratic(stacked: Any, middle: np.ndarray) -> np.ndarray:
     """``sum_i M_i' middle_i M_i``, where ``stacked`` has each unit's M below the last one's."""
-    from scipy.sparse import bsr_array
+    from scipy.sparse import bsr_array, issparse
 
     units, size, _ = middle.shape
     width = stacked.shape[1]
-    if stacked.nnz < WORTH_SPARSITY * units * size * width:
+    if issparse(stacked) and stacked.nnz < WORTH_SPARSITY * units * size * width:
         blocks = bsr_array((middle, np.arange(units), np.arange(units + 1))).tocsr()
         return (stacked.T @ (blocks @ stacked)).toarray()
     total = np.zeros((width, width))
     step = max(CELLS_AT_ONCE // (size * width), 1)
     for start in range(0, units, step):
-        dense = stacked[start * size : (start + step) * size].toarray()
+        dense = stacked[start * size : (start + step) * size]
+        dense = dense.toarray() if issparse(dense) else dense
         weighted = middle[start : start + step] @ dense.reshape(-1, size, width)
         total += dense.T @ weighted.reshape(-1, width)
     return total
@@ -87,19 +89,39 @@ class CommonTerms:
         return common_matrix(self.design)
 
     @cached_property
-    def summaries(self) -> "csr_array":
-        """(units x summary, columns)"""
-        return (self.table.to_summaries.T @ self.matrix).tocsr()
+    def summaries(self) -> Any:
+        """(units x summary, columns), as an array if it is fairly full and otherwise sparse."""
+        from scipy.sparse import bsr_array
+
+        rows = self.design.rows
+        matrix = self.matrix
+        blocks = np.repeat(self.table.in_summary, np.diff(matrix.indptr), axis=0)
+        blocks *= matrix.data[:, None]
+        # Blocks in the same place add up, which gives each unit's sum over its rows.
+        ends = matrix.indptr[np.append(rows.starts, len(rows))]
+        shape = len(rows.units) * blocks.shape[1], matrix.shape[1]
+        found = bsr_array((blocks[..., None], matrix.indices, ends), shape)
+        return found.toarray() if blocks.size > prod(shape) / 4 else found.tocsr()
+
+    def through_summaries(self, on_summary: np.ndarray) -> np.ndarray:
+        """(columns, values): the columns' summaries, under weights (units, summary, values)."""
+        return self.summaries.T @ on_summary.reshape(-1, on_summary.shape[-1])
 
     @cached_property
     def means(self) -> "csr_array":
         """(units, columns)"""
-        return self.summaries[:: self.summaries.shape[0] // len(self.design.rows.units)]
+        rows = self.design.rows
+        return rows.unit_sum(self.matrix, 1 / rows.counts[rows.unit]).tocsr()
+
+    def weighted(self, row_weight: np.ndarray) -> "csr_array":
+        """The matrix, under a weight for each unit's rows."""
+        found = self.matrix.copy()
+        found.data *= np.repeat(row_weight[self.design.rows.unit], np.diff(found.indptr))
+        return found
 
     def gram(self, row_weight: np.ndarray) -> np.ndarray:
         """The sums of squares and products, under a weight for each unit's rows."""
-        weighted = self.matrix.multiply(row_weight[self.design.rows.unit, None]).tocsr()
-        return (self.matrix.T @ weighted).toarray()
+        return (self.matrix.T @ self.weighted(row_weight)).toarray()
 
     def centred_gram(self, weights: np.ndarray, between: bool) -> np.ndarray:
         """The same around the overall means, or else around each unit's own."""
@@ -153,13 +175,12 @@ class CommonTerms:
         if between not in self._partialled:
             rows = self.design.rows
             kept = self.independent(rows.weights, between)
-            weights = rows.weights[rows.unit]
-            columns = self.table.columns
+            totals = rows.weights * rows.counts
+            centres = self.table.moments.mean
             if between:
-                centred = columns - np.average(columns, 0, weights)
-            else:
-                centred = self.table.demeaned(columns)
-            cross = self.matrix.T @ (weights[:, None] * centred)
+                centres = np.broadcast_to(np.average(centres, 0, totals), centres.shape)
+            cross = self.weighted(rows.weights).T @ self.table.columns
+            cross -= self.means.T @ (totals[:, None] * centres)
             coef = solve_on(kept, self.centred_gram(rows.weights, between), cross)
             self._partialled[between] = Partialled(
                 kept, coef, unit_moments(self.design, self.less(coef))

@@ -60,7 +60,7 @@ def _row_values(
     group = question.grouping.codes(rows)
     coef = np.zeros(len(design.terms))
     coef[: design.own] = average.equations.solution
-    fitted = sample.table.regressors @ average.equations.solution
+    fitted = sample.table.fitted(average.equations.solution)
     if average.common is not None:
         coef[design.own :] = average.common.coef[: len(coef) - design.own]
         fitted += average.common.terms.matrix @ average.common.coef

@@ -29,15 +29,16 @@ def related_terms(moments: UnitMoments, weights: np.ndarray) -> np.ndarray:
     units = len(weights)
     if units < FEW_UNITS:
         return np.zeros(moments.slopes, bool)
-    gram = moments.gram
-    variance = np.einsum("ijj->ij", gram).T.copy()
+    variance = np.einsum("ijj->ij", moments.gram).T.copy()
     total = (variance + np.array([[typical(each)] for each in variance])).T
     movement = variance.T / total
     weight = weights[:, None] / total
-    jacobian, tilted = np.einsum("aij,ijk->ajk", np.stack([weight, weight * movement]), gram)
-    slopes = np.linalg.solve(jacobian, np.einsum("ij,ij->j", weight, moments.cross))
-    surprise = weight * (moments.cross - gram @ slopes)
-    scores = movement * surprise - surprise @ np.linalg.solve(jacobian.T, tilted.T)
+    both = np.stack([weight.T, weight.T * movement.T], axis=1)
+    jacobian, tilted = (both @ moments.within.swapaxes(0, 1)[moments.x]).swapaxes(0, 1)
+    slopes = np.linalg.solve(jacobian[:, :-1], jacobian[:, -1])
+    residuals = moments.within.reshape(-1, moments.slopes + 1) @ np.append(-slopes, 1.0)
+    surprise = weight * residuals.reshape(units, -1)[:, :-1]
+    scores = movement * surprise - surprise @ np.linalg.solve(jacobian[:, :-1].T, tilted[:, :-1].T)
     error = np.linalg.norm(scores, axis=0)
     # A term that moves alike in all units, or a perfect fit, leaves only rounding error.
     tested = error > 1e-8 * np.linalg.norm(weight * moments.cross, axis=0)

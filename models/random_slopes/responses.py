@@ -7,16 +7,12 @@ own. That is all that common terms, and clusters that cut across units, need to 
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...data.formulas.design import Design
 from ...data.limits import require_memory
 from .moments import UnitMoments, columns_of
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 
 @dataclass(frozen=True)
@@ -67,44 +63,52 @@ class RowTable:
         width = self.moments.mean.shape[1]
         what = f"A table of {rows:,} rows by {width:,} terms"
         require_memory(5 * rows * width, what, "Use fewer terms, or a sample of the units.")
-        return np.column_stack(columns_of(self.design, slice(None)))
+        table = np.empty((rows, width))
+        for _, part in self.design.blocks:
+            table[part] = np.transpose(columns_of(self.design, part))
+        return table
+
+    def fitted(self, coef: np.ndarray) -> np.ndarray:
+        """(rows,), from a constant and slopes."""
+        return coef[0] + self.columns[:, self.moments.x] @ coef[1:]
 
     @cached_property
-    def regressors(self) -> np.ndarray:
-        """(rows, terms), with the constant first."""
-        return np.column_stack([np.ones(len(self.columns)), self.columns[:, self.moments.x]])
-
-    @cached_property
-    def to_summaries(self) -> "csr_array":
-        """(rows, units x summary)"""
-        from scipy.sparse import csr_array
-
+    def in_summary(self) -> np.ndarray:
+        """(rows, summary): the weight of each row's outcome in its unit's summary."""
         rows = self.design.rows
-        instruments = self.demeaned(self.columns[:, self.moments.z])
-        entries = np.column_stack([np.ones(len(rows)), instruments]) / rows.counts[rows.unit, None]
-        size = entries.shape[1]
-        places = rows.unit[:, None] * size + np.arange(size)
-        starts = np.arange(len(rows) + 1) * size
-        shape = len(rows), len(rows.units) * size
-        return csr_array((entries.ravel(), places.ravel(), starts), shape)
+        z = self.moments.z
+        found = np.ones((len(rows), 1 + self.columns[0, z].size))
+        for _, part in self.design.blocks:
+            unit = rows.unit[part]
+            found[part, 1:] = self.columns[part, z] - self.moments.mean[unit, z]
+            found[part] /= rows.counts[unit, None]
+        return found
+
+    def own_summaries(self) -> np.ndarray:
+        """(units, summary, terms + 1): those of the constant, the regressors and the outcome."""
+        moments = self.moments
+        found = np.zeros((len(moments.counts), self.in_summary.shape[1], moments.slopes + 2))
+        found[:, 0, 0] = 1.0
+        found[:, 0, 1:-1] = moments.mean[:, moments.x]
+        found[:, 0, -1] = moments.mean[:, -1]
+        found[:, 1:, 1:-1] = moments.within[:, moments.z, moments.x]
+        found[:, 1:, -1] = moments.within[:, moments.z, -1]
+        return found
 
     def demeaned(self, values: np.ndarray) -> np.ndarray:
-        """Measured from a unit's first row, so that what never moves is exactly zero."""
         rows = self.design.rows
-        values = values - values[rows.starts][rows.unit]
         return values - rows.unit_mean(values)[rows.unit]
 
-    def summaries(self, values: np.ndarray) -> np.ndarray:
-        """(units, summary, values), of an array (rows, values)."""
-        found = self.to_summaries.T @ values
-        return found.reshape(len(self.moments.counts), -1, values.shape[1])
-
-    def row_weights(self, on_summary: np.ndarray) -> Any:
+    def row_weights(self, on_summary: np.ndarray) -> np.ndarray:
         """(rows, values): the weights on the rows that amount to these (units, summary, values)."""
-        return self.to_summaries @ on_summary.reshape(-1, on_summary.shape[-1])
+        from scipy.sparse import bsr_array
+
+        rows = self.design.rows
+        by_unit = bsr_array((self.in_summary[:, None], rows.unit, np.arange(len(rows) + 1)))
+        return by_unit @ on_summary.reshape(-1, on_summary.shape[-1])
 
     def unexplained(self, fitted: np.ndarray, values: np.ndarray) -> np.ndarray:
         """What each unit's own fit leaves of an array (rows, values)."""
         rows = self.design.rows
-        explained = self.row_weights(fitted @ self.summaries(values))
-        return values - rows.counts[rows.unit, None] * explained
+        summaries = np.stack([rows.unit_sum(self.in_summary, each) for each in values.T], axis=-1)
+        return values - self.row_weights(rows.counts[:, None, None] * (fitted @ summaries))

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from ...inference.estimation.clusters import Clusters, RowParts
 from ...inference.estimation.statistic import Statistic, sandwich_error
 from .average import Average
+from .common_fit import CommonFit
 from .instrument_tests import instrument_tests
 from .sample import Sample
 
@@ -26,39 +26,38 @@ class Dependence:
     from_regressors: Callable[[], np.ndarray | float] = float
     """(rows, values): each row's part in the error that its regressors cause."""
 
-    @cached_property
-    def _own_weights(self) -> np.ndarray:
-        return self.sample.table.row_weights(self.on_summary())
+    def _gradient(self, common: CommonFit, on_summary: np.ndarray) -> np.ndarray:
+        """(common columns, values), with the common terms' part in the net outcomes counted."""
+        return self.on_common() - common.terms.through_summaries(on_summary)
 
-    @cached_property
-    def _common_weights(self) -> np.ndarray:
-        """(rows, values): of the outcomes, by way of the common coefficients."""
-        common = self.average.common
-        assert common is not None
-        return common.row_weights(self.on_common() - common.terms.matrix.T @ self._own_weights)
-
-    def through_common(self) -> np.ndarray:
+    def through_common(self, common: CommonFit) -> np.ndarray:
         """(units, values): the influence values that estimating the common terms adds."""
-        assert self.average.common is not None
-        rows = self.sample.design.rows
-        parts = rows.unit_sum(self._common_weights, self.average.common.residual)
-        return len(rows.units) * parts
+        errors = common.errors(self._gradient(common, self.on_summary()))
+        return len(errors) * errors
+
+    def row_weights(self) -> np.ndarray:
+        """(rows, values): the derivative of the estimates in each row's outcome."""
+        on_summary = self.on_summary()
+        weights = self.sample.table.row_weights(on_summary)
+        if (common := self.average.common) is not None:
+            weights += common.row_weights(self._gradient(common, on_summary))
+        return weights
 
     def by_row(self, by_unit: np.ndarray) -> np.ndarray:
         """(rows, values): the influence values ``by_unit``, shared out among the rows."""
         table = self.sample.table
         rows = self.sample.design.rows
-        residual = table.columns[:, -1] - table.regressors @ self.average.equations.solution
-        weights = self._own_weights
-        if self.average.common is not None:
-            residual -= self.average.common.terms.matrix @ self.average.common.coef
-            weights = weights + self._common_weights
-        if not self.average.between:
-            residual = table.demeaned(residual)
-        parts = weights * residual[:, None] + self.from_regressors()
+        if self.average.common is None:
+            residual = table.columns[:, -1] - table.fitted(self.average.equations.solution)
+        else:
+            residual = self.average.common.residual
+        parts = self.row_weights()
+        parts *= (residual if self.average.between else table.demeaned(residual))[:, None]
+        parts += self.from_regressors()
         parts *= len(rows.units) * np.sqrt(self.average.inflation)
         # The rest, such as the unit's constant, belongs to all its rows alike.
-        return parts + ((by_unit - rows.unit_sum(parts)) / rows.counts[:, None])[rows.unit]
+        parts += ((by_unit - rows.unit_sum(parts)) / rows.counts[:, None])[rows.unit]
+        return parts
 
 
 def with_rows(
@@ -68,7 +67,9 @@ def with_rows(
     average = dependence.average
     sample = dependence.sample
     if average.common is not None:
-        statistic = _with_error_of_common(statistic, dependence.through_common(), average.inflation)
+        statistic = _with_error_of_common(
+            statistic, dependence.through_common(average.common), average.inflation
+        )
     influence = statistic.influence
 
     def rows() -> RowParts:

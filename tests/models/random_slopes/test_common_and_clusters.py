@@ -175,7 +175,7 @@ def test_each_rows_weight_is_the_derivative_in_its_outcome(options, monkeypatch)
         return numbers(quietly(fit.effect, hx.TaxRevenue("price_soda", rise=0.1)))[0, 0]
 
     before = effect(frame)
-    weights = (seen[-1]._own_weights + seen[-1]._common_weights)[:, 0]
+    weights = seen[-1].row_weights()[:, 0]
     nudge = 1e-6 * np.random.default_rng(0).normal(size=len(frame))
     change = effect(frame.assign(share_soda=frame.share_soda + nudge)) - before
     # Swamy's weights move with the outcome too, which is of second order.
