@@ -29,3 +29,27 @@ def budgets(
     columns = {f"share_{good}": x for good, x in zip("abc", shares.T, strict=True)}
     columns |= {f"price_{good}": x for good, x in zip("abc", np.exp(logs).T, strict=True)}
     return pd.DataFrame(columns | {"expenditure": np.exp(budget), "size": size})
+
+
+def surveyed_budgets(
+    households: int = 200, weeks: int = 6, seed: int = 0, related: float = 0.0, shocks: str = ""
+) -> pd.DataFrame:
+    """A translog panel in stores of five households, with survey weights of 1 to 4.
+
+    A household's gamma is ``GAMMA`` times ``1 + related (weight - 3)``, which averages one in the
+    weighted population. The rows of each column named in ``shocks`` share prices and errors.
+    """
+    rng = np.random.default_rng(seed)
+    household, week = np.indices((households, weeks)).reshape(2, -1)
+    frame = pd.DataFrame({"household": household, "week": week, "store": household // 5})
+    weight = rng.integers(1, 5, households)[household]
+    logs, noise = rng.standard_normal((2, len(frame), 3))
+    for column in ["household", *shocks.split()]:
+        shared = rng.standard_normal((2, frame[column].max() + 1, 3))[:, frame[column]]
+        logs, noise = logs + 0.7 * shared[0], noise + 0.7 * shared[1]
+    logs *= 0.15
+    shares = ALPHA + (1 + related * (weight[:, None] - 3)) * logs @ GAMMA.T
+    shares += 0.015 * (noise - noise.mean(axis=1, keepdims=True))
+    frame[[f"share_{good}" for good in "abc"]] = shares
+    frame[[f"price_{good}" for good in "abc"]] = np.exp(logs)
+    return frame.assign(weight=weight, expenditure=np.exp(rng.normal(0, 0.4, len(frame))))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
 from ...data.errors import OptionError, require_choice
 from ...inference.estimation.statistic import Statistic
@@ -21,12 +22,19 @@ class SystemEstimator(Estimator[SharesStory]):
     drop: str | None = None
     errors: str = "robust"
     divisor: str = "rows"
+    weights: str | None = None
 
     def __post_init__(self) -> None:
         require_choice("errors", self.errors, ("robust", "classical"))
         require_choice("divisor", self.divisor, ("rows", "freedom"))
         if self.divisor != "rows" and self.errors != "classical":
             raise OptionError("divisor= is for errors='classical'.")
+        if not isinstance(self.weights, str | None):
+            raise OptionError("weights must be the name of a column.")
+        if self.weights is not None and self.errors == "classical":
+            raise OptionError(
+                "Classical errors do not hold under survey weights. Leave errors= out."
+            )
 
     def for_story(self, story: SharesStory) -> Self:
         drop = story.goods[-1] if self.drop is None else self.drop
@@ -45,9 +53,10 @@ class SystemEstimator(Estimator[SharesStory]):
         -------
         Sur
         """
-        story.system.design.rows.require_unchanged()
+        twin = story.weighted(self.weights)
+        twin.system.design.rows.require_unchanged()
         kept = np.flatnonzero(np.array(story.goods) != self.drop)
-        return Sur(story.system, story.twin.basis, kept, self.iterates)
+        return Sur(twin.system, twin.basis, kept, self.iterates)
 
     def classical_factor(self, story: SharesStory) -> float | None:
         """What multiplies the classical covariance of the errors.
@@ -89,8 +98,15 @@ class SystemEstimator(Estimator[SharesStory]):
         dict
         """
         fit = self.fitted(story)
-        coefficients = story.system.parts(story.system.raw(fit.table))
-        return coefficients | {"noise_covariance": np.cov(fit.residuals.T)}
+        if self.weights is not None:
+            # The story has its own price index and columns, and the units without a weight too.
+            own = pd.Series(fit.system.survey, fit.system.design.rows.units)
+            survey = own.reindex(story.system.design.rows.units, fill_value=0.0).to_numpy()
+            fit = replace(fit, system=replace(story.system, survey=survey), basis=story.twin.basis)
+            fit.system.require_rank(story.restrictions)
+        system = fit.system
+        covariance = np.cov(fit.residuals.T, aweights=system.row_weights)
+        return system.parts(system.raw(fit.table)) | {"noise_covariance": covariance}
 
 
 @dataclass(frozen=True)
@@ -106,6 +122,8 @@ class IteratedSur(SystemEstimator):
     divisor : str
         The classical covariance of the errors is over the "rows", or over the degrees of "freedom"
         of one equation.
+    weights : str, optional
+        A column with one survey weight for each unit.
 
     Notes
     -----
@@ -140,6 +158,8 @@ class OneStepSur(SystemEstimator):
     divisor : str
         The classical covariance of the errors is over the "rows", or over the degrees of "freedom"
         of one equation.
+    weights : str, optional
+        A column with one survey weight for each unit.
 
     Notes
     -----

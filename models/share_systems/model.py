@@ -5,14 +5,15 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 import xarray as xr
 
-from ...data.errors import require_choice
+from ...data.errors import OptionError, require_choice
+from ...inference.estimation.clusters import Cluster, cluster_columns
 from ...inference.families.estimator import AnyEstimator
 from ...inference.families.family import Family
 from ...inference.families.own_results import require_own_fit
 from ...inference.posteriors.priors import Priors
 from ...inference.results.result import Result
 from ...inference.running.seeds import Seed
-from . import questions, sur
+from . import questions, restriction_tests
 from .effects import SharesEffects, curvature
 from .estimators import IteratedSur, OneStepSur
 from .sampler import SystemGibbs
@@ -101,6 +102,8 @@ class ShareSystem(Family[SharesStory]):
         drop: str | None = None,
         errors: str = "robust",
         divisor: str = "rows",
+        weights: str | None = None,
+        cluster: Cluster = None,
     ) -> Result:
         """Estimate ``alpha``, ``gamma``, and if the model has them ``beta`` and ``shift``.
 
@@ -115,6 +118,10 @@ class ShareSystem(Family[SharesStory]):
         errors, divisor : str
             "robust" and clustered by unit, or "classical". The classical covariance of errors
             is over the "rows", or over the degrees of "freedom" of one equation.
+        weights : str, optional
+            A column with one survey weight for each unit. Mean shares are then weighted too.
+        cluster : str or pair of str, optional
+            As in ``Family.fit``.
 
         Returns
         -------
@@ -127,21 +134,35 @@ class ShareSystem(Family[SharesStory]):
             # An estimator that is passed whole has its own, so the defaults are not passed on.
             errors=None if errors == "robust" else errors,
             divisor=None if divisor == "rows" else divisor,
+            weights=weights,
+            cluster=cluster,
         )
 
-    def test_restrictions(self) -> pd.DataFrame:
+    def test_restrictions(
+        self, *, weights: str | None = None, cluster: Cluster = None
+    ) -> pd.DataFrame:
         """Test homogeneity, symmetry and, for LA-AIDS, homotheticity.
+
+        Parameters
+        ----------
+        weights, cluster
+            As in ``fit``. With either, there is no likelihood ratio.
 
         Returns
         -------
         pandas.DataFrame
-            A Wald test that is clustered by unit, and a likelihood ratio that takes rows as
-            independent. With few rows both reject too often.
+            A Wald test that is clustered, by default by unit, and a likelihood ratio that takes
+            rows as independent. With few rows both reject too often.
         """
-        self.story.system.require_rank(())
-        return sur.tests(self.story.system)
+        if not isinstance(weights, str | None):
+            raise OptionError("weights must be the name of a column.")
+        system = self.story.weighted(weights).system
+        system.require_rank(())
+        return restriction_tests.tests(system, cluster_columns(cluster))
 
-    def elasticities(self, result: Result, kind: str = "marshallian") -> Result:
+    def elasticities(
+        self, result: Result, kind: str = "marshallian", *, weights: str | None = None
+    ) -> Result:
         """All the elasticities of one kind, at mean shares.
 
         Parameters
@@ -150,6 +171,8 @@ class ShareSystem(Family[SharesStory]):
             A fit, a bootstrap or a posterior of this model.
         kind : str
             "marshallian", "hicksian" or "expenditure".
+        weights : str, optional
+            For a posterior, as in ``Result.effect``.
 
         Returns
         -------
@@ -158,9 +181,11 @@ class ShareSystem(Family[SharesStory]):
         """
         require_choice("kind", kind, ("marshallian", "hicksian", "expenditure"))
         require_own_fit(self, result)
-        return result.effect(questions.ElasticityMatrix(kind))
+        return result.effect(questions.ElasticityMatrix(kind), weights=weights)
 
-    def reservation_prices(self, result: Result, goods: str | Sequence[str]) -> Result:
+    def reservation_prices(
+        self, result: Result, goods: str | Sequence[str], *, weights: str | None = None
+    ) -> Result:
         """The prices at which none of some goods is bought, in the translog.
 
         Parameters
@@ -169,6 +194,8 @@ class ShareSystem(Family[SharesStory]):
             A fit, a bootstrap or a posterior of this model.
         goods : str or sequence of str
             The goods that are to vanish. The other prices stay at their means.
+        weights : str, optional
+            For a posterior, as in ``Result.effect``.
 
         Returns
         -------
@@ -176,9 +203,11 @@ class ShareSystem(Family[SharesStory]):
             Each good's ``log_price``, and its ``log_rise`` from the mean.
         """
         require_own_fit(self, result)
-        return result.effect(questions.ReservationPrices(_as_tuple(goods)))
+        return result.effect(questions.ReservationPrices(_as_tuple(goods)), weights=weights)
 
-    def purchased_goods(self, result: Result, without: str | Sequence[str]) -> Result:
+    def purchased_goods(
+        self, result: Result, without: str | Sequence[str], *, weights: str | None = None
+    ) -> Result:
         """The translog that the other goods follow when some are gone.
 
         Parameters
@@ -187,6 +216,8 @@ class ShareSystem(Family[SharesStory]):
             A fit, a bootstrap or a posterior of this model.
         without : str or sequence of str
             The goods that are gone.
+        weights : str, optional
+            For a posterior, as in ``Result.effect``.
 
         Returns
         -------
@@ -194,7 +225,7 @@ class ShareSystem(Family[SharesStory]):
             ``alpha`` and ``gamma`` of the remaining goods.
         """
         require_own_fit(self, result)
-        return result.effect(questions.PurchasedGoods(_as_tuple(without)))
+        return result.effect(questions.PurchasedGoods(_as_tuple(without)), weights=weights)
 
     def curvature(self, result: Result) -> xr.Dataset:
         """Check whether the fitted demand is concave, as theory requires.

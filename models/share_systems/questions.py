@@ -307,5 +307,5 @@ def subgroups_of(effect: Effect, system: System) -> tuple[subgroups.Grouping, np
     """And which rows are in each, as (subgroups, rows)."""
     rows = system.design.rows
     by = getattr(effect, "by", None)
-    groups = subgroups.grouping(by, [subgroups.survey(rows, by)], np.ones(len(rows.units)))
+    groups = subgroups.grouping(by, [subgroups.survey(rows, by)], system.survey)
     return groups, groups.codes(rows) == np.arange(len(groups.labels or [0]))[:, None]

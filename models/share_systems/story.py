@@ -29,6 +29,7 @@ from ...inference.posteriors.sampling import Posterior
 from ...inference.results.estimates import Estimates, pooled_draws
 from ...inference.running import imports
 from ...inference.running.run import Run
+from ..welfare.unweighted import with_equal_weights
 from .parameters import add_coefficients, add_precision, collapsed_model, new_model
 from .statistics import cautions
 from .sur import Sur
@@ -77,17 +78,33 @@ class SharesStory(Story):
         self.system = System.of(self.data, self.goods, self._specification, self.functions)
         self.system.require_rank(self.restrictions)
         self.twin = Twin(self.system, self.system.restricted(self.restrictions), self.concave)
+        self._weighted: dict[str, Twin] = {}
+
+    def weighted(self, column: str | None) -> Twin:
+        """On the units that have a positive survey weight, and around their weighted means."""
+        if column is None:
+            return self.twin
+        if column not in self._weighted:
+            self.system.design.rows.require_unchanged()
+            options = self._specification
+            system = System.of(self.data, self.goods, options, self.functions or {}, None, column)
+            system.require_rank(self.restrictions)
+            basis = system.restricted(self.restrictions)
+            self._weighted[column] = Twin(system, basis, self.concave)
+        return self._weighted[column]
 
     def on(self, data: xr.Dataset) -> Self:
         """With the same weights in the price index."""
         deflator = self.deflator if self.system.stone else tuple(self.system.weights.tolist())
         return replace(self, data=data, deflator=deflator)
 
-    def system_of(self, data: xr.Dataset | None) -> System:
-        """On other rows, with the centres and weights of these."""
+    def system_of(self, data: xr.Dataset | None, survey_column: str | None = None) -> System:
+        """On other rows, with the columns and the price index of these."""
+        like = self.weighted(survey_column).system
         if data is None:
-            return self.system
-        return System.of(data, self.goods, self._specification, self.functions or {}, self.system)
+            return like
+        data = with_equal_weights(data, like.design, survey_column)
+        return System.of(data, self.goods, self._specification, self.functions or {}, like)
 
     def options(self) -> dict[str, Any]:
         self.system.design.rows.require_unchanged()

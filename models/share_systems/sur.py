@@ -1,13 +1,12 @@
-"""Seemingly unrelated regressions under linear restrictions (Zellner 1962), and tests of those."""
+"""Seemingly unrelated regressions under linear restrictions (Zellner 1962)."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
-from scipy.special import chdtrc
 
 from ...data.errors import IdentificationError
+from ...data.formulas.rows import EVERY_ROW, Part
 from .system import System
 
 MOST_STEPS = 1000
@@ -32,16 +31,13 @@ class Sur:
     kept: np.ndarray
     iterate: bool
     weights: np.ndarray | None = None
-    """One for each unit."""
+    """One for each unit, as in a bootstrap. They multiply the system's survey weights."""
 
     @cached_property
     def _sums(self) -> np.ndarray:
-        values = self.system.values
-        return (
-            values.T
-            if self.weights is None
-            else values.T * self.weights[self.system.design.rows.unit]
-        ) @ values
+        system = self.system
+        weights = system.survey if self.weights is None else system.survey * self.weights
+        return system.values.T * weights[system.design.rows.unit] @ system.values
 
     def _covariance(self, table: np.ndarray) -> np.ndarray:
         weights = np.hstack([-table, np.eye(len(table))])[self.kept]
@@ -101,27 +97,48 @@ class Sur:
         return np.linalg.inv(self._solved[1])
 
     @cached_property
-    def influence(self) -> np.ndarray:
+    def _pulls(self) -> np.ndarray:
+        """(equations, rows): the residuals times their precision, and times the survey weights."""
+        pulls = np.linalg.solve(self._solved[2], self.residuals[:, self.kept].T)
+        return pulls * self.system.row_weights
+
+    @cached_property
+    def _scores(self) -> np.ndarray:
         """(units, free coefficients)."""
         rows = self.system.design.rows
         regressors = self.system.values[:, : len(self.system.centre)]
-        weighted = np.linalg.solve(self._solved[2], self.residuals[:, self.kept].T)
-        scores = sum(
-            rows.unit_sum(regressors, x) @ own
-            for x, own in zip(weighted, self.basis[self.kept], strict=True)
-        )
-        return len(rows.units) * scores @ self.classical_covariance
+        pairs = zip(self._pulls, self.basis[self.kept], strict=True)
+        return np.asarray(sum(rows.unit_sum(regressors, pull) @ own for pull, own in pairs))
+
+    @cached_property
+    def influence(self) -> np.ndarray:
+        """(units, free coefficients)."""
+        return len(self._scores) * self._scores @ self.classical_covariance
+
+    def row_influence(self, slopes: np.ndarray, some: Part = EVERY_ROW) -> np.ndarray:
+        """(rows, values): the parts of some rows in ``influence @ slopes``."""
+        regressors = self.system.values[some, : len(self.system.centre)]
+        loadings = self.basis[self.kept] @ (self.classical_covariance @ slopes)
+        parts = np.zeros((len(regressors), slopes.shape[1]))
+        for pull, own in zip(self._pulls[:, some], loadings, strict=True):
+            parts += pull[:, None] * (regressors @ own)
+        return len(self.system.survey) * parts
 
     def own_price_scores(self) -> np.ndarray:
         """(rows, goods): each row's part in the error of the diagonal of gamma."""
         goods = np.arange(len(self.system.goods))
-        pull = self.classical_covariance @ self.basis[goods, 1 + goods].T
-        regressors = self.system.values[:, : len(self.system.centre)]
-        weighted = np.linalg.solve(self._solved[2], self.residuals[:, self.kept].T)
-        scores = np.zeros(self.residuals.shape)
-        for residual, own in zip(weighted, self.basis[self.kept], strict=True):
-            scores += residual[:, None] * (regressors @ (own @ pull))
-        return scores
+        return self.row_influence(self.basis[goods, 1 + goods].T)
+
+    def gaps_under(self, survey: np.ndarray) -> np.ndarray:
+        """(units, free coefficients): each unit's part in how far these weights move the fit."""
+        size = len(self.system.centre)
+        values = self.system.values
+        sums = values.T * survey[self.system.design.rows.unit] @ values
+        precision = np.linalg.inv(self._solved[2])
+        cross = sums[size:, :size][self.kept]
+        weighted = normal_equations(self.basis[self.kept], precision, sums[:size, :size], cross)[0]
+        moved = survey[:, None] * self._scores @ np.linalg.pinv(weighted, 1e-12, hermitian=True)
+        return moved - self._scores @ self.classical_covariance
 
     @property
     def log_determinant(self) -> float:
@@ -132,42 +149,3 @@ class Sur:
             return replace(self, weights=weights).table
         except (IdentificationError, np.linalg.LinAlgError):
             return np.full(self.table.shape, np.nan)
-
-
-def tests(system: System) -> pd.DataFrame:
-    """Each restriction against the model without it, by a clustered Wald test and the
-    likelihood ratio."""
-    kept = np.arange(len(system.goods) - 1)
-    rows = len(system.shares)
-    both = ("homogeneity", "symmetry")
-    free, homogeneous, regular = (
-        Sur(system, system.restricted(both[:n]), kept, True) for n in range(3)
-    )
-    pairs = {
-        "homogeneity": (homogeneous, free),
-        "symmetry, given homogeneity": (regular, homogeneous),
-        "both": (regular, free),
-    }
-    if system.aids:
-        pairs["homotheticity, given both"] = (
-            Sur(system, system.restricted(both, True), kept, True),
-            regular,
-        )
-    table = {}
-    for name, (narrow, wide) in pairs.items():
-        if freedom := wide.basis.shape[-1] - narrow.basis.shape[-1]:
-            outside = np.linalg.svd(np.tensordot(wide.basis, narrow.basis, ((0, 1), (0, 1))))[0][
-                :, -freedom:
-            ]
-            gap = np.tensordot(wide.table - system.origin, wide.basis, 2) @ outside
-            influence = wide.influence @ outside
-            enough = len(influence) > freedom + 1
-            wald = (
-                gap @ np.linalg.solve(influence.T @ influence, gap) * len(influence) ** 2
-                if enough
-                else np.nan
-            )
-            ratio = rows * (narrow.log_determinant - wide.log_determinant)
-            table[name] = freedom, wald, chdtrc(freedom, wald), ratio, chdtrc(freedom, ratio)
-    names = ["restrictions", "wald", "wald_p_value", "likelihood_ratio", "likelihood_ratio_p_value"]
-    return pd.DataFrame.from_dict(table, "index", columns=names)

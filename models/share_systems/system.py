@@ -126,6 +126,8 @@ class System:
     """(rows, goods)."""
     weights: np.ndarray
     """Of the price index, unless it is Stone's."""
+    survey: np.ndarray
+    """Each unit's survey weight. They average one, and every mean over rows uses them."""
 
     @classmethod
     def of(
@@ -135,6 +137,7 @@ class System:
         options: Specification,
         functions: Functions,
         like: "System | None" = None,
+        survey_column: str | None = None,
     ) -> "System":
         """``like`` lends its columns and the weights of its price index, as to held-out units."""
         aids = options.form == "la_aids"
@@ -143,11 +146,13 @@ class System:
         if aids:
             terms.append("log(expenditure)")
         formula = f"{shares[0]} ~ {' + '.join([*terms, *filter(None, [options.shifters])])}"
-        design = (
-            like.design.on(panel)
-            if like
-            else Design(formula, panel, functions, extra=" + ".join(shares), in_order=True)
-        )
+        if like:
+            design = like.design.on(panel)
+        else:
+            extra = " + ".join(shares)
+            design = Design(
+                formula, panel, functions, weights=survey_column, extra=extra, in_order=True
+            )
         if design.terms[0] != "Intercept":
             raise OptionError("shifters cannot remove the constant.")
         values = np.column_stack([design.rows.numbers(f"share_{good}") for good in names])
@@ -159,13 +164,16 @@ class System:
                 "alone, pass conditional=True."
             )
         values /= total[:, None] if options.renormalise else 1
+        survey = design.rows.weights
+        mean_shares = np.average(values, axis=0, weights=survey[design.rows.unit])
         system = cls(
             design,
             names,
             aids,
             options.deflator == "stone",
             values,
-            like.weights if like else _index_weights(options.deflator, values),
+            like.weights if like else _index_weights(options.deflator, mean_shares),
+            survey,
         )
         if like is None:
             system.require_identified()
@@ -188,6 +196,14 @@ class System:
                 "regressors and "
                 "the covariance of their errors. Use fewer goods."
             )
+
+    @cached_property
+    def row_weights(self) -> np.ndarray:
+        return self.survey[self.design.rows.unit]
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Over the rows, along the first axis."""
+        return (values.T * self.row_weights).T.sum(axis=0) / self.row_weights.sum()
 
     @property
     def first_shifter(self) -> int:
@@ -237,7 +253,7 @@ class System:
         one row of ``shifter_slopes``, by default their mean."""
         by_row, positions, variables = self.shifter_slopes
         derivatives = np.zeros((len(self.centre), len(self.goods) + 1))
-        derivatives[positions, variables] = by_row.mean(axis=0) if slopes is None else slopes
+        derivatives[positions, variables] = self.mean(by_row) if slopes is None else slopes
         return derivatives
 
     @cached_property
@@ -263,7 +279,7 @@ class System:
     @cached_property
     def centre(self) -> np.ndarray:
         """The regressors' means, with zero for the constant. Estimators work around them."""
-        return np.append(0, self.regressors[:, 1:].mean(axis=0))
+        return np.append(0, self.mean(self.regressors[:, 1:]))
 
     @cached_property
     def scale(self) -> np.ndarray:
@@ -313,6 +329,7 @@ class System:
             relative = np.delete(relative, last, axis=1)
             del terms[last]
         matrix = self.values[:, : len(self.centre)] @ relative
+        matrix[self.row_weights == 0] = 0
         matrix[:, np.abs(matrix).max(axis=0) < 1e-12] = 0
         stored = self.design.regressors.rounding
         standard = relative / self.scale[:, None]
@@ -359,10 +376,8 @@ class System:
         return np.isin(self.goods, names)
 
 
-def _index_weights(deflator: str | Sequence[float], shares: np.ndarray) -> np.ndarray:
-    weights = (
-        shares.mean(axis=0) if isinstance(deflator, str) else np.asarray(deflator, dtype=float)
-    )
-    if weights.shape != shares.shape[1:] or not abs(weights.sum() - 1) <= ROUNDING:
+def _index_weights(deflator: str | Sequence[float], mean_shares: np.ndarray) -> np.ndarray:
+    weights = mean_shares if isinstance(deflator, str) else np.asarray(deflator, dtype=float)
+    if weights.shape != mean_shares.shape or not abs(weights.sum() - 1) <= ROUNDING:
         raise OptionError("The deflator needs a weight for each good, and they must add up to one.")
     return weights / weights.sum()
