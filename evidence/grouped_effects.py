@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 import table
-from designs.segments import grouped, matched, segmented
+from designs.segments import grouped, matched, segmented, surveyed_segments
 
 import hicksian as hx
 from hicksian.data.warning import collecting_warnings
@@ -40,6 +40,23 @@ def chosen(units: int, seed: int) -> int:
     return found.diagnostics["groups"]
 
 
+def draw_survey(seed: int) -> tuple[hx.GroupedEffects, dict[str, float]]:
+    frame = surveyed_segments(150, 20, seed, related=0.1, shocks="store t")
+    return grouped(frame, 2), {"coef[1, x]": 1.0, "coef[2, x]": 2.0}
+
+
+def survey_rows() -> Iterator[table.Row]:
+    options = {"weights": "weight", "lasso": False, "starts": 4, "rounds": 0}
+    estimators = {
+        "weighted": lambda model, seed: model.fit(seed=seed, **options),
+        "weighted, two-way": lambda model, seed: model.fit(
+            seed=seed, cluster=("store", "t"), **options
+        ),
+    }
+    designs = {"shocks to 30 stores and 20 periods": draw_survey}
+    return table.of_study("GroupedEffects", hx.study(designs, estimators, 400, seed=1))
+
+
 def rows() -> Iterator[table.Row]:
     for (name, active), marks in THESIS.items():
         for (units, periods), mark in zip(SIZES, marks, strict=True):
@@ -63,6 +80,7 @@ def rows() -> Iterator[table.Row]:
         yield table.Row(
             "GroupedEffects", design, "BIC, 2 to 6", f"picks 4 groups in {right.mean():.1%}"
         )
+    yield from survey_rows()
     small = grouped(segmented(40, 4, 1, 0, 3, 2)[0], 2)
     found = hx.calibrate(small, 300, seed=1, chains=1, draws=400, tune=100)
     yield table.of_calibration(

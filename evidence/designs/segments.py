@@ -71,3 +71,26 @@ def two_kinds(households: int = 120, seed: int = 0) -> pd.DataFrame:
         columns
         | {"price_soda": np.exp(soda), "price_milk": np.exp(milk), "price_chips": np.exp(chips)}
     )
+
+
+def surveyed_segments(
+    units: int = 200, periods: int = 10, seed: int = 0, related: float = 0.0, shocks: str = ""
+) -> pd.DataFrame:
+    """Two clear groups with slopes of 1 and 2 on x, in stores of five, with weights of 1 to 4.
+
+    Heavy units are more often in the second group, which holds 0.6 of the weighted population. A
+    unit's slope also gains ``related`` with its weight, around the group's weighted mean. The rows
+    of each column named in ``shocks`` share a shock to their slope.
+    """
+    rng = np.random.default_rng(seed)
+    unit, time = np.indices((units, periods)).reshape(2, -1)
+    frame = pd.DataFrame({"id": unit, "t": time, "store": unit // 5})
+    weight = rng.integers(1, 5, units)
+    kind = (rng.random(units) < weight / 5)[unit]
+    weight = weight[unit]
+    slope = 1 + kind + related * (weight - np.where(kind, 10 / 3, 2.5))
+    for column in shocks.split():
+        slope = slope + rng.normal(0, 0.3, frame[column].max() + 1)[frame[column]]
+    x, other, noise = rng.standard_normal((3, len(frame)))
+    y = slope * x + 3 * kind + np.sin(time) + noise
+    return frame.assign(x=x, x_other=other, y=y, weight=weight, kind=kind)

@@ -84,6 +84,11 @@ class Cube:
     def terms(self) -> list[str]:
         return self.design.terms[1:]
 
+    @property
+    def survey(self) -> np.ndarray:
+        """Each unit's survey weight. They are positive, and average one."""
+        return self.design.rows.weights
+
     @cached_property
     def grams(self) -> np.ndarray:
         return self.values.mT @ self.values

@@ -5,15 +5,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from ...data.errors import IdentificationError, counted, require_count, require_flag
+from ...data.errors import IdentificationError, OptionError, counted, require_count, require_flag
 from ...data.notes import Note, UnfinishedSearch
 from ...inference.estimation.statistic import Statistic
 from ...inference.families.estimator import Estimator
 from ...inference.labelled.parameters import Given
 from ...inference.running.run import Run
 from . import statistics
+from .cube import Cube
 from .least_squares import Fit
 from .searching import Problem
 from .story import GroupedStory
@@ -32,6 +34,8 @@ class GroupedLeastSquares(Estimator[GroupedStory]):
         Select each group's terms by the plug-in Lasso.
     force : str or sequence of str
         Terms or columns that the Lasso must keep.
+    weights : str, optional
+        A column with one survey weight for each unit.
 
     Notes
     -----
@@ -57,8 +61,11 @@ class GroupedLeastSquares(Estimator[GroupedStory]):
     rounds: int = 3
     lasso: bool = True
     force: str | Sequence[str] = ()
+    weights: str | None = None
 
     def __post_init__(self) -> None:
+        if not isinstance(self.weights, str | None):
+            raise OptionError("weights must be the name of a column.")
         require_flag("lasso", self.lasso)
         require_count("starts", self.starts)
         require_count("neighbourhoods", self.neighbourhoods, least=0)
@@ -79,7 +86,8 @@ class GroupedLeastSquares(Estimator[GroupedStory]):
         -------
         Problem
         """
-        return Problem(story.cube, story.slopes == "common", self.lasso, tuple(self.force))
+        cube = story.weighted(self.weights)
+        return Problem(cube, story.slopes == "common", self.lasso, tuple(self.force))
 
     def fitted(self, story: GroupedStory, diagnostics: Mapping[str, Any]) -> tuple[Problem, Fit]:
         """Descend from a fit's solution. On the data that gave it, that goes nowhere.
@@ -99,9 +107,9 @@ class GroupedLeastSquares(Estimator[GroupedStory]):
         problem = self.problem(story)
         coef = np.array(diagnostics["solution"]["coef"], float)
         time_effect = np.array(diagnostics["solution"]["time_effect"], float)
-        squares = story.cube.squares(coef, time_effect)
+        squares = problem.cube.squares(coef, time_effect)
         grouping = problem.improved(squares.argmin(axis=1), squares.shape[1])
-        return problem, Fit(story.cube, grouping, problem.common, np.ones(len(squares)))
+        return problem, Fit(problem.cube, grouping, problem.common, problem.cube.survey)
 
     def estimate(self, story: GroupedStory, run: Run) -> Statistic:
         if run.earlier:
@@ -114,8 +122,8 @@ class GroupedLeastSquares(Estimator[GroupedStory]):
         bic = problem.bic(squares) if len(found) > 1 else {story.groups[0]: 0.0}
         groups = min(bic, key=lambda n: bic[n])
         grouping, report = found[groups]
-        story.cube.require_distinct(grouping.selected.sum(axis=0) > 0)
-        fit = Fit(story.cube, grouping, problem.common, np.ones(len(story.cube.seen)))
+        problem.cube.require_distinct(grouping.selected.sum(axis=0) > 0)
+        fit = Fit(problem.cube, grouping, problem.common, problem.cube.survey)
         searched = {"groups": groups, **report, "solution": _solution(fit)}
         statistic = self._at_solution(story, searched)
 
@@ -146,10 +154,10 @@ class GroupedLeastSquares(Estimator[GroupedStory]):
         if self.lasso and len(story.groups) == 1:
             return
         most = story.groups[-1]
-        rows = len(story.design.rows)
+        rows = len(problem.cube.design.rows)
         free = problem.parameters(most)
         if most == 1:
-            free -= len(story.cube.seen)  # with one group, no unit has one to choose
+            free -= len(problem.cube.seen)  # with one group, no unit has one to choose
         if free >= rows:
             raise IdentificationError(
                 f"With {counted(most, 'group')} there are {problem.parameters(most):,} parameters "
@@ -172,14 +180,32 @@ class GroupedLeastSquares(Estimator[GroupedStory]):
         """
         fit = self.fitted(story, run.earlier)[1]
         selected = fit.grouping.selected[:1] if fit.common else fit.grouping.selected
-        freedom = story.cube.free_rows.sum() - np.isfinite(fit.time_effect).sum() - selected.sum()
+        free_rows = fit.weights @ fit.cube.free_rows
+        if fit.cube is not story.cube:
+            fit = _on_all_units(fit, story.cube)
+        freedom = free_rows - np.isfinite(fit.time_effect).sum() - selected.sum()
         typical = np.nanmean(fit.time_effect, axis=1, keepdims=True)
         return {
             "coef": fit.coef,
             "time_effect": np.where(np.isnan(fit.time_effect), typical, fit.time_effect),
-            "weight": fit.inside.mean(axis=1),
+            "weight": fit.inside @ fit.weights / fit.weights.sum(),
             "noise_sd": np.sqrt(fit.squares / max(freedom, 1)),
         }
+
+
+def _on_all_units(fit: Fit, cube: Cube) -> Fit:
+    """A weighted fit on the story's own periods and columns, which come from all its units."""
+    if fit.cube.terms != cube.terms:
+        raise IdentificationError(
+            "Only units without a weight have some of the model's terms, so this fit cannot "
+            "simulate them. Drop those units from the panel."
+        )
+    kept = pd.Index(cube.design.rows.units).get_indexer(fit.cube.design.rows.units)
+    member = np.zeros(len(cube.seen), dtype=int)
+    weights = np.zeros(len(cube.seen))
+    member[kept] = fit.grouping.member
+    weights[kept] = fit.weights
+    return Fit(cube, fit.grouping._replace(member=member), fit.common, weights)
 
 
 def _solution(fit: Fit) -> dict[str, tuple[tuple[float | None, ...], ...]]:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...data.formulas.rows import Part
 from .cube import Cube
 from .searching import Grouping
 
@@ -15,6 +16,7 @@ class Fit:
     grouping: Grouping
     common: bool
     weights: np.ndarray
+    """The survey weights, times those of any bootstrap draw."""
 
     @cached_property
     def inside(self) -> np.ndarray:
@@ -65,19 +67,38 @@ class Fit:
         return float(self.weights @ np.sum(self._within[1] ** 2, axis=1))
 
     @cached_property
-    def influence(self) -> tuple[np.ndarray, np.ndarray]:
-        """On the slopes (units, groups, terms) and on the time effects (units, groups, periods)."""
-        by_period, _, inverse, _ = self._solved
-        terms, residual = self._within
-        member = self.grouping.member
-        units = len(self.weights)
+    def _pulls(self) -> np.ndarray:
+        """(units, periods): the weighted residuals, on the scale of influence values."""
         sizes = self.inside.sum(axis=1)
         # A group's residuals add up to zero, which costs it one unit's worth of variance.
-        residual = residual * units * np.sqrt(sizes / np.maximum(sizes - 1, 1))[member, None]
-        scores = np.einsum("itj,it->ij", terms, residual)
-        own = self.inside.T[..., None]
-        on_slopes = np.tensordot(scores, inverse, (1, 2))
-        if not self.common:
-            on_slopes = on_slopes * own
-        on_levels = np.tensordot(residual, by_period, (1, 2)) * own
-        return on_slopes, on_levels - np.einsum("gtj,igj->igt", self._levels[..., :-1], on_slopes)
+        widening = np.sqrt(sizes / np.maximum(sizes - 1, 1))[self.grouping.member]
+        return self._within[1] * (len(self.weights) * widening * self.weights)[:, None]
+
+    def _on_slopes(self, scores: np.ndarray, unit: Part) -> np.ndarray:
+        on_slopes = np.tensordot(scores, self._solved[2], (1, 2))
+        return on_slopes if self.common else on_slopes * self.inside.T[unit, :, None]
+
+    def _on_levels(self, direct: np.ndarray, on_slopes: np.ndarray, unit: Part) -> np.ndarray:
+        through_slopes = np.einsum("gtj,igj->igt", self._levels[..., :-1], on_slopes)
+        return direct * self.inside.T[unit, :, None] - through_slopes
+
+    @cached_property
+    def influence(self) -> tuple[np.ndarray, np.ndarray]:
+        """On the slopes (units, groups, terms) and on the time effects (units, groups, periods)."""
+        every = slice(None)
+        on_slopes = self._on_slopes(np.einsum("itj,it->ij", self._within[0], self._pulls), every)
+        direct = np.tensordot(self._pulls, self._solved[0], (1, 2))
+        return on_slopes, self._on_levels(direct, on_slopes, every)
+
+    def rows_on_slopes(self, some: np.ndarray) -> np.ndarray:
+        """The first part of ``influence``, for some rows in place of the units."""
+        place = self.cube.design.rows.unit[some], self.cube.period[some]
+        return self._on_slopes(self._within[0][place] * self._pulls[place][:, None], place[0])
+
+    def row_influence(self, some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Both parts."""
+        unit = self.cube.design.rows.unit[some]
+        period = self.cube.period[some]
+        on_slopes = self.rows_on_slopes(some)
+        direct = self._pulls[unit, period, None, None] * self._solved[0][:, period].swapaxes(0, 1)
+        return on_slopes, self._on_levels(direct, on_slopes, unit)

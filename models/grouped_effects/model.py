@@ -1,6 +1,7 @@
 """The public class: signatures and documentation."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -8,16 +9,21 @@ import xarray as xr
 
 from ...data.errors import OptionError, require_choice
 from ...data.panels.panel import with_units
+from ...inference.estimation.clusters import Cluster
+from ...inference.families.effects import weights_column
 from ...inference.families.estimator import AnyEstimator
 from ...inference.families.family import Family
 from ...inference.families.own_results import require_own_fit
+from ...inference.results.record import with_notes
 from ...inference.results.result import Result
 from ...inference.running.parallel import Executor
 from ...inference.running.seeds import Seed
 from . import segments
+from .cube import Cube
 from .effects import GroupedAnswers, assign, probability_of
 from .estimators import GroupedLeastSquares
 from .sampler import MixtureGibbs
+from .statistics import on_clusters
 from .story import GroupedStory
 
 if TYPE_CHECKING:
@@ -111,6 +117,8 @@ class GroupedEffects(Family[GroupedStory]):
         rounds: int = 3,
         workers: int | None = None,
         executor: Executor = None,
+        weights: str | None = None,
+        cluster: Cluster = None,
     ) -> Result:
         """Search for the groups, and estimate ``coef`` and ``time_effect`` in each.
 
@@ -128,7 +136,11 @@ class GroupedEffects(Family[GroupedStory]):
         workers : int, optional
             How many cores to use; by default all.
         executor : dask.distributed.Client, optional
-            A cluster to use instead.
+            Other machines to use instead.
+        weights : str, optional
+            A column with one survey weight for each unit, for the search and the regressions.
+        cluster : str or pair of str, optional
+            As in ``Family.fit``.
 
         Returns
         -------
@@ -137,15 +149,21 @@ class GroupedEffects(Family[GroupedStory]):
             ``ssr`` as coordinates. ``details`` has the terms that were ``selected``, each group's
             ``units``, and for a range of groups the ``bic``.
         """
+        asked = GroupedLeastSquares(starts, neighbourhoods, rounds, lasso, force, weights)
         if isinstance(method, str):
             require_choice("method", method, [GroupedLeastSquares.name])
-            method = GroupedLeastSquares(starts, neighbourhoods, rounds, lasso, force)
-        elif (
-            GroupedLeastSquares(starts, neighbourhoods, rounds, lasso, force)
-            != GroupedLeastSquares()
-        ):
+            method = asked
+        elif asked != GroupedLeastSquares():
             raise OptionError("Give the options to the estimator, not to fit.")
-        return super().fit(method, seed, workers=workers, executor=executor)
+        result = super().fit(method, seed, workers=workers, executor=executor, cluster=cluster)
+        if cluster is None:
+            return result
+        member = result.estimate["membership"].values - 1
+        notes = on_clusters(self._cube_of(result), member, result.record.cluster)
+        return replace(result, record=with_notes(result.record, notes))
+
+    def _cube_of(self, result: Result) -> Cube:
+        return self.story.weighted(weights_column(result))
 
     def assign(self, result: Result, panel: xr.Dataset) -> xr.Dataset:
         """Put new units in the groups that fit their rows best.
@@ -164,7 +182,8 @@ class GroupedEffects(Family[GroupedStory]):
             for a posterior.
         """
         require_own_fit(self, result)
-        return assign(result, self.story.cube_of(with_units(panel, "assign")))
+        cube = self.story.cube_of(with_units(panel, "assign"), weights_column(result))
+        return assign(result, cube)
 
     def competition(
         self,
@@ -194,7 +213,7 @@ class GroupedEffects(Family[GroupedStory]):
         """
         require_own_fit(self, result)
         prices = [prices] if isinstance(prices, str) else prices
-        return segments.competition(self.story.design, result, prices, level, outcome)
+        return segments.competition(self._cube_of(result).design, result, prices, level, outcome)
 
     def profile(self, result: Result, columns: str | Sequence[str]) -> pd.DataFrame:
         """Describe the members of each group.
@@ -209,11 +228,12 @@ class GroupedEffects(Family[GroupedStory]):
         Returns
         -------
         pandas.DataFrame
-            Each group's mean of these columns, or its part in each category.
+            Each group's mean of these columns, or its part in each category. Under a weighted
+            fit they are weighted, and ``weight`` is the group's part of the population.
         """
         require_own_fit(self, result)
         columns = [columns] if isinstance(columns, str) else columns
-        return segments.profile(self.story.design, probability_of(result), columns)
+        return segments.profile(self._cube_of(result).design, probability_of(result), columns)
 
     def plot_time_effects(self, result: Result, level: float = 0.95) -> "Figure":
         """Plot each group's path over time, with the terms at their overall means.
@@ -233,7 +253,7 @@ class GroupedEffects(Family[GroupedStory]):
 
         require_own_fit(self, result)
         drawn = result if result.draws is not None else result.bootstrap(2000, "multiplier", seed=0)
-        return plots.time_effects(drawn, self.story.cube.centre[:-1], level)
+        return plots.time_effects(drawn, self._cube_of(result).centre[:-1], level)
 
     def plot_coefficients(self, result: Result) -> "Figure":
         """Plot the table of slopes by term and group.
@@ -250,4 +270,4 @@ class GroupedEffects(Family[GroupedStory]):
         from . import plots
 
         require_own_fit(self, result)
-        return plots.coefficients(result, self.story.cube.scale[:-1])
+        return plots.coefficients(result, self._cube_of(result).scale[:-1])

@@ -18,6 +18,9 @@ class Data(NamedTuple):
     seen: np.ndarray
     grams: np.ndarray
     weights: np.ndarray
+    """The survey weights, times those of any bootstrap draw."""
+    survey: np.ndarray
+    unit_rows: np.ndarray
     penalised: np.ndarray
     levels: np.ndarray
     """The plug-in penalty level for each number of rows."""
@@ -137,7 +140,10 @@ def _least_squares(within: np.ndarray, chosen: np.ndarray, coef: np.ndarray) -> 
 
 @compiled
 def _loadings(data: Data, state: State, only: int, coef: np.ndarray) -> np.ndarray:
-    """The sum of each term squared times the residual squared, in group ``only``, or in all."""
+    """The sum of each term squared times the residual squared, in group ``only``, or in all.
+
+    It is the variance of the term's score, in which a survey weight counts twice.
+    """
     periods, values = data.values.shape[1:]
     total = np.zeros(values)
     row = np.empty(values)
@@ -152,15 +158,26 @@ def _loadings(data: Data, state: State, only: int, coef: np.ndarray) -> np.ndarr
             for t in range(periods):
                 for k in range(values):
                     shift[k] += data.seen[unit, t] * state.means[group, t, k] / seen
+        weight = data.weights[unit] * data.survey[unit]
         for t in range(periods):
             residual = 0.0
             for k in range(values):
                 row[k] = data.values[unit, t, k] - state.means[group, t, k] + shift[k]
                 residual += row[k] * weights[k]
-            square = data.weights[unit] * data.seen[unit, t] * residual**2
+            square = weight * data.seen[unit, t] * residual**2
             for k in range(values):
                 total[k] += row[k] ** 2 * square
     return total
+
+
+@compiled
+def _rows(data: Data, state: State, only: int) -> float:
+    """How many group ``only`` has, or all groups. A survey weight makes no more of them."""
+    rows = 0.0
+    for unit, group in enumerate(state.member):
+        if only < 0 or group == only:
+            rows += data.unit_rows[unit] * data.weights[unit] / data.survey[unit]
+    return rows
 
 
 @compiled
@@ -174,7 +191,6 @@ def _post_lasso(
     grouping alone.
     """
     size = len(coef)
-    rows = state.present.sum() if only < 0 else state.present[only].sum()
     gram = within[:size, :size].copy()
     target = within[-1, :size].copy()
     chosen = np.zeros(size, np.bool_)
@@ -197,6 +213,7 @@ def _post_lasso(
     if fresh:
         _least_squares(within, chosen, coef)
         lasso[:] = 0.0
+    rows = _rows(data, state, only)
     level = data.levels[min(int(rows + 0.5), len(data.levels) - 1)] / 2
     for turn in range(15 if fresh else 1):
         loadings = _loadings(data, state, only, coef)

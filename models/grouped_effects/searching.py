@@ -67,7 +67,9 @@ class Problem:
             np.ascontiguousarray(values.reshape(-1, len(cube.scale)).T),
             cube.seen[order],
             values.mT @ values,
-            np.ones(len(order)),
+            cube.survey[order],
+            cube.survey[order],
+            cube.seen[order].sum(axis=1),
             self.penalised,
             2.2 * np.sqrt(rows) * ndtri(1 - chance / (2 * terms)),
             bool(self.lasso),
@@ -125,7 +127,9 @@ class Problem:
         rows = self.cube.design.rows
         member, selected = found.best
         means = rows.unit_mean(self.cube.design.outcome.evaluate()[:, 0])
-        order = np.argsort(np.bincount(member, means) / np.bincount(member), kind="stable")
+        survey = self.cube.survey
+        by_group = np.bincount(member, survey * means) / np.bincount(member, survey)
+        order = np.argsort(by_group, kind="stable")
         report = {
             "ssr": found.value * self.cube.scale[-1] ** 2,
             "starts": starts,
@@ -140,8 +144,9 @@ class Problem:
         weights: np.ndarray | None = None,
         neighbourhoods: int = 0,
     ) -> Grouping:
-        """From this grouping and under these weights, with its labels kept as well as can be."""
-        weights = np.ones(len(member)) if weights is None else weights
+        """From this grouping, with its labels kept as well as can be. ``weights`` multiply the
+        survey's."""
+        weights = self.cube.survey if weights is None else weights * self.cube.survey
         if np.bincount(member, weights, groups).min() == 0:
             raise IdentificationError("Some group has no units.")
         data = self._data._replace(weights=weights[self._order])
@@ -158,9 +163,15 @@ class Problem:
         return groups * periods + units + slopes + unit_constants
 
     def bic(self, squares: Mapping[int, float]) -> dict[int, float]:
-        """Eq. 1.3.13 of Cooprider (2020), with the variance from the largest number of groups."""
-        rows = self.cube.seen.sum()
+        """Eq. 1.3.13 of Cooprider (2020), with the variance from the largest number of groups.
+
+        Under unequal weights a spare group fits more noise, as it would in a smaller sample. So the
+        charge is that of the effective number of rows.
+        """
+        counts = self.cube.seen.sum(axis=1)
+        survey = self.cube.survey
+        rows = counts.sum()
+        design_effect = rows * (survey**2 @ counts) / (survey @ counts) ** 2
         variance = squares[max(squares)] / (rows - self.parameters(max(squares)))
-        return {
-            n: (x + variance * self.parameters(n) * np.log(rows)) / rows for n, x in squares.items()
-        }
+        charge = variance * design_effect * np.log(max(rows / design_effect, np.e))
+        return {n: (x + charge * self.parameters(n)) / rows for n, x in squares.items()}

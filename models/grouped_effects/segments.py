@@ -19,13 +19,15 @@ from ..welfare.subgroups import MISSING, grouping, survey
 def profile(design: Design, probability: np.ndarray, columns: Sequence[str]) -> pd.DataFrame:
     rows = design.rows
     table = {("units", ""): probability.sum(axis=0)}
+    if np.ptp(rows.weights):
+        table["weight", ""] = rows.weights @ probability / len(probability)
     require_columns(columns, rows.columns)
 
     def mean(values: np.ndarray, known: np.ndarray) -> np.ndarray:
-        """Over the units that have the column, each counting once."""
+        """Over the units that have the column, each counting by its survey weight."""
         part = rows.unit_mean(known)
         own = rows.unit_mean(np.where(known, values, 0)) / part.clip(1e-300)
-        weights = probability * (part > 0)[:, None]
+        weights = probability * (rows.weights * (part > 0))[:, None]
         return own @ weights / np.where(weights.any(axis=0), weights.sum(axis=0), np.nan)
 
     for name in columns:

@@ -2,15 +2,19 @@
 bootstrap chooses both again."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from ...data.errors import IdentificationError, listed
 from ...data.notes import FewUnits, NoEstimate, Note
-from ...inference.estimation.statistic import FEW_UNITS, Statistic, sandwich_error
+from ...inference.estimation.clusters import Clusters, RowParts, is_nested
+from ...inference.estimation.statistic import FEW_UNITS, Statistic, rows_used_by, sandwich_error
 from ...inference.labelled.flat import unflatten
+from ..welfare.effective_sizes import in_few_clusters, on_unequal_weights
 from .averages import Average
+from .cube import Cube
 from .least_squares import Fit
 from .searching import Problem
 
@@ -30,7 +34,7 @@ def _bootstrap(
             )
         except IdentificationError:
             return np.full(size, np.nan)
-        return value(Fit(fit.cube, grouping, fit.common, weights))
+        return value(Fit(fit.cube, grouping, fit.common, weights * fit.weights))
 
     return lambda draws: np.array([draw(weights) for weights in draws])
 
@@ -38,6 +42,43 @@ def _bootstrap(
 def _groups(flags: np.ndarray | np.bool) -> str:
     noun = "groups" if flags.sum() > 1 else "group"
     return f"{noun} {listed(np.flatnonzero(flags) + 1)}"
+
+
+def _row_parts(fit: Fit, influence: Callable[[np.ndarray], np.ndarray]) -> RowParts:
+    # The influence values allow for the count of units already, and that of clusters replaces it.
+    units = len(fit.weights)
+    return replace(
+        RowParts.of(fit.cube.design.rows, influence),
+        correction=lambda clusters: clusters.correction * (units - 1) / units,
+    )
+
+
+def _end_to_end(influence: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    return np.hstack([each.reshape(len(each), -1) for each in influence])
+
+
+def _coefficient_rows(fit: Fit) -> RowParts:
+    def unmeasured(clusters: Clusters) -> np.ndarray:
+        """A period's residuals add up to zero, so whole periods cannot show its effect's error."""
+        has_periods = any(is_nested(fit.cube.period, code) for code in clusters.codes)
+        return np.repeat([False, has_periods], [fit.coef.size, fit.time_effect.size])
+
+    parts = _row_parts(fit, lambda some: _end_to_end(fit.row_influence(some)))
+    return replace(parts, at_least_by_unit=unmeasured)
+
+
+def on_clusters(cube: Cube, member: np.ndarray, cluster: tuple[str, ...]) -> tuple[Note, ...]:
+    """A warning for groups whose members lie in only a few of the clusters."""
+    rows = cube.design.rows
+    clusters = Clusters.of(rows.data, cluster, RowParts.of(rows))
+    few = in_few_clusters(member[rows.unit], member.max() + 1, clusters)
+    if not few.any():
+        return ()
+    message = (
+        f"The units of {_groups(few)} lie in few of the clusters, so intervals there are too "
+        "narrow. Use finer clusters, or fewer groups."
+    )
+    return (FewUnits(message),)
 
 
 def coefficients(problem: Problem, fit: Fit) -> Statistic:
@@ -57,7 +98,7 @@ def coefficients(problem: Problem, fit: Fit) -> Statistic:
         coords
         | {"unit": cube.design.rows.units, "membership": ("unit", member + 1), "ssr": fit.squares},
     )
-    influence = np.hstack([each.reshape(len(member), -1) for each in fit.influence])
+    influence = _end_to_end(fit.influence)
     alone = (sizes < 2)[:, None] & (not fit.common)
     known = np.append(selected & ~alone, fit.inside @ cube.seen > 1)
     errors = sandwich_error(influence)
@@ -65,7 +106,7 @@ def coefficients(problem: Problem, fit: Fit) -> Statistic:
         np.broadcast_to(cube.scale[-1] / cube.scale[:-1], fit.coef.shape),
         np.full(fit.time_effect.shape, cube.scale[-1]),
     )
-    notes = []
+    notes: list[Note] = []
     # The scores of two units cancel exactly, as do those of a small group that is fitted exactly.
     small = np.append(
         np.repeat(sizes < FEW_UNITS, len(cube.terms)),
@@ -80,6 +121,7 @@ def coefficients(problem: Problem, fit: Fit) -> Statistic:
             "are too narrow."
         )
         notes.append(FewUnits(message))
+    notes += on_unequal_weights(fit.inside * fit.weights, list(range(1, len(sizes) + 1)))
     if np.any(empty := np.isnan(fit.time_effect).any(axis=1)):
         notes.append(Note(f"In some periods {_groups(empty)} has no unit, and so no time effect."))
     if np.any(lost := ~selected & ~(problem.lasso & problem.penalised)):
@@ -100,16 +142,20 @@ def coefficients(problem: Problem, fit: Fit) -> Statistic:
         notes=tuple(notes),
         details=details.assign_coords(group=coords["group"], term=cube.terms),
         draws_at_once=32,
+        rows_used=rows_used_by(cube.design),
+        rows=lambda: _coefficient_rows(fit),
     )
 
 
 def effect(problem: Problem, fit: Fit, average: Average) -> Statistic:
     question = average.question
-    scale = average.by_unit(fit.coef, fit.inside)[1].mean(axis=0)
+    scale = average.total_scale(fit.inside)
     question.require_support(scale)
     centred = average.centred(fit.coef, fit.inside)
     edges = question.grouping.moving_edges(centred)
-    influence = (centred + edges + average.through_slopes(fit.influence[0], fit.inside)) / scale
+    through_slopes = average.through_slopes(fit.inside)
+    averaged = fit.weights[:, None] * (centred + edges)
+    influence = (averaged + through_slopes(fit.influence[0])) / scale
     notes = question.notes
     errors = sandwich_error(influence)
     estimate = average.under(fit.coef, fit.inside, fit.weights, 0 * edges)
@@ -129,6 +175,18 @@ def effect(problem: Problem, fit: Fit, average: Average) -> Statistic:
     def value(fit: Fit) -> np.ndarray:
         return average.under(fit.coef, fit.inside, fit.weights, edges)
 
+    def parts() -> RowParts:
+        rows = fit.cube.design.rows
+        centred_rows = average.centred_rows(fit.coef, fit.inside)
+
+        def of_rows(some: np.ndarray) -> np.ndarray:
+            unit = rows.unit[some]
+            own = centred_rows(some) + edges[unit] / rows.counts[unit, None]
+            moved = through_slopes(fit.rows_on_slopes(some))
+            return (fit.weights[unit, None] * own + moved) / scale
+
+        return _row_parts(fit, of_rows)
+
     return Statistic(
         unflatten(estimate, question.template),
         errors,
@@ -138,4 +196,5 @@ def effect(problem: Problem, fit: Fit, average: Average) -> Statistic:
         question.description,
         notes,
         draws_at_once=32,
+        rows=parts,
     )

@@ -39,6 +39,7 @@ from ...inference.posteriors.sampling import Posterior
 from ...inference.results.estimates import Estimates, pooled_draws
 from ...inference.running import imports
 from ...inference.running.run import Run
+from ..welfare.unweighted import with_equal_weights
 from .cube import Cube
 from .least_squares import Fit
 from .mixture import observe_mixture
@@ -77,14 +78,30 @@ class GroupedStory(FormulaStory):
         self.functions = functions_in(self.formulas, self.functions)
         self.data = with_units(self.data, "GroupedEffects")
         self.design = Design(self.formula, self.data, self.functions)
-        self.cube = Cube.of(self.design, self.unit_effects)
-        units = len(self.cube.seen)
+        self.cube = self._checked_cube(self.design)
+        self._weighted: dict[str, Cube] = {}
+        self._pivot: tuple[int, Fit] | None = None
+
+    def _checked_cube(self, design: Design) -> Cube:
+        cube = Cube.of(design, self.unit_effects)
+        units = len(cube.seen)
         if units <= self.groups[-1]:
             raise IdentificationError(
                 f"{counted(units, 'unit')} cannot fill {self.groups[-1]} groups."
             )
-        self.cube.require_variation()
-        self._pivot: tuple[int, Fit] | None = None
+        cube.require_variation()
+        return cube
+
+    def weighted(self, column: str | None) -> Cube:
+        """Of the units that have a positive survey weight in this column."""
+        if column is None:
+            return self.cube
+        self.design.rows.require_unchanged()
+        if column not in self._weighted:
+            design = Design(self.formula, self.data, self.functions, weights=column)
+            self._weighted[column] = self._checked_cube(design)
+        self._weighted[column].design.rows.require_unchanged()
+        return self._weighted[column]
 
     @property
     def twin(self) -> Twin:
@@ -92,11 +109,13 @@ class GroupedStory(FormulaStory):
             raise OptionError("The twin needs one number of groups. Compare several with hx.loo.")
         return Twin(self.cube, self.groups[0], self.slopes == "common")
 
-    def cube_of(self, data: xr.Dataset | None) -> Cube:
-        """Of other units, with the periods and scales of these."""
+    def cube_of(self, data: xr.Dataset | None, survey_column: str | None = None) -> Cube:
+        """Of other units, with the periods, terms and scales of a fit under these weights."""
+        like = self.weighted(survey_column)
         if data is None:
-            return self.cube
-        return Cube.of(self.design.on(data), self.unit_effects, self.cube)
+            return like
+        data = with_equal_weights(data, like.design, survey_column)
+        return Cube.of(like.design.on(data), self.unit_effects, like)
 
     def outline(self) -> list[str]:
         heading, size = super().outline()
