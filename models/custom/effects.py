@@ -9,7 +9,7 @@ import xarray as xr
 from ...data.errors import IdentificationError, OptionError, require_columns
 from ...data.notes import Note, PoorFit
 from ...inference.estimation.statistic import Statistic
-from ...inference.families.effects import Effects
+from ...inference.families.effects import Effects, survey_weights, weights_column
 from ...inference.labelled.flat import DRAWS, flatten
 from ...inference.posteriors import evaluating
 from ...inference.results.estimates import EffectDraws, Estimates, draws_of, pooled_draws
@@ -17,6 +17,7 @@ from ...inference.results.record import Effect
 from ...inference.running.run import Run
 from ..welfare.effects import Contrast, Elasticity, PriceChange
 from ..welfare.nonlinear import SHARED_PARAMETERS, Asked
+from ..welfare.weight_check import checked_by_residuals
 from .checks import require_live, require_local
 from .means import Setting, mean_under, warnings_about_mean
 from .reading import Reading, values_line
@@ -26,6 +27,8 @@ SOME_DRAWS = 200
 
 
 class Interventions(Effects[CustomStory]):
+    takes_weights = True
+
     def of_fit(self, story: CustomStory, estimator: object, effect: Effect, run: Run) -> Statistic:
         raise IdentificationError("Custom has no estimators. Use sample().")
 
@@ -38,17 +41,26 @@ class Interventions(Effects[CustomStory]):
         for column in columns:
             require_live(story, column, draws[0])
             require_local(reading, column, draws[0])
-        asked = Asked(story.design, effect, can_be_negative=False)
+        survey = survey_weights(posterior, story.design.rows)
+        asked = Asked(story.design, effect, can_be_negative=False, survey_weights=survey)
         means = _means(reading, asked, draws)
         if isinstance(effect, PriceChange) and np.min(means(0)) < 0:
-            asked = Asked(story.design, effect)
+            asked = Asked(story.design, effect, survey_weights=survey)
             means = _means(reading, asked, draws)
         found = asked.of_posterior(posterior, population, means)
         notes = found.notes + warnings_about_mean(reading, draws[0])
-        notes += _on_misfit(reading, asked, draws, found.draws)
+        residual = _residual(reading, draws)
+        notes += _on_misfit(asked, residual, survey, found.draws)
         if asked.question.grouping.labels and not story.of_units:
             notes += (SHARED_PARAMETERS,)
-        return found._replace(notes=notes)
+        found = found._replace(notes=notes)
+        if (weights := weights_column(posterior)) is None:
+            return found
+        remedy = (
+            f"Let the story's levels and slopes depend on {weights}, or use a built-in family's "
+            f"fit(weights={weights!r})."
+        )
+        return checked_by_residuals(found, asked, story.design, residual, weights, remedy)
 
     def by_unit(self, story: CustomStory, result: Estimates) -> xr.Dataset:
         """The posterior mean of each variable that a unit has for itself, and its sd."""
@@ -142,13 +154,13 @@ def _residual(reading: Reading, draws: Sequence[tuple[np.ndarray, ...]]) -> np.n
 
 
 def _on_misfit(
-    reading: Reading, asked: Asked, draws: Sequence[tuple[np.ndarray, ...]], effect: xr.Dataset
+    asked: Asked, residual: np.ndarray, survey: np.ndarray, effect: xr.Dataset
 ) -> tuple[Note, ...]:
     """Most of a welfare effect is what was spent, which the data show without any model."""
-    residual = _residual(reading, draws)
     totals = asked.by_unit([residual] * len(asked.points))
-    gap = totals.sum(axis=0) / asked.scale.sum(axis=0)
-    noise = np.sqrt(np.sum(asked.centred(totals) ** 2, axis=0)) / asked.scale.sum(axis=0)
+    scale = survey @ asked.scale
+    gap = survey @ totals / scale
+    noise = np.sqrt(survey**2 @ asked.centred(totals) ** 2) / scale
     like = asked.question.template
     spread = flatten(effect.std(DRAWS), like)
     if not np.any(np.abs(gap) > np.maximum(3.5 * noise, spread)):

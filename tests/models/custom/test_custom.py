@@ -331,3 +331,27 @@ def test_it_takes_part_in_every_tool(panel):
     ]
     assert all(len(each.summary()) for each in reports)
     assert "own" not in posterior.to_arviz(full=True, draws=50).log_prior
+
+
+def test_survey_weights_average_the_units_and_are_checked():
+    frame = households(200)
+    rng = np.random.default_rng(0)
+    weight = rng.integers(1, 5, 200)[np.unique(frame.household, return_inverse=True)[1]]
+    frame = frame.assign(weight=weight, expenditure=frame.expenditure * weight)
+    noise = rng.normal(0, 0.01, len(frame))
+
+    def posterior(frame, related=0.0):
+        slope = -0.1 + related * (frame.weight - 2.5)
+        share = 0.3 + slope * np.log(frame.price_soda) + noise[frame.index]
+        model = hx.Custom(story_with(linear), panel_of(frame.assign(share_soda=share)))
+        return result_at(model, level=0.3, slope=-0.1, noise_sd=0.01)
+
+    copies = frame.loc[frame.index.repeat(frame.weight)]
+    copies["household"] = copies.household * 10 + copies.groupby(level=0).cumcount()
+    found = posterior(frame).effect(TAX, population=False, weights="weight")
+    assert_allclose(found.estimate.effect, posterior(copies).effect(TAX, False).estimate.effect)
+    doubling = hx.Contrast("price_soda", rise=1.0)
+    with pytest.warns(hx.IdentificationWarning, match="depend on weight") as caught:
+        posterior(frame, related=0.04).effect(doubling, weights="weight")
+    stated = float(str(caught[0].message).partition("effect by ")[2].split()[0].rstrip("."))
+    assert stated == pytest.approx(0.04 * 0.5 * np.log(2), rel=0.3)
