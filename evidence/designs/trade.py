@@ -52,3 +52,19 @@ def pooled_limit(sigma: np.ndarray, typical_last: bool = False, seed: int = 0) -
         .estimate["sigma"]
         .item()
     )
+
+
+def branded(brands: int = 40, varieties: int = 4, years: int = 100, seed: int = 0) -> pd.DataFrame:
+    """Sigma is 3 and omega 1. A brand's varieties share most of their shocks, and their sizes.
+    Variety 0 is steady and a brand of its own, to serve as reference."""
+    rng = np.random.default_rng(seed)
+    brand = (np.arange(brands * varieties + 1) + varieties - 1) // varieties
+    sds = np.array([0.3, 0.15])[:, None, None] * rng.lognormal(0, 0.5, (2, brands + 1, 1))
+    sds[:, 0] /= 10
+    shared = rng.normal(size=(2, brands + 1, years))[:, brand]
+    taste, cost = (sds[:, brand] * (0.9 * shared + 0.44 * rng.normal(size=shared.shape))).cumsum(-1)
+    price = (cost + taste / 2) / 2
+    product, time = np.indices(price.shape).reshape(2, -1)
+    columns = {"product": product, "time": time, "brand": brand[product]}
+    sales = {"price": np.exp(price).ravel(), "expenditure": np.exp(taste - 2 * price).ravel()}
+    return pd.DataFrame(columns | sales)

@@ -48,6 +48,8 @@ class Differences:
     """Where each row ends among the varieties' sales, by variety and time."""
     sale: np.ndarray
     """Which of those each of the market's rows went into."""
+    of_market: np.ndarray
+    """The variety of each of the market's rows."""
     dropped: dict[str, int]
 
     @classmethod
@@ -98,6 +100,7 @@ class Differences:
             *rows,
             later,
             sale,
+            variety[sale],
             {k: n for k, n in dropped.items() if n},
         )
 

@@ -15,7 +15,28 @@ from .differences import categories_of
 from .story import CESStory
 
 
-class _ByHeteroskedasticity(Estimator[CESStory]):
+class CESEstimator(Estimator[CESStory]):
+    @abstractmethod
+    def solve(self, story: CESStory) -> tuple[Statistic, statistics.UnderClusters]:
+        """Estimate the elasticities.
+
+        Parameters
+        ----------
+        story : Story
+            The prepared data.
+
+        Returns
+        -------
+        statistic : Statistic
+        under_clusters : callable
+            From the market and the cluster columns to the details that change, and to warnings.
+        """
+
+    def estimate(self, story: CESStory, run: Run) -> Statistic:
+        return self.solve(story)[0]
+
+
+class _ByHeteroskedasticity(CESEstimator):
     """Each variety's second moments lie on one plane, whose slopes give sigma and omega."""
 
     weighted: bool
@@ -30,14 +51,14 @@ class _ByHeteroskedasticity(Estimator[CESStory]):
     def error_term(self) -> str | None:
         """The regressor that allows for error in prices."""
 
-    def estimate(self, story: CESStory, run: Run) -> Statistic:
+    def solve(self, story: CESStory) -> tuple[Statistic, statistics.UnderClusters]:
         rows = story.rows
         used = np.flatnonzero(rows.counts) if self.keep_reference else rows.informative
         categories = statistics.Categories(story.by, rows.categories)
-        found = statistics.by_heteroskedasticity(
+        found, under_clusters = statistics.by_heteroskedasticity(
             rows, story.sales.products, categories, self.name, used, self.error_term, self.weighted
         )
-        return replace(found, rows_used=story.rows_of(used))
+        return replace(found, rows_used=story.rows_of(used)), under_clusters
 
 
 @dataclass(frozen=True)
@@ -150,7 +171,7 @@ class Liml(Feenstra):
 
 
 @dataclass(frozen=True)
-class AcrossRegions(Estimator[CESStory]):
+class AcrossRegions(CESEstimator):
     """Sigma alone, with each region's price instrumented by the same product's elsewhere.
 
     Notes
@@ -170,7 +191,7 @@ class AcrossRegions(Estimator[CESStory]):
 
     name = "iv"
 
-    def estimate(self, story: CESStory, run: Run) -> Statistic:
+    def solve(self, story: CESStory) -> tuple[Statistic, statistics.UnderClusters]:
         if len(story.sales.regions) < 2 or story.by == "region":
             raise IdentificationError(
                 "method='iv' needs two or more regions in a category. Give region= in hx.market."
@@ -182,6 +203,6 @@ class AcrossRegions(Estimator[CESStory]):
         if not len(changes.sampled):
             raise DataError("No product is sold in two regions in two adjacent periods.")
         categories = statistics.Categories(story.by, story.rows.categories)
-        found = statistics.across_regions(changes, sales.groups[0], categories)
+        found, under_clusters = statistics.across_regions(changes, sales.groups[0], categories)
         used = RowsUsed(len(changes.price), len(changes.sampled), changes.dropped, story.notes)
-        return replace(found, rows_used=used)
+        return replace(found, rows_used=used), under_clusters

@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...inference.estimation.clusters import crossed
 from .differences import Differences
 
 SIGMAS = (1.05, 131.05)
@@ -156,6 +157,10 @@ class Regression:
     @cached_property
     def errors(self) -> np.ndarray:
         """(varieties, 2): how far each moves its category's thetas, as if it were left out."""
+        return self._errors(None)
+
+    def _errors(self, cluster: np.ndarray | None) -> np.ndarray:
+        """With each variety's ``cluster``, its part in what leaving out that cluster would do."""
         moments = self.moments
         coefficients = self.coefficients[moments.category]
         own = self.weights[:, None, None] * self._by_variety
@@ -166,6 +171,11 @@ class Regression:
             )
             loading = with_residual / np.vecdot(with_residual, self.coefficients)[:, None]
             scores -= loading[moments.category] * np.vecdot(scores, coefficients)[:, None]
+        if cluster is not None:
+            cell = crossed(moments.category, cluster)
+            together = np.zeros((cell.max() + 1, *own.shape[1:]))
+            np.add.at(together, cell, own)
+            own = together[cell]
         return _solve((self._matrix[moments.category] - own)[:, :-1, :-1], scores[:, :-1, None])[
             :, :2, 0
         ]
@@ -173,8 +183,27 @@ class Regression:
     @property
     def elasticity_errors(self) -> np.ndarray:
         """The same for sigma and omega, by the delta method; NaN on a boundary."""
+        return self._on_elasticities(self.errors)
+
+    def widening(self, cluster: np.ndarray) -> float:
+        """How much larger sigma's variance is if whole clusters are left out, than if the errors of
+        their varieties are added up. It is the median over categories, or NaN if none has one.
+
+        A cluster of like varieties draws the fit to itself more than any one of them does.
+        """
+        category = self.moments.category
+        cell = crossed(category, cluster)
+        variances = []
+        for errors in (self._errors(cluster), self.errors):
+            on_sigma = self._on_elasticities(errors)[:, 0]
+            variances.append(np.bincount(category, on_sigma * np.bincount(cell, on_sigma)[cell]))
+        whole, added = variances
+        known = np.isfinite(whole) & (added > 0)
+        return float(np.median(whole[known] / added[known])) if known.any() else np.nan
+
+    def _on_elasticities(self, errors: np.ndarray) -> np.ndarray:
         a, b = (x[self.moments.category] for x in self.inverse_slopes)
-        first, second = self.errors.T
+        first, second = errors.T
         moved = [
             -(first - a * second) / (a + b) / a**2,
             (first + b * second) / (a + b) / (1 - b) ** 2,

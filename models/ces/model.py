@@ -1,5 +1,6 @@
 """The public class: signatures and documentation."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,15 +9,17 @@ import xarray as xr
 
 from ...data.columns.periods import label
 from ...data.errors import IdentificationError, require_choice
+from ...inference.estimation.clusters import Cluster
 from ...inference.families.estimator import AnyEstimator
 from ...inference.families.family import Family
 from ...inference.families.own_results import require_own_fit
 from ...inference.posteriors.priors import Priors
+from ...inference.results.record import with_notes
 from ...inference.results.result import Result
 from ...inference.running.seeds import Seed
 from . import leamer
 from .effects import CESEffects
-from .estimators import AcrossRegions, BrodaWeinstein, Feenstra, Liml
+from .estimators import AcrossRegions, BrodaWeinstein, CESEstimator, Feenstra, Liml
 from .sampler import Direct
 from .story import CESStory
 
@@ -89,6 +92,7 @@ class CES(Family[CESStory]):
         constant: bool | None = None,
         weighted: bool | None = None,
         keep_reference: bool | None = None,
+        cluster: Cluster = None,
     ) -> Result:
         """Estimate ``sigma`` and ``omega`` for each category.
 
@@ -102,6 +106,9 @@ class CES(Family[CESStory]):
             Allow for error in prices by a constant, and use the method's weights (both True).
         keep_reference : bool, optional
             Keep the reference's own rows of zeros in the regression (False), as some programs do.
+        cluster : str or pair of str, optional
+            As in ``Family.fit``. Clusters hold whole varieties, as brands do. Only "iv" also takes
+            those that cut across varieties, such as the period.
 
         Returns
         -------
@@ -109,9 +116,22 @@ class CES(Family[CESStory]):
             ``details`` has ``theta1`` and ``theta2`` with their errors, whether the estimate was
             ``constrained``, the ``reference``, and the reason for any ``failure``.
         """
-        return super().fit(
-            method, seed, constant=constant, weighted=weighted, keep_reference=keep_reference
+        result = super().fit(
+            method,
+            seed,
+            cluster=cluster,
+            constant=constant,
+            weighted=weighted,
+            keep_reference=keep_reference,
         )
+        if cluster is None:
+            return result
+        estimator = result.record.estimator
+        assert isinstance(estimator, CESEstimator)
+        under_clusters = estimator.solve(self.story)[1]
+        details, notes = under_clusters(self.data, result.record.cluster)
+        record = with_notes(result.record, notes)
+        return replace(result, record=record, details=result.details.assign(details))
 
     def leamer_bounds(self, result: Result | None = None, level: float = 0.95) -> pd.DataFrame:
         """Bound each variety's slope by its direct and its reverse regression (Leamer 1981).

@@ -21,6 +21,8 @@ from ...data.notes import (
 )
 from ...inference.estimation.first_stage import WEAK_INSTRUMENT, single_instrument_f
 from ...inference.estimation.statistic import FEW_UNITS, Statistic
+from ..welfare.split_products import misses_products, on_split_products
+from .clustering import Varieties
 from .differences import Differences
 from .feenstra import SIGMAS, Moments, Regression
 
@@ -51,13 +53,16 @@ class Categories:
         self,
         estimates: Mapping[str, np.ndarray],
         errors: np.ndarray,
-        category: np.ndarray,
+        by_row: np.ndarray | None,
+        varieties: Varieties,
         reweighted: Callable[[np.ndarray], np.ndarray],
         failures: Mapping[str, np.ndarray],
         notes: list[Note],
         details: Mapping[str, np.ndarray],
     ) -> Statistic:
-        """``errors`` is (units, estimates): how far each unit moves its own category's."""
+        """``errors`` is (units, estimates): how far each unit moves its own category's.
+        ``by_row`` is the same for the rows, if the estimator is a sum over them."""
+        category = varieties.category
         reason = np.full(len(self.labels), "", dtype=object)
         sizes = np.bincount(category, minlength=len(self.labels))
         for why, flags in reversed(list(failures.items())):
@@ -73,20 +78,30 @@ class Categories:
         )
         blank = np.where(failed, np.nan, 0)
 
-        def influence() -> np.ndarray:
-            spread = np.zeros((len(errors), len(estimates), len(self.labels)))
-            spread[np.arange(len(errors)), :, category] = len(errors) * errors
-            return spread.reshape(len(errors), -1)
-
         return Statistic(
             self.dataset(**{name: values + blank for name, values in estimates.items()}),
             np.concatenate([_root_of_squares(x, category, len(blank)) + blank for x in errors.T]),
             len(errors),
-            influence,
+            lambda: varieties.influence(errors),
             lambda draws: np.array([np.ravel(reweighted(weights) + blank) for weights in draws]),
             notes=tuple(notes),
             details=self.dataset(**details, varieties=sizes, failure=reason),
+            rows=lambda: varieties.rows(len(estimates), by_row),
         )
+
+
+UnderClusters = Callable[[xr.Dataset, tuple[str, ...]], tuple[xr.Dataset, list[Note]]]
+"""From the market and the cluster columns to the details that change, and to warnings."""
+
+
+def _on_few_clusters(
+    categories: Categories, varieties: Varieties, data: xr.Dataset, names: tuple[str, ...]
+) -> list[Note]:
+    message = (
+        "A category's varieties lie in few of the clusters, so its intervals are too narrow. With "
+        "a single cluster, its errors are those by variety. Use finer clusters."
+    )
+    return categories.warning(varieties.in_few_clusters(data, names), FewUnits(message))
 
 
 def _root_of_squares(values: np.ndarray, category: np.ndarray, size: int) -> np.ndarray:
@@ -101,7 +116,7 @@ def by_heteroskedasticity(
     used: np.ndarray,
     error_term: str | None,
     weighted: bool,
-) -> Statistic:
+) -> tuple[Statistic, UnderClusters]:
     """``error_term`` is the regressor that allows for error in prices: "constant" or "quantity"."""
     moments = Moments.of(rows, used, error_term)
     fit = Regression(moments, method, weighted, np.ones(len(used)))
@@ -139,18 +154,31 @@ def by_heteroskedasticity(
         details[f"{name}_error"] = np.where(
             few, np.nan, _root_of_squares(fit.errors[:, n], moments.category, size)
         )
-    return categories.statistic(
+    positions = np.flatnonzero(np.isin(rows.of_market, used))
+    variety = np.searchsorted(used, rows.of_market[positions])
+    varieties = Varieties(moments.category, size, positions, variety, fit.widening)
+
+    def under_clusters(data: xr.Dataset, names: tuple[str, ...]) -> tuple[xr.Dataset, list[Note]]:
+        first, second = np.where(few, np.nan, varieties.std_error(fit.errors, None, data, names))
+        changed = categories.dataset(theta1_error=first, theta2_error=second)
+        return changed, _on_few_clusters(categories, varieties, data, names)
+
+    statistic = categories.statistic(
         dict(zip(("sigma", "omega"), fit.elasticities, strict=True)),
         fit.elasticity_errors,
-        moments.category,
+        None,
+        varieties,
         lambda weights: replace(fit, resampled=weights).elasticities,
         failures,
         notes,
         details,
     )
+    return statistic, under_clusters
 
 
-def across_regions(changes: Changes, group: np.ndarray, categories: Categories) -> Statistic:
+def across_regions(
+    changes: Changes, group: np.ndarray, categories: Categories
+) -> tuple[Statistic, UnderClusters]:
     """The change in log share on that in log price, instrumented by the price's in other regions.
     ``group`` has each product's category."""
     size = len(categories.labels)
@@ -200,12 +228,42 @@ def across_regions(changes: Changes, group: np.ndarray, categories: Categories) 
             estimate
         )
     }
-    return categories.statistic(
+    # A change lies in the later of its two rows.
+    varieties = Varieties(category, size, changes.order[changes.later], product)
+    z, price, share = (changes.within_cells(x) for x in values)
+    of_row = category[product]
+    by_row = -z * (share + (estimate[of_row] - 1) * price) / total[1, of_row]
+
+    def under_clusters(data: xr.Dataset, names: tuple[str, ...]) -> tuple[xr.Dataset, list[Note]]:
+        scores = z * (price - (total[1] / total[0])[of_row] * z)
+        [noise] = varieties.std_error(first_stage[:, None], scores[:, None], data, names)
+        strength = np.where(lacking, np.nan, single_instrument_f(total[1], noise**2))
+        message = (
+            f"Clustered by {' and '.join(names)}, the instrument is weak: its F is below "
+            f"{WEAK_INSTRUMENT:g}."
+        )
+        weak = categories.warning(
+            (strength < WEAK_INSTRUMENT) & (first_stage_f >= WEAK_INSTRUMENT),
+            WeakInstrument(message, float(np.fmin.reduce(strength))),
+        )
+        found = weak + _on_few_clusters(categories, varieties, data, names)
+        if len(names) == 1 and varieties.are_split(data, names):
+            alone, both = (
+                varieties.std_error(errors[:, None], by_row[:, None], data, each)[0]
+                for each in (names, ("product", *names))
+            )
+            missed = misses_products(alone, both, products)
+            found += categories.warning(missed, on_split_products(*names))
+        return categories.dataset(first_stage_f=strength), found
+
+    statistic = categories.statistic(
         {"sigma": estimate},
         errors[:, None],
-        category,
+        by_row[:, None],
+        varieties,
         lambda weights: np.where(lacking, np.nan, sigma(sums(weights)[1])),
         failures,
         notes,
         {"first_stage_f": first_stage_f},
     )
+    return statistic, under_clusters

@@ -65,7 +65,7 @@ class CESStory(Story):
         sales = current_sales(self.data, "CES")
         if self.by == "auto":
             self.by = "group" if "group" in self.data.coords else None
-        self.data = sales.data.copy(deep=True)
+        self.data = sales.data.copy(deep=True).assign_attrs(unit_name="product")
         self.sales = replace(sales, data=self.data)
         self.rows = Differences.of(self.sales, self.by, self.reference, self.ties)
         if not len(self.rows.informative):

@@ -11,7 +11,8 @@ from ...data.markets.changes import Changes
 from ...data.markets.cuts import with_shares_kept
 from ...data.markets.sales import Sales
 from ...inference.estimation.statistic import Statistic
-from ...inference.families.effects import Effects
+from ...inference.families.effects import Effects, weights_column
+from ...inference.families.link import with_clusters
 from ...inference.labelled.flat import DRAWS, unflatten
 from ...inference.posteriors.sampling import Posterior
 from ...inference.results.estimates import EffectDraws, Estimates, draws_of, pooled_draws
@@ -19,8 +20,9 @@ from ...inference.results.record import Effect, run_of
 from ...inference.results.result import Result, posterior_result, to_result
 from ...inference.running.run import Run
 from ...inference.running.seeds import stream
+from ..welfare.weight_check import checked
 from . import estimates
-from .averages import average
+from .averages import Average, average, product_weights
 from .estimators import TranslogEstimator, by_product
 from .features import new_products
 from .story import TranslogStory
@@ -28,21 +30,35 @@ from .twin import basis
 
 
 class TranslogEffects(Effects[TranslogStory]):
+    takes_weights = True
+
     def of_fit(
         self, story: TranslogStory, estimator: TranslogEstimator, effect: Effect, run: Run
     ) -> Statistic:
         question = average(effect, story.sales, story.share)
         slopes = estimator.fitted(story, run).at(story.ranks, story.share).mapped(question.of)
         units = len(story.changes.sampled)
-        return slopes.statistic(question.like, units, -1.0, description=question.description)
+        return slopes.statistic(
+            question.like,
+            units,
+            -1.0,
+            description=question.description,
+            rows=lambda: estimator.row_parts(story, question.of(estimator.loadings(story.share))),
+        )
 
     def of_posterior(
         self, story: TranslogStory, posterior: Estimates, effect: Effect, population: bool
     ) -> EffectDraws:
         """The market's products are the whole population, so ``population`` changes nothing."""
-        question = average(effect, story.sales, story.share)
+        column = weights_column(posterior)
+        survey = None if column is None else product_weights(story.sales, column)
+        question = average(effect, story.sales, story.share, survey)
         values = question.of(draws_of(posterior)["semi_elasticity"].values) - 1
-        return EffectDraws(unflatten(values, question.like, DRAWS), question.description)
+        found = EffectDraws(unflatten(values, question.like, DRAWS), question.description)
+        if column is None or survey is None:
+            return found
+        gaps = _gaps(story, posterior.estimate["semi_elasticity"].values, question, survey)
+        return checked(found, gaps, column, f"Add {column} to the model's features=.")
 
     def squared_error(
         self, story: TranslogStory, result: Estimates, data: xr.Dataset
@@ -55,6 +71,26 @@ class TranslogEffects(Effects[TranslogStory]):
         d = predicted.values[changes.product]
         moved = first_stage * changes.within_cells(changes.instrument)
         return changes.by_product(changes.within_cells(changes.share + d * moved) ** 2)
+
+
+def _gaps(story: TranslogStory, d: np.ndarray, question: Average, survey: np.ndarray) -> np.ndarray:
+    """(products, groups): each product's part in how far the effect would move, if the posterior's
+    ``d`` were corrected by a weighted instrumental regression of its residuals in place of an
+    unweighted one. The regression is for a common shift of the elasticities."""
+    changes = story.changes
+    z, price = (changes.within_cells(x) for x in (changes.instrument, changes.price))
+    residual = changes.within_cells(changes.share + d[changes.product] * price)
+    pull = changes.by_product(z * residual)
+    strength = changes.by_product(z * price) * story.share
+    codes = question.codes
+    plain, weighted = (np.bincount(codes, x)[codes] for x in (strength, survey * strength))
+    # A group whose prices hardly move shows nothing.
+    shown = (plain > 0) & (weighted > 0)
+    plain, weighted = np.where(shown, [plain, weighted], np.inf)
+    pull -= strength * np.bincount(codes, pull)[codes] / plain
+    gaps = np.zeros((len(codes), codes.max() + 1))
+    gaps[np.arange(len(codes)), codes] = pull * (survey / weighted - 1 / plain)
+    return gaps
 
 
 def predict(story: TranslogStory, result: Estimates, products: readers.Source) -> Result:
@@ -80,4 +116,10 @@ def predict(story: TranslogStory, result: Estimates, products: readers.Source) -
     slopes = fitted.at(ranks, share)
     units = len(story.changes.sampled)
     notes = estimates.warnings(slopes, names, units)
-    return to_result(slopes.statistic(by_product(names), units, notes=notes), record, None)
+    statistic = slopes.statistic(
+        by_product(names),
+        units,
+        notes=notes,
+        rows=lambda: estimator.row_parts(story, estimator.loadings(share)),
+    )
+    return to_result(with_clusters(statistic, story, record.cluster), record, None)

@@ -9,10 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from ...data.errors import OptionError, is_number, require_choice, require_count, require_flag
+from ...inference.estimation.clusters import RowParts
 from ...inference.estimation.statistic import Statistic
 from ...inference.families.estimator import Estimator
 from ...inference.running.run import Run
 from . import estimates, forest
+from .clustering import NOT_FOR_THE_FOREST, pooled_rows
 from .fitting import Fitted
 from .instrumental import Instrumented
 from .story import TranslogStory
@@ -56,6 +58,36 @@ class TranslogEstimator(Estimator[TranslogStory]):
             _LAST_FIT[story] = last
         return last[1]
 
+    def row_parts(self, story: TranslogStory, loadings: np.ndarray) -> RowParts:
+        """Say how the changes share in the error of some values, for ``cluster=``.
+
+        Parameters
+        ----------
+        story : Story
+            The prepared data.
+        loadings : numpy.ndarray
+            What each value gains with the slope of the outcome.
+
+        Returns
+        -------
+        RowParts
+        """
+        return pooled_rows(story.changes, getattr(story.changes, self.outcome), loadings)
+
+    def loadings(self, share: np.ndarray) -> np.ndarray:
+        """What each product's semi-elasticity gains with the slope of the outcome.
+
+        Parameters
+        ----------
+        share : numpy.ndarray
+            The products' median shares.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        return share if self.outcome == "log_share" else np.ones(len(share))
+
     def estimate(self, story: TranslogStory, run: Run) -> Statistic:
         fitted = self.fitted(story, run)
         slopes = fitted.at(story.ranks, story.share, run.workers)
@@ -76,6 +108,7 @@ class TranslogEstimator(Estimator[TranslogStory]):
             notes=estimates.warnings(slopes, story.sales.products, units),
             diagnostics={"first_stage_f": float(story.pooled.first_stage_f[0])},
             details=details,
+            rows=lambda: self.row_parts(story, self.loadings(story.share)),
         )
 
 
@@ -183,6 +216,9 @@ class InstrumentalForest(TranslogEstimator):
             raise OptionError(
                 "largest= replaces values by those of outcome='log_share'. Give only one."
             )
+
+    def row_parts(self, story: TranslogStory, loadings: np.ndarray) -> RowParts:
+        raise OptionError(NOT_FOR_THE_FOREST)
 
     def _fit(self, story: TranslogStory, run: Run) -> Fitted:
         growth = forest.Tuning(*(getattr(self, name) for name in forest.Tuning._fields))

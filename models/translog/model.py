@@ -8,12 +8,14 @@ import xarray as xr
 
 from ...data.errors import OptionError, is_number
 from ...data.files.readers import Source
+from ...inference.estimation.clusters import Cluster
 from ...inference.families.estimator import AnyEstimator
 from ...inference.families.family import Family
 from ...inference.families.own_results import require_own, require_own_fit
 from ...inference.posteriors.priors import Priors
 from ...inference.results.result import Result
 from ...inference.running.seeds import Seed
+from .clustering import NOT_FOR_THE_FOREST, under_clusters
 from .effects import TranslogEffects, predict
 from .estimators import InstrumentalForest, PooledIV
 from .features import table
@@ -81,6 +83,7 @@ class Translog(Family[TranslogStory]):
         alpha: float | None = None,
         min_node_size: int | None = None,
         workers: int | None = None,
+        cluster: Cluster = None,
     ) -> Result:
         """Estimate the ``semi_elasticity`` of every product in the market, in the sample or not.
 
@@ -103,6 +106,8 @@ class Translog(Family[TranslogStory]):
             of its parent's rows (0.05); and its least number of products (2).
         workers : int, optional
             How many cores to use; by default all.
+        cluster : str or pair of str, optional
+            For "pooled", as in ``Family.fit``. A change counts in the later of its two periods.
 
         Returns
         -------
@@ -110,7 +115,9 @@ class Translog(Family[TranslogStory]):
             ``details`` has each product's ``partial_elasticity`` at its median share and its
             ``first_stage_f``, and the forest's ``importance`` of each feature.
         """
-        return super().fit(
+        if cluster is not None and getattr(method, "name", method) == InstrumentalForest.name:
+            raise OptionError(NOT_FOR_THE_FOREST)  # before the trees have taken their time
+        result = super().fit(
             method,
             seed,
             workers=workers,
@@ -123,7 +130,11 @@ class Translog(Family[TranslogStory]):
             mtry=mtry,
             alpha=alpha,
             min_node_size=min_node_size,
+            cluster=cluster,
         )
+        if cluster is None:
+            return result
+        return under_clusters(result, self.story.changes, self.data)
 
     def sample(
         self,

@@ -68,6 +68,7 @@ class TranslogStory(Story):
             )
         self.features = _feature_names(self.features, market)
         self.data = market.copy(deep=True).assign_coords(unit=market["product"].variable)
+        self.data.attrs["unit_name"] = "product"
         self.sales = replace(sales, data=self.data)
         self.changes = Changes.of(self.sales)
         self.share = sales.by_product("median_share")
