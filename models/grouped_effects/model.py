@@ -1,7 +1,6 @@
 """The public class: signatures and documentation."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -14,7 +13,6 @@ from ...inference.families.effects import weights_column
 from ...inference.families.estimator import AnyEstimator
 from ...inference.families.family import Family
 from ...inference.families.own_results import require_own_fit
-from ...inference.results.record import with_notes
 from ...inference.results.result import Result
 from ...inference.running.parallel import Executor
 from ...inference.running.seeds import Seed
@@ -23,7 +21,6 @@ from .cube import Cube
 from .effects import GroupedAnswers, assign, probability_of
 from .estimators import GroupedLeastSquares
 from .sampler import MixtureGibbs
-from .statistics import on_clusters
 from .story import GroupedStory
 
 if TYPE_CHECKING:
@@ -155,12 +152,7 @@ class GroupedEffects(Family[GroupedStory]):
             method = asked
         elif asked != GroupedLeastSquares():
             raise OptionError("Give the options to the estimator, not to fit.")
-        result = super().fit(method, seed, workers=workers, executor=executor, cluster=cluster)
-        if cluster is None:
-            return result
-        member = result.estimate["membership"].values - 1
-        notes = on_clusters(self._cube_of(result), member, result.record.cluster)
-        return replace(result, record=with_notes(result.record, notes))
+        return super().fit(method, seed, workers=workers, executor=executor, cluster=cluster)
 
     def _cube_of(self, result: Result) -> Cube:
         return self.story.weighted(weights_column(result))

@@ -14,7 +14,6 @@ from ...inference.estimation.statistic import FEW_UNITS, Statistic, rows_used_by
 from ...inference.labelled.flat import unflatten
 from ..welfare.effective_sizes import in_few_clusters, on_unequal_weights
 from .averages import Average
-from .cube import Cube
 from .least_squares import Fit
 from .searching import Problem
 
@@ -64,14 +63,14 @@ def _coefficient_rows(fit: Fit) -> RowParts:
         return np.repeat([False, has_periods], [fit.coef.size, fit.time_effect.size])
 
     parts = _row_parts(fit, lambda some: _end_to_end(fit.row_influence(some)))
-    return replace(parts, at_least_by_unit=unmeasured)
+    return replace(parts, at_least_by_unit=unmeasured, tests=lambda x: ({}, _on_clusters(fit, x)))
 
 
-def on_clusters(cube: Cube, member: np.ndarray, cluster: tuple[str, ...]) -> tuple[Note, ...]:
+def _on_clusters(fit: Fit, clusters: Clusters | None) -> tuple[Note, ...]:
     """A warning for groups whose members lie in only a few of the clusters."""
-    rows = cube.design.rows
-    clusters = Clusters.of(rows.data, cluster, RowParts.of(rows))
-    few = in_few_clusters(member[rows.unit], member.max() + 1, clusters)
+    if clusters is None:
+        return ()
+    few = in_few_clusters(fit.grouping.member[clusters.unit], len(fit.inside), clusters)
     if not few.any():
         return ()
     message = (
