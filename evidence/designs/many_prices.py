@@ -63,3 +63,20 @@ def truth(prices: int) -> dict[str, float]:
     revenue = (share + (-0.1 + 0.1 * tilt[0]) * rise + 0.05 * rise**2) / 11
     money = {"EV": BUYING * mean_budget * area, "DWL": BUYING * mean_budget * (area - revenue)}
     return money | {"elasticity": -0.1 / (0.3 + 0.05 * own) - 1}
+
+
+ENGEL = "share ~ log(expenditure) + I(center(log(expenditure)) ** 2) + age"
+ENGEL_ELASTICITY = 1.5
+
+
+def a_few_rich(units: int = 1500, seed: int = 0) -> pd.DataFrame:
+    """A budget survey. Income is an instrument, but two households' is far beyond the others', and
+    they spend little of it. The expenditure elasticity is ``ENGEL_ELASTICITY``."""
+    rng = np.random.default_rng(seed)
+    income = np.exp(rng.normal(-0.08, 0.4, units))
+    taste, age = rng.normal(0, [[0.33], [1]], (2, units))
+    budget = 0.5 * (income - 1) + taste + 0.05 * age
+    income[:2] = 8, 4.5
+    share = (0.06 + 0.03 * budget - 0.03 * taste) * rng.exponential(1, units)
+    columns = {"share": share, "expenditure": 100 * np.exp(budget), "income": income, "age": age}
+    return pd.DataFrame(columns)

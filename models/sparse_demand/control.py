@@ -7,6 +7,7 @@ import numpy as np
 
 from ...data.errors import FormulaError, IdentificationError, counted, listed
 from ...data.formulas.design import Design
+from ...data.formulas.rows import EVERY_ROW, Part
 from ...inference.estimation.first_stage import first_stage_f
 
 
@@ -22,9 +23,13 @@ class FirstStage:
     exogenous: list[int]
     centre: np.ndarray
     scale: np.ndarray
+    weights: np.ndarray
+    """One survey weight for each unit."""
 
     @classmethod
-    def of(cls, design: Design, endogenous: str, with_terms: bool) -> "FirstStage":
+    def of(
+        cls, design: Design, endogenous: str, with_terms: bool, weights: np.ndarray
+    ) -> "FirstStage":
         assert design.extra is not None
         parts = [part for part in design.regressors.expressions if part.text == endogenous]
         if endogenous not in design.terms or not parts or parts[0].transform is None:
@@ -44,7 +49,7 @@ class FirstStage:
                 f"{counted(len(raw), 'row')}. Pass first_stage='instrument' if {endogenous} does "
                 "not depend on the other terms, or use fewer."
             )
-        return cls(design, design.terms.index(endogenous), exogenous, *standardising(raw))
+        return cls(design, design.terms.index(endogenous), exogenous, *standardising(raw), weights)
 
     @property
     def labels(self) -> list[str]:
@@ -67,31 +72,43 @@ class FirstStage:
     def outcome(self) -> np.ndarray:
         return self.design.matrix[:, self.position]
 
+    @property
+    def row_weights(self) -> np.ndarray:
+        return self.weights[self.design.rows.unit]
+
     @cached_property
     def gram(self) -> np.ndarray:
-        return self.regressors.T @ self.regressors
+        return weighted_gram(self.regressors, self.row_weights)
 
     @cached_property
     def _inverse(self) -> np.ndarray:
         return np.linalg.pinv(self.gram, 1e-11, hermitian=True)
 
     def coef(self, weights: np.ndarray | None = None) -> np.ndarray:
-        """``weights`` has one entry for each unit."""
+        """``weights`` has one entry for each unit, and multiplies the survey weights."""
         if weights is None:
-            return self._inverse @ (self.outcome @ self.regressors)
-        weighted = self.regressors.T * weights[self.design.rows.unit]
+            return self._inverse @ (self.outcome * self.row_weights @ self.regressors)
+        weighted = self.regressors.T * (weights * self.weights)[self.design.rows.unit]
         inverse = np.linalg.pinv(weighted @ self.regressors, 1e-11, hermitian=True)
         return inverse @ (weighted @ self.outcome)
 
     def residual(self, coef: np.ndarray) -> np.ndarray:
         return self.outcome - self.regressors @ coef
 
+    def influence_on(self, derivative: np.ndarray, chosen: Part = EVERY_ROW) -> np.ndarray:
+        """(rows, values): some rows' influence on values that have this ``derivative``
+        (regressors, values) in the coefficients."""
+        pull = self.regressors[chosen] @ (self._inverse @ derivative)
+        return pull * self._errors[chosen, None]
+
+    @cached_property
+    def _errors(self) -> np.ndarray:
+        return len(self.weights) * self.row_weights * self.residual(self.coef())
+
     @cached_property
     def influence(self) -> np.ndarray:
         """(units, regressors), whose mean is about the error of the coefficients."""
-        rows = self.design.rows
-        residual = self.residual(self.coef())
-        return len(rows.units) * rows.unit_sum(self.regressors, residual) @ self._inverse
+        return self.design.rows.unit_sum(self.regressors, self._errors) @ self._inverse
 
     @cached_property
     def first_stage_f(self) -> float:
@@ -115,15 +132,36 @@ def _columns(design: Design, exogenous: list[int]) -> np.ndarray:
     return columns
 
 
-def standardising(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def weighted_gram(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    if np.any(weights != 1):  # without weights, make no copy
+        matrix = matrix * np.sqrt(weights)[:, None]
+    return matrix.T @ matrix
+
+
+def orthonormal(matrix: np.ndarray) -> np.ndarray:
+    """A basis of the columns, which must be of like size."""
+    values, vectors = np.linalg.eigh(matrix.T @ matrix)
+    spanned = values > 1e-11 * values[-1]
+    return matrix @ (vectors[:, spanned] / np.sqrt(values[spanned]))
+
+
+def weighted_sd(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    centred = values - np.average(values, axis=0, weights=weights)
+    return np.sqrt(np.average(centred**2, axis=0, weights=weights))
+
+
+def standardising(
+    matrix: np.ndarray, weights: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Means and standard deviations that leave a first column of ones as it is, and turn any
     other constant into zeros."""
-    centre = matrix.mean(axis=0)
-    scale = np.empty(matrix.shape[1])
+    centre, scale = np.empty((2, matrix.shape[1]))
     for start in range(0, len(scale), 32):  # a few at a time, to make no copy of the whole
-        scale[start : start + 32] = matrix[:, start : start + 32].std(axis=0)
+        some = slice(start, start + 32)
+        centre[some] = np.average(matrix[:, some], axis=0, weights=weights)
+        scale[some] = weighted_sd(matrix[:, some], weights)
     constant = scale <= 1e-12 * np.abs(centre)
-    centre[constant] = matrix[0, constant]
+    centre[constant] = matrix[0 if weights is None else weights.argmax(), constant]
     scale[constant] = 1.0
     centre[0] = 0.0
     return centre, scale

@@ -10,9 +10,10 @@ from numpy.polynomial.hermite_e import hermevander
 
 from ...data.errors import FormulaError, IdentificationError
 from ...data.formulas.design import Design
+from ...data.formulas.rows import Part
 from ...inference.estimation.equations import COLLINEAR
 from ...inference.running.imports import Tensor
-from .control import FirstStage, standardising
+from .control import FirstStage, standardising, weighted_sd
 
 
 class Collinear(NamedTuple):
@@ -43,7 +44,7 @@ class Control:
 
     @classmethod
     def of(cls, stage: FirstStage, degree: int) -> "Control":
-        sd = float(stage.residual(coef := stage.coef()).std())
+        sd = float(weighted_sd(stage.residual(coef := stage.coef()), stage.row_weights))
         if not sd > 1e-8 * stage.outcome.std():
             raise IdentificationError(
                 f"The instrument predicts {stage.design.terms[stage.position]} exactly, so there "
@@ -52,7 +53,8 @@ class Control:
         partners = np.zeros((len(stage.design.terms), degree + (degree > 1)))
         partners[0] = 1
         if degree > 1:
-            partners[[0, stage.position], -1] = -stage.outcome.mean(), 1
+            mean = np.average(stage.outcome, weights=stage.row_weights)
+            partners[[0, stage.position], -1] = -mean, 1
         return cls(stage, coef, sd, degree, partners)
 
     @property
@@ -103,24 +105,28 @@ class Dictionary:
     control: Control | None
     centre: np.ndarray
     scale: np.ndarray
+    weights: np.ndarray
+    """One survey weight for each unit; they average one."""
 
     @classmethod
-    def of(cls, design: Design, control: Control | None) -> "Dictionary":
+    def of(cls, design: Design, control: Control | None, weights: np.ndarray) -> "Dictionary":
         if design.terms[0] != "Intercept" or len(design.terms) < 2:
             raise FormulaError("SparseDemand needs the constant, and one or more other terms.")
-        centre, scale = standardising(design.matrix)
+        by_row = weights[design.rows.unit]
+        centre, scale = standardising(design.matrix, by_row)
         if control is not None:
             terms = control.terms(control.functions)
-            centre = np.append(centre, terms.mean(axis=0))
-            scale = np.append(scale, terms.std(axis=0))
-        return cls(design, control, centre, scale)
+            centre = np.append(centre, np.average(terms, axis=0, weights=by_row))
+            scale = np.append(scale, weighted_sd(terms, by_row))
+        return cls(design, control, centre, scale, weights)
 
     def on(self, design: Design) -> "Dictionary":
         """The same terms on other rows, with the first stage as it was fitted."""
+        weights = design.rows.weights
         control = self.control and replace(
-            self.control, stage=replace(self.control.stage, design=design)
+            self.control, stage=replace(self.control.stage, design=design, weights=weights)
         )
-        return replace(self, design=design, control=control)
+        return replace(self, design=design, control=control, weights=weights)
 
     def refitted(self, weights: np.ndarray) -> "Dictionary":
         """With the first stage fitted again under these weights on the units."""
@@ -136,6 +142,17 @@ class Dictionary:
     def size(self) -> int:
         """Of the formula's own terms, which come first."""
         return len(self.design.terms)
+
+    @cached_property
+    def row_weights(self) -> np.ndarray:
+        """The survey weights, scaled so that a weighted mean over rows is one over units of their
+        sums."""
+        rows = self.design.rows
+        return self.weights[rows.unit] / self.rows_a_unit
+
+    @cached_property
+    def rows_a_unit(self) -> float:
+        return float(np.average(self.design.rows.counts, weights=self.weights))
 
     @cached_property
     def outcome(self) -> np.ndarray:
@@ -165,6 +182,15 @@ class Dictionary:
             if self.control
             else np.empty((len(rows.units), 0))
         )
+
+    def first_stage_term(self, derivative: np.ndarray, chosen: Part | None = None) -> np.ndarray:
+        """The influence through the first stage, of each unit or of some rows."""
+        if self.control is None:
+            return np.zeros(derivative.shape[1])
+        stage = self.control.stage
+        if chosen is None:
+            return stage.influence @ derivative
+        return stage.influence_on(derivative, chosen)
 
     def raw(self, coef: np.ndarray) -> np.ndarray:
         """Coefficients of the terms as they were written, along the last axis."""

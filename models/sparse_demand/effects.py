@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import ndtri
 
-from ...data.errors import OptionError
-from ...data.notes import Note, PlugInValue
-from ...inference.estimation.statistic import Statistic
-from ...inference.families.effects import Effects, for_whom
-from ...inference.families.link import with_estimator
-from ...inference.labelled.flat import DRAWS, unflatten
+from ...data.errors import OptionError, listed
+from ...data.notes import InformativeWeights, Note, PlugInValue, WeakInstrument
+from ...inference.estimation.statistic import Statistic, sandwich_error
+from ...inference.families.effects import Effects, for_whom, survey_weights
+from ...inference.families.link import with_clusters, with_estimator
+from ...inference.labelled.flat import DRAWS, flatten, labels, unflatten
 from ...inference.posteriors.settings import Sampling
 from ...inference.results.estimates import (
     EffectDraws,
@@ -20,23 +21,33 @@ from ...inference.results.estimates import (
     require_parameters,
     without_additions,
 )
-from ...inference.results.record import Effect, Record, estimator_of, run_of
+from ...inference.results.record import Effect, Record, estimator_of, run_of, with_notes
 from ...inference.results.result import Result, to_result
 from ...inference.running.run import Run
+from .clustering import clustered_f
 from .debiased import Debiased
 from .estimators import DebiasedLasso
 from .pieces import pieces_of
 from .posterior_effects import effect_draws
 from .questions import Asked
+from .stability import MATERIAL, on_first_stage
 from .story import SparseStory
+
+FALSE_ALARMS = 0.01
+"""The chance of a warning when the weights have nothing to do with demand."""
 
 
 class SparseEffects(Effects[SparseStory]):
+    takes_weights = True
+
     def of_fit(
         self, story: SparseStory, estimator: DebiasedLasso, effect: Effect, run: Run
     ) -> Statistic:
         debiased = estimator.fitted(story, run)
-        return debiased.effect(_asked(story, effect, debiased), estimator.riesz_penalty)
+        found = debiased.effect(_asked(story, effect, debiased), estimator.riesz_penalty)
+        if "clusters" in run.earlier:  # this error is by unit, and would pass for a clustered one
+            return replace(found, details=found.details.drop_vars("std_error_known_control"))
+        return found
 
     def of_posterior(
         self, story: SparseStory, posterior: Estimates, effect: Effect, population: bool
@@ -44,13 +55,27 @@ class SparseEffects(Effects[SparseStory]):
         coef = draws_of(posterior)["coef"].values
         corrected = estimator_of(posterior.record, Sampling).corrected is not False
         whole = DebiasedLasso(folds=1).fitted(story, run_of(posterior.record))
-        asked = _asked(story, effect, whole)
+        weights = survey_weights(posterior, story.design.rows)
+        notes: tuple[Note, ...] = ()
+        if np.any(weights != 1):
+            weighted = Debiased.of(story.dictionary_under(weights), whole.options, whole.seed)
+            if corrected:
+                # The draws move to the weighted regression, and the correction does the rest.
+                coef = coef + weighted.lasso - whole.lasso
+                whole = weighted
+            else:
+                notes += _on_informative_weights(story, effect, whole, weighted)
+        asked = Asked.of(effect, story, whole.dictionary, weights, whole.unidentified)
         pieces, on_subgroups = pieces_of(asked, whole.fits, "cv", separate=corrected)
-        values = effect_draws(
+        values, derivative = effect_draws(
             pieces, asked, np.concatenate(coef), corrected, population, whole.seed
         )
-        notes = asked.question.notes + on_subgroups
-        if not corrected:
+        notes += asked.question.notes + on_subgroups
+        if corrected:
+            names = labels(asked.question.template)
+            spread = values.std(axis=0)
+            notes += on_first_stage(whole.dictionary, whole.extreme, derivative, spread, names)
+        else:
             notes += (Note("This is the plain posterior, which inherits the prior's shrinkage."),)
         draws = unflatten(values.reshape(*coef.shape[:2], -1), asked.question.template, DRAWS)
         return EffectDraws(draws, for_whom(asked.question.description, population), notes)
@@ -60,14 +85,64 @@ class SparseEffects(Effects[SparseStory]):
             raise OptionError(
                 "kfold scores the Lasso and the twin. Cross-validate a learner by itself."
             )
-        twin = story.twin_of(data)
+        twin = story_of(story, result.record).twin_of(data)
         errors = twin.dictionary.outcome - twin.mean(parameters_of(story, result))
         return np.add.reduceat(errors**2, twin.dictionary.design.rows.starts)
 
 
 def _asked(story: SparseStory, effect: Effect, debiased: Debiased) -> Asked:
     smooth = debiased.options.learner is None
-    return Asked.of(effect, story.dictionary, story.average, debiased.unidentified, smooth)
+    return Asked.of(
+        effect,
+        story,
+        debiased.dictionary,
+        debiased.dictionary.weights,
+        debiased.unidentified,
+        smooth,
+    )
+
+
+def _on_informative_weights(
+    story: SparseStory, effect: Effect, unweighted: Debiased, weighted: Debiased
+) -> tuple[Note, ...]:
+    """Whether the weighted average changes when the regression is weighted too."""
+    weights = weighted.dictionary.weights
+    without, full = (
+        fit.effect(Asked.of(effect, story, fit.dictionary, weights, fit.unidentified), "cv")
+        for fit in (unweighted, weighted)
+    )
+    gap = flatten(full.estimate) - flatten(without.estimate)
+    error = sandwich_error(full.influence() - without.influence())
+    is_clear = np.abs(gap) > -ndtri(FALSE_ALARMS / 2 / len(gap)) * error
+    matters = is_clear & (np.abs(gap) > MATERIAL * full.std_error)
+    if not matters.any():
+        return ()
+    names = labels(full.estimate)
+    shown = listed((f"{gap[n]:+.2g} for {names[n]}" for n in np.flatnonzero(matters)), 4)
+    message = (
+        "Demand differs with the weights, but the plain posterior is of unweighted demand. "
+        f"Weighting it would move the effect by about {shown}. Use sample(corrected=True) or "
+        "fit(weights=)."
+    )
+    return (InformativeWeights(message),)
+
+
+def story_of(story: SparseStory, record: Record) -> SparseStory:
+    """As the record's fit saw it."""
+    return story if record.kind == "posterior" else story.weighted(record.tuning.get("weights"))
+
+
+def with_clustered_first_stage(story: SparseStory, result: Result) -> Result:
+    """The fit, with an F statistic that follows its clusters."""
+    record = result.record
+    control = story_of(story, record).dictionary.control
+    if control is None or not record.cluster:
+        return result
+    first_stage_f = clustered_f(control.stage, record.cluster)
+    if not any(isinstance(note, WeakInstrument) for note in record.notes):
+        record = with_notes(record, story.on_weak_instrument(first_stage_f))
+    diagnostics = record.diagnostics | {"first_stage_f": first_stage_f}
+    return replace(result, record=replace(record, diagnostics=diagnostics))
 
 
 def _lasso_of(record: Record) -> DebiasedLasso:
@@ -82,7 +157,7 @@ def parameters_of(story: SparseStory, result: Estimates) -> dict[str, Any]:
         return {str(name): each.values for name, each in means.items()}
     debiased = _lasso_of(result.record).fitted(story, run_of(result.record))
     found = {"coef": debiased.lasso, "noise_sd": debiased.fits[0].residual.std()}
-    if control := story.dictionary.control:
+    if control := debiased.dictionary.control:
         found |= {"first_stage": control.coef, "first_stage_sd": control.sd}
     return found
 
@@ -90,7 +165,7 @@ def parameters_of(story: SparseStory, result: Estimates) -> dict[str, Any]:
 def riesz_path(story: SparseStory, record: Record, effect: Effect, path: list[float]) -> Result:
     debiased = _lasso_of(record).fitted(story, run_of(record))
     asked = _asked(story, effect, debiased)
-    found = [debiased.effect(asked, penalty) for penalty in path]
+    found = [with_clusters(debiased.effect(asked, x), story, record.cluster) for x in path]
     along = xr.DataArray(np.array(path, dtype=float), dims="riesz_penalty", name="riesz_penalty")
     errors = np.concatenate([each.std_error for each in found])
     statistic = replace(

@@ -13,6 +13,7 @@ from ...data.errors import (
     is_number,
     require_choice,
     require_count,
+    require_flag,
 )
 from ...data.limits import require_memory
 from ...inference.estimation.statistic import Statistic
@@ -43,6 +44,11 @@ class DebiasedLasso(Estimator[SparseStory]):
         Of the Riesz representer, as a part of the least penalty that leaves only the constant.
     learner : optional
         A scikit-learn regressor to use for effects, in place of the Lasso on the shares.
+    anchor : bool
+        Whether units with extreme regressors stay in every fold's fit, for an estimate that moves
+        materially when they are held out.
+    weights : str, optional
+        A column with one survey weight for each unit.
 
     Notes
     -----
@@ -71,10 +77,15 @@ class DebiasedLasso(Estimator[SparseStory]):
     penalty: float | str = "cv"
     riesz_penalty: float | str = "cv"
     learner: Any = None
+    anchor: bool = True
+    weights: str | None = None
 
     def __post_init__(self) -> None:
         require_count("folds", self.folds)
         require_count("repeats", self.repeats)
+        require_flag("anchor", self.anchor)
+        if not isinstance(self.weights, str | None):
+            raise OptionError("weights must be the name of a column.")
         for name in ("penalty", "riesz_penalty"):
             value = getattr(self, name)
             if not is_number(value):
@@ -89,6 +100,7 @@ class DebiasedLasso(Estimator[SparseStory]):
                 )
 
     def for_story(self, story: SparseStory) -> Self:
+        story = story.weighted(self.weights)
         units = len(story.design.rows.units)
         terms = len(story.dictionary.labels)
         folds = int(self.folds)
@@ -122,17 +134,19 @@ class DebiasedLasso(Estimator[SparseStory]):
         -------
         Debiased
         """
-        story.design.rows.require_unchanged()
+        dictionary = story.weighted(self.weights).dictionary
+        dictionary.design.rows.require_unchanged()
         kept = _LAST_FITS.get(story, [])
         for fit in kept:
             if (fit.options, fit.seed) == (self, run.seed):
                 return fit
-        fit = Debiased.of(story.dictionary, self, run.seed)
+        fit = Debiased.of(dictionary, self, run.seed)
         _LAST_FITS[story] = [fit, *kept[:1]]
         return fit
 
     def estimate(self, story: SparseStory, run: Run) -> Statistic:
         found = self.fitted(story, run).coefficients()
+        story = story.weighted(self.weights)
         diagnostics = dict(found.diagnostics)
         if control := story.dictionary.control:
             diagnostics["first_stage_f"] = control.stage.first_stage_f

@@ -59,24 +59,39 @@ class Split:
     """One for each unit, as in a bootstrap."""
     member: np.ndarray | None = None
     """The rows that are used, if they are only a subgroup's."""
+    anchored: np.ndarray | None = None
+    """Which units are never left out of a fit, if any. They make up a last block."""
 
     @cached_property
     def fold(self) -> np.ndarray:
         return self.block % self.folds
 
     @cached_property
+    def blocks(self) -> int:
+        """How many can be left out."""
+        return int(self.block.max()) + 1
+
+    @cached_property
     def in_block(self) -> np.ndarray:
         """(blocks, units), with the weights."""
-        return (self.block == np.arange(self.block.max() + 1)[:, None]) * self.weights
+        inside = self.block == np.arange(self.blocks)[:, None]
+        if self.anchored is not None:
+            inside = np.vstack([inside & ~self.anchored, self.anchored])
+        return inside * self.weights
 
     @cached_property
     def training(self) -> np.ndarray:
         """(folds, blocks): those that each fold's fit uses. A single fold uses its own."""
-        others = np.arange(len(self.in_block)) % self.folds != np.arange(self.folds)[:, None]
-        return others | (self.folds == 1)
+        blocks = np.arange(len(self.in_block))
+        others = blocks % self.folds != np.arange(self.folds)[:, None]
+        return others | (self.folds == 1) | (blocks >= self.blocks)
+
+    @cached_property
+    def row_fold(self) -> np.ndarray:
+        return self.fold[self.dictionary.design.rows.unit]
 
     def rows(self, fold: int) -> np.ndarray:
-        return np.flatnonzero(self.fold[self.dictionary.design.rows.unit] == fold)
+        return np.flatnonzero(self.row_fold == fold)
 
     @cached_property
     def sums(self) -> tuple[np.ndarray, np.ndarray]:
@@ -85,7 +100,7 @@ class Split:
         unit = dictionary.design.rows.unit
         grams = []
         targets = []
-        for weights in self.in_block:
+        for weights in self.in_block * dictionary.weights:
             rows = np.flatnonzero(weights[unit])
             if self.member is not None:
                 rows = rows[self.member[rows]]
@@ -138,7 +153,7 @@ class Split:
         trials = [
             (fold, out, used & (np.arange(len(used)) != out))
             for fold, used in enumerate(self.training)
-            for out in np.flatnonzero(used)
+            for out in np.flatnonzero(used[: self.blocks])
         ]
         subsets = {used.tobytes(): used for _, _, used in trials}
         coef = {key: np.zeros(target.shape[1]) for key in subsets}

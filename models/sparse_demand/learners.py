@@ -13,8 +13,8 @@ import numpy as np
 
 from ...data.errors import OptionError, StorageError
 from ...inference.running.seeds import stream
-from ..welfare.measures import Measure
 from .scores import CrossFit, Scores
+from .target import Target
 
 PAIRINGS = 4
 """Each row meets the control of so many others, in place of an average over them all."""
@@ -96,7 +96,7 @@ class Learned:
         split = self.fit.split
         dictionary = self.fit.dictionary
         fitted = []
-        for fold, weights in enumerate(split.training @ split.in_block):
+        for fold, weights in enumerate(split.training @ split.in_block * dictionary.weights):
             seed = int(stream(self.seed, "learner", fold).integers(2**31))
             learner = seeded_copy(self.learner, seed)
             by_row = weights[dictionary.design.rows.unit]
@@ -106,7 +106,10 @@ class Learned:
             options = {}
             if np.any(by_row[used] != 1):
                 if "sample_weight" not in inspect.signature(learner.fit).parameters:
-                    raise OptionError("This learner takes no sample_weight. Use kind='multiplier'.")
+                    remedy = "Use kind='multiplier'."
+                    if np.any(dictionary.weights != 1):
+                        remedy = "Use one that does, as weights= needs it."
+                    raise OptionError(f"This learner takes no sample_weight. {remedy}")
                 options["sample_weight"] = by_row[used]
             with _global_seed(seed):
                 learner.fit(self._features[used], dictionary.outcome[used], **options)
@@ -124,48 +127,41 @@ class Learned:
     def residual(self) -> np.ndarray:
         return self.fit.dictionary.outcome - self._predict(self._features)
 
-    def scores(
-        self,
-        by_row: Measure,
-        member: np.ndarray,
-        importance: np.ndarray,
-        of_control: np.ndarray,
-        representers: np.ndarray,
-    ) -> Scores:
-        """``member`` is (groups, rows). ``of_control`` is each unit's weight in the distribution
-        of the control."""
-        dictionary = self.fit.dictionary
+    def _partners(self, are_paired: bool) -> np.ndarray:
+        """(pairings, rows): the row whose control each row is given."""
         split = self.fit.split
-        rows = dictionary.design.rows
-        positions = np.array(by_row.positions)
+        partners = np.tile(np.arange(len(self._features)), (PAIRINGS if are_paired else 1, 1))
         rng = stream(self.seed, "pairings")
-        partners = np.tile(np.arange(len(rows)), (PAIRINGS if dictionary.control else 1, 1))
-        for inside in map(split.rows, range(split.folds) if dictionary.control else ()):
+        for inside in map(split.rows, range(split.folds) if are_paired else ()):
             if split.member is not None:
                 inside = inside[split.member[inside]]
             partners[:, inside] = rng.permuted(partners[:, inside], axis=1)
+        return partners
+
+    def scores(self, target: Target, representers: np.ndarray) -> Scores:
+        dictionary = self.fit.dictionary
+        by_row = target.by_row
+        positions = np.array(by_row.positions)
+        are_paired = dictionary.control is not None and not target.own_control
+        partners = self._partners(are_paired)
         values = np.zeros((len(partners), *by_row.level.shape))
         features = self._features.copy()
         for weight, terms in by_row.points():
-            features[:, positions - 1] = (terms - dictionary.centre[positions]) / dictionary.scale[
-                positions
-            ]
+            centred = terms - dictionary.centre[positions]
+            features[:, positions - 1] = centred / dictionary.scale[positions]
             for total, partner in zip(values, partners, strict=True):
-                if dictionary.control:
+                if are_paired:
                     features[:, -1] = self._features[partner, -1]
                 total += weight * self._predict(features)
-
-        def by_unit(values: np.ndarray) -> np.ndarray:
-            return importance[:, None] * rows.unit_mean(values.T)
-
-        values = (member[:, None] * values[:, None]).reshape(len(partners), -1, len(rows))
-        plug_in = by_unit(values.mean(axis=0))
+        by_pairing = np.array([target.by_value(each) for each in values])
+        plug_in = by_pairing.mean(axis=0)
         control = np.zeros(plug_in.shape)
-        if dictionary.control:
-            counts = (split.weights * importance * rows.counts.mean() / rows.counts)[rows.unit]
-            met = [(counts * x)[:, np.argsort(p)] for x, p in zip(values, partners, strict=True)]
-            control = by_unit(np.mean(met, axis=0))
-            mean = np.average(plug_in, axis=0, weights=split.weights)
-            control -= of_control[:, None] * mean / np.average(of_control, weights=split.weights)
-        riesz = self.fit.riesz_term(representers, self.fit.moments_of(self.residual))
-        return Scores(plug_in, control, riesz)
+        if are_paired:
+            rows = dictionary.design.rows
+            weights = self.fit.split.weights[rows.unit, None]
+            pairs = zip(by_pairing * weights, partners, strict=True)
+            met = np.mean([each[np.argsort(partner)] for each, partner in pairs], axis=0)
+            mixture = target.spread(target.mixture)[:, None]
+            control = target.spread(target.importance)[:, None] * rows.counts.mean() * met
+            control -= mixture * np.sum(weights * plug_in, axis=0) / np.sum(weights * mixture)
+        return Scores(plug_in, control, self.fit.riesz_term(representers, self.residual))

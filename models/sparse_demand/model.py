@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 
 from ...data.errors import OptionError, TooLargeError, is_number, require_flag
+from ...inference.estimation.clusters import Cluster
 from ...inference.families.estimator import AnyEstimator
-from ...inference.families.family import Family, sampled
+from ...inference.families.family import Family, sampled, with_story
 from ...inference.families.own_results import require_own
 from ...inference.families.story import Simulation
 from ...inference.labelled.parameters import Given
@@ -17,7 +18,7 @@ from ...inference.posteriors.settings import Sampling
 from ...inference.results.record import Effect
 from ...inference.results.result import Result
 from ...inference.running.seeds import Seed
-from .effects import SparseEffects, parameters_of, riesz_path
+from .effects import SparseEffects, parameters_of, riesz_path, story_of, with_clustered_first_stage
 from .estimators import DebiasedLasso
 from .sampler import HorseshoeGibbs
 from .story import SparseStory
@@ -48,6 +49,9 @@ class SparseDemand(Family[SparseStory]):
         Of the polynomial in the control. From 2, its product with the endogenous term enters too.
     average
         Effects count all "units" alike, as in the other families, or all "rows", as in the paper.
+    own_control
+        With True, effects keep each row's own control, and so are those of these households with
+        the tastes that they have. By default the control is averaged out, as in the paper.
 
     Notes
     -----
@@ -84,9 +88,17 @@ class SparseDemand(Family[SparseStory]):
         first_stage: str = "all",
         control_degree: int = 4,
         average: str = "units",
+        own_control: bool = False,
     ) -> None:
         self.story = SparseStory(
-            formula, panel, instrument, endogenous, first_stage, control_degree, average
+            formula,
+            panel,
+            instrument,
+            endogenous,
+            first_stage,
+            control_degree,
+            average,
+            own_control,
         )
 
     @property
@@ -109,6 +121,9 @@ class SparseDemand(Family[SparseStory]):
         penalty: float | str | None = None,
         riesz_penalty: float | str | None = None,
         learner: Any = None,
+        anchor: bool | None = None,
+        weights: str | None = None,
+        cluster: Cluster = None,
     ) -> Result:
         """Fit the Lasso. Ask the result for effects.
 
@@ -126,6 +141,13 @@ class SparseDemand(Family[SparseStory]):
             "cv" (default), or a part of the least penalty that leaves only the constant.
         learner : optional
             A scikit-learn regressor to use for effects, in place of the Lasso on the shares.
+        anchor : bool, optional
+            By default, units with extreme regressors stay in every fold's fit if an estimate moves
+            materially when they are held out. False always holds them out.
+        weights : str, optional
+            A column with one survey weight for each unit.
+        cluster : str or pair of str, optional
+            One or two columns by which to cluster errors and bootstraps, in place of the unit.
 
         Returns
         -------
@@ -133,7 +155,7 @@ class SparseDemand(Family[SparseStory]):
             Debiased ``coef``, with the Lasso's own in ``details``. An effect's ``details`` has its
             ``plug_in`` value and each unit's ``score``.
         """
-        return super().fit(
+        result = super().fit(
             method,
             seed,
             folds=folds,
@@ -141,7 +163,11 @@ class SparseDemand(Family[SparseStory]):
             penalty=penalty,
             riesz_penalty=riesz_penalty,
             learner=learner,
+            anchor=anchor,
+            weights=weights,
+            cluster=cluster,
         )
+        return with_clustered_first_stage(self.story, result)
 
     def riesz_path(
         self, result: Result, effect: Effect, penalties: Sequence[float] | None = None
@@ -230,5 +256,6 @@ class SparseDemand(Family[SparseStory]):
         data, truth : xarray.Dataset
         """
         if isinstance(parameters, Result):
-            parameters = parameters_of(self.story, parameters)
+            model = with_story(self, story_of(self.story, parameters.record))
+            return model.simulate(parameters_of(self.story, parameters), seed, priors)
         return super().simulate(parameters, seed, priors)

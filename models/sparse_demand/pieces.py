@@ -19,9 +19,9 @@ from ...inference.estimation.statistic import FEW_UNITS
 from ...inference.estimation.subgroup_check import own_gaps, unlike_subgroups
 from ...inference.labelled.flat import labels
 from ..welfare.effects import By, Quantiles
-from .dictionary import Dictionary
 from .questions import Asked
-from .scores import CrossFit, Target
+from .scores import CrossFit
+from .target import Target
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +29,6 @@ class Piece:
     """Some neighbouring values of an effect, and the share regression of each split for them."""
 
     target: Target
-    member: np.ndarray
-    """(subgroups, rows)."""
     fits: list[CrossFit]
 
     @property
@@ -65,23 +63,20 @@ def pieces_of(
     dictionary = fits[0].dictionary
     rows = dictionary.design.rows
     groups = asked.question.grouping
-    member = groups.codes(rows) == np.arange(len(groups.labels or [0]))[:, None]
-    whole = [Piece(asked.target, member, fits)]
+    whole = [Piece(asked.target, fits)]
     if groups.labels is None or len(groups.labels) == 1:
         return whole, ()
     if not separate or in_the_model(groups.by, dictionary.design):
-        return whole, _check_pooled(asked, fits[0], member)
+        return whole, _check_pooled(asked, fits[0])
     pieces = []
-    loadings = np.split(asked.target.loading, len(member), axis=1)
-    for inside, loading in zip(member, loadings, strict=True):
-        importance = asked.target.importance * rows.unit_mean(inside)
-        target = Target(loading, importance / importance.mean())
-        if _stands_alone(target, inside, fits):
-            pieces.append(
-                Piece(target, inside[None], [fit.within(inside, penalty) for fit in fits])
-            )
+    for target in asked.target.subgroups():
+        [inside] = target.member
+        mixture = target.importance * rows.unit_mean(inside)
+        alone = replace(target, mixture=mixture / mixture.mean())
+        if _stands_alone(alone, fits):
+            pieces.append(Piece(alone, [fit.within(inside, penalty) for fit in fits]))
         else:
-            pieces.append(Piece(asked.target._replace(loading=loading), inside[None], fits))
+            pieces.append(Piece(target, fits))
     pooled = [name for name, piece in zip(groups.labels, pieces, strict=True) if not piece.is_own]
     if not pooled:
         return pieces, (Note("Each subgroup's demand is fitted to its own rows."),)
@@ -93,29 +88,27 @@ def pieces_of(
     return pieces, (UnlikeSubgroups(message),)
 
 
-def _mean_loading(target: Target, dictionary: Dictionary) -> np.ndarray:
-    """(values, terms), on the standardised coefficients."""
-    functions = np.average(dictionary.unit_functions, axis=0, weights=target.importance)
-    return dictionary.standard(dictionary.averaged(target.loading.mean(axis=0), functions))
-
-
-def _stands_alone(target: Target, inside: np.ndarray, fits: list[CrossFit]) -> bool:
+def _stands_alone(target: Target, fits: list[CrossFit]) -> bool:
     """Whether a subgroup's own rows identify its effect, and can be cross-validated."""
     dictionary = fits[0].dictionary
-    units = np.unique(dictionary.design.rows.unit[inside])
+    [inside] = target.member
+    units = np.flatnonzero(target.mixture)
     if len(units) < FEW_UNITS or any(len(np.unique(x.split.block[units])) < 4 for x in fits):
         return False
     gram = replace(fits[0].split, member=inside).sums[0].sum(axis=0)
-    return not dictionary.unidentified(gram).carry(_mean_loading(target, dictionary)).any()
+    return not dictionary.unidentified(gram).carry(target.mean_loading(dictionary)).any()
 
 
-def _check_pooled(asked: Asked, fit: CrossFit, member: np.ndarray) -> tuple[Note, ...]:
+def _check_pooled(asked: Asked, fit: CrossFit) -> tuple[Note, ...]:
     dictionary = fit.dictionary
+    rows = dictionary.design.rows
+    root = np.sqrt(dictionary.weights)[rows.unit, None]
+    member = asked.target.member & (root.T > 0)
     scale = asked.scale.mean(axis=0)
-    loading = _mean_loading(asked.target, dictionary)
+    loading = asked.target.mean_loading(dictionary)
     gradients = (loading / scale[:, None]).reshape(len(member), -1, loading.shape[1], 1)
     gaps, p_values = own_gaps(
-        dictionary.matrix, dictionary.outcome[:, None], dictionary.design.rows, member, gradients
+        root * dictionary.matrix, root * dictionary.outcome[:, None], rows, member, gradients
     )
     estimate = asked.question.ratio(loading @ fit.coef.mean(axis=0), scale)
     remedy = (

@@ -24,31 +24,37 @@ class _Totals:
             # The draws are of the pooled demand, and move by the subgroup's departure from it.
             coef = coef + dictionary.raw(fit.coef[0] - fit.pooled.coef[0])
         own, self.on_control = np.split(coef, [dictionary.size], axis=1)
-        functions = np.average(dictionary.unit_functions, axis=0, weights=target.importance)
-        self.loading = target.loading
-        self.averaged = own + self.on_control * functions @ dictionary.partners.T
-        self.by_unit = target.loading @ self.averaged.mean(axis=0)
+        functions = np.average(dictionary.unit_functions, axis=0, weights=target.mixture)
+        self.pull = target.loading.mean(axis=0) @ dictionary.partners
+        self.surprise = target.mixture[:, None] * (dictionary.unit_functions - functions)
+        if target.own_control:
+            self.loading = np.concatenate([target.loading, target.own_loading(dictionary)], axis=-1)
+            self.coef = coef
+            self.surprise[:] = 0  # no distribution of the control is estimated
+        else:
+            self.loading = target.loading
+            self.coef = own + self.on_control * functions @ dictionary.partners.T
+        self.by_unit = self.loading @ self.coef.mean(axis=0)
         self.corrected = corrected
+        self.derivative = np.empty((0, self.loading.shape[1]))
         if not corrected:
             return
         targets = fit.riesz_targets(target)
         penalties = np.array([fit.split.cross_validated(each) for each in targets])
         representers = fit.representers(targets, penalties)
-        by_row = dictionary.matrix @ representers[0].T / rows.counts.mean()
+        by_row = dictionary.matrix @ representers[0].T * fit.row_weights[:, None]
         if piece.is_own:
-            by_row *= piece.member.T
-            self.by_unit += fit.riesz_term(representers, fit.moments)
+            self.by_unit += fit.riesz_term_by_unit(representers)
         self.moments = np.stack([rows.unit_sum(dictionary.matrix, x) for x in by_row.T], axis=1)
         self.constant = rows.unit_sum(by_row, dictionary.outcome)
-        self.constant += fit.first_stage_term(representers, target)
+        self.derivative = fit.first_stage_derivative(representers, target)
+        self.constant += dictionary.first_stage_term(self.derivative)
         self.standard = coef * dictionary.scale
         self.standard[:, 0] += coef @ dictionary.centre
-        self.pull = target.loading.mean(axis=0) @ dictionary.partners
-        self.surprise = target.importance[:, None] * (dictionary.unit_functions - functions)
 
     def of(self, part: slice, weights: np.ndarray, over: np.ndarray) -> np.ndarray:
         """For some draws. The correction takes ``weights``, and the average over units ``over``."""
-        total = np.vecdot(np.tensordot(over, self.loading, 1), self.averaged[part, None])
+        total = np.vecdot(np.tensordot(over, self.loading, 1), self.coef[part, None])
         if self.corrected:
             fitted = np.vecdot(np.tensordot(weights, self.moments, 1), self.standard[part, None])
             total += weights @ self.constant - fitted
@@ -63,8 +69,9 @@ def effect_draws(
     corrected: bool,
     population: bool,
     seed: int,
-) -> np.ndarray:
-    """(draws, values), from raw coefficients (draws, terms) and fits on a single fold.
+) -> tuple[np.ndarray, np.ndarray]:
+    """(draws, values), from raw coefficients (draws, terms) and fits on a single fold; and the
+    corrected effect's derivative in the first stage's coefficients.
 
     The correction is the mean of the representer times the draw's residual, under Dirichlet
     weights on units. The same weights carry the first stage's error and, for the population, the
@@ -83,4 +90,6 @@ def effect_draws(
             total += over @ edges
         return asked.question.ratio(total, over @ asked.scale)
 
-    return np.vstack(parallel_map(block, slices(len(coef), CELLS_AT_ONCE // units), label="Effect"))
+    blocks = parallel_map(block, slices(len(coef), CELLS_AT_ONCE // units), label="Effect")
+    derivative = np.hstack([each.derivative for each in totals]) / asked.scale.mean(axis=0)
+    return np.vstack(blocks), derivative

@@ -1,6 +1,6 @@
 """An effect as this family needs it: each unit's loadings, and what their total is divided by."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,10 +8,11 @@ from ...data.errors import IdentificationError
 from ...inference.labelled.flat import labels
 from ...inference.results.record import Effect
 from ..welfare.functional import Functional, Question
-from ..welfare.measures import STEP, Measure, measure
+from ..welfare.measures import STEP, measure
 from ..welfare.subgroups import grouping, survey
 from .dictionary import Collinear, Dictionary
-from .scores import Target
+from .story import SparseStory
+from .target import Target
 
 OUTSIDE = 0.02
 """The part of the rows whose counterfactual may leave the observed range without a warning."""
@@ -22,17 +23,19 @@ WIDE_STEP = 0.1
 @dataclass(frozen=True, eq=False)
 class Asked:
     question: Question
-    by_row: Measure
     target: Target
     scale: np.ndarray
     """(units, values), weighted like the loadings."""
+    weights: np.ndarray
+    """One survey weight for each unit."""
 
     @classmethod
     def of(
         cls,
         effect: Effect,
+        story: SparseStory,
         dictionary: Dictionary,
-        average: str,
+        weights: np.ndarray,
         unidentified: Collinear,
         smooth: bool = True,
     ) -> "Asked":
@@ -40,26 +43,28 @@ class Asked:
         rows = design.rows
         by = getattr(effect, "by", None)
         by_row = measure(effect, design, STEP if smooth else WIDE_STEP, OUTSIDE)
-        everyone = np.ones(len(rows.units))
-        groups = grouping(by, [survey(rows, by)], everyone)
+        groups = grouping(by, [survey(rows, by)], weights)
         functional = Functional.of(by_row, design, groups)
-        question = Question.of(by_row, groups, functional.sizes(everyone))
-        importance = everyone
+        question = Question.of(by_row, groups, functional.sizes(weights))
+        if story.own_control:
+            description = f"{question.description} Each row keeps its own control."
+            question = replace(question, description=description)
+        importance = weights
+        if story.average == "rows":
+            importance = weights * rows.counts / np.mean(weights * rows.counts)
         loading = functional.loading
-        if average == "rows":
-            importance = rows.counts / rows.counts.mean()
-            loading *= importance[:, None, None]
+        loading *= importance[:, None, None]
         scale = functional.scale * importance[:, None]
         question.require_support(scale.mean(axis=0))
-        functions = np.average(dictionary.unit_functions, axis=0, weights=importance)
-        mean = dictionary.standard(dictionary.averaged(loading.mean(axis=0), functions))
-        leaning = unidentified.carry(mean)
+        member = groups.codes(rows) == np.arange(len(groups.labels or [0]))[:, None]
+        target = Target(design, by_row, member, importance, loading, importance, story.own_control)
+        leaning = unidentified.carry(target.mean_loading(dictionary))
         if leaning.any():
             raise IdentificationError(
                 f"{labels(question.template)[leaning.argmax()]} is not identified: a term that it "
                 "moves is constant, or moves only together with others. See the fit's notes."
             )
-        return cls(question, by_row, Target(loading, importance), scale)
+        return cls(question, target, scale, weights)
 
     def centred(self, scores: np.ndarray) -> np.ndarray:
         """Each unit's scores, less its part of their mean."""
@@ -68,4 +73,10 @@ class Asked:
     def edges(self, scores: np.ndarray) -> np.ndarray:
         """What estimated cut points add, from the part of the scores that is a unit's own
         effect."""
-        return self.question.grouping.moving_edges(self.centred(scores))
+        weights = self.weights[:, None]
+        unweighted = self.centred(scores) / np.where(weights > 0, weights, 1.0)
+        return weights * self.question.grouping.moving_edges(unweighted)
+
+    def scale_by_row(self) -> np.ndarray:
+        by_row = self.target.by_row
+        return self.target.by_value(np.broadcast_to(by_row.scale, by_row.level.shape))

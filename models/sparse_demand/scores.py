@@ -1,4 +1,4 @@
-"""Debiased scores, one for each unit: Chernozhukov, Hausman and Newey (2019, section 3).
+"""Debiased scores, one for each row: Chernozhukov, Hausman and Newey (2019, section 3).
 
 A score is the effect under the share regression, plus the Riesz representer times that
 regression's residual. Both are fitted without the unit's fold.
@@ -11,22 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...data.errors import IdentificationError
+from ...data.formulas.rows import EVERY_ROW, Part
 from .dictionary import Dictionary
 from .folds import Split, lasso
-
-
-class Target(NamedTuple):
-    """An effect's total is the mean over units of ``loading @ coef``, with the control averaged
-    out."""
-
-    loading: np.ndarray
-    """(units, values, terms of the formula), already weighted by ``importance``."""
-    importance: np.ndarray
-    """How much each unit counts; they average one."""
+from .target import Target
 
 
 class Scores(NamedTuple):
-    """Each is (units, values)."""
+    """Each is (rows, values). A unit's score is the sum of its rows'."""
 
     plug_in: np.ndarray
     control: np.ndarray
@@ -61,6 +53,10 @@ class CrossFit:
         grams, target = split.sums
         return CrossFit(split, split.cross_validated(target - grams @ self.coef.mean(axis=0)), self)
 
+    def anchoring(self, units: np.ndarray, penalty: float | str) -> "CrossFit":
+        """Fitted again with the same folds, but never without these units."""
+        return CrossFit.of(replace(self.split, anchored=units), penalty)
+
     def under(self, weights: np.ndarray, dictionary: Dictionary) -> "CrossFit":
         """Fitted again with the same folds and penalties."""
         split = replace(self.split, dictionary=dictionary, weights=weights)
@@ -80,35 +76,27 @@ class CrossFit:
     @cached_property
     def residual(self) -> np.ndarray:
         dictionary = self.dictionary
-        fold = self.split.fold[dictionary.design.rows.unit]
-        return dictionary.outcome - (dictionary.matrix @ self.coef.T)[np.arange(len(fold)), fold]
+        fitted = dictionary.matrix @ self.coef.T
+        return dictionary.outcome - fitted[np.arange(len(fitted)), self.split.row_fold]
 
     @cached_property
-    def moments(self) -> np.ndarray:
-        """(units, terms). Times a representer's coefficients, they are its term of the scores."""
-        return self.moments_of(self.residual)
-
-    def moments_of(self, residual: np.ndarray) -> np.ndarray:
-        rows = self.dictionary.design.rows
-        if self.split.member is not None:
-            residual = np.where(self.split.member, residual, 0.0)
-        return rows.unit_sum(self.dictionary.matrix, residual / rows.counts.mean())
+    def row_weights(self) -> np.ndarray:
+        """Those of the dictionary, on the rows that this regression is of."""
+        member = self.split.member
+        return self.dictionary.row_weights * (1 if member is None else member)
 
     def _outside(self, target: Target) -> tuple[np.ndarray, np.ndarray]:
         """By fold, means over the other units: of the loadings, and of the control's functions."""
         weights = self.split.training @ self.split.in_block
-        mass = weights * target.importance
+        mass = weights * target.mixture
         loading = np.tensordot(weights / mass.sum(axis=1, keepdims=True), target.loading, 1)
         return loading, mass @ self.dictionary.unit_functions / mass.sum(axis=1, keepdims=True)
 
     def riesz_targets(self, target: Target) -> np.ndarray:
         """(values, blocks, terms): the functional applied to each term, summed like the Gram."""
         dictionary = self.dictionary
-        weights = self.split.in_block
-        mass = weights * target.importance
-        functions = mass @ dictionary.unit_functions / mass.sum(axis=1, keepdims=True).clip(1e-300)
-        loading = np.tensordot(weights, target.loading, 1) * dictionary.design.rows.counts.mean()
-        return dictionary.standard(dictionary.averaged(loading, functions[:, None])).swapaxes(0, 1)
+        loading = target.whole_loading(dictionary, self.split.in_block) * dictionary.rows_a_unit
+        return dictionary.standard(loading).swapaxes(0, 1)
 
     def representers(self, targets: np.ndarray, penalties: np.ndarray) -> np.ndarray:
         """(folds, values, terms), from penalties (values, folds)."""
@@ -116,7 +104,27 @@ class CrossFit:
             [self.split.fit(*each) for each in zip(targets, penalties, strict=True)], axis=1
         )
 
-    def riesz_term(self, representers: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    def on_rows(self, representers: np.ndarray, chosen: Part = EVERY_ROW) -> np.ndarray:
+        """(rows, values): each row's value of the representers of its fold."""
+        matrix = self.dictionary.matrix[chosen]
+        row_fold = self.split.row_fold[chosen]
+        found = np.empty((len(matrix), representers.shape[1]))
+        for fold, each in enumerate(representers):
+            found[row_fold == fold] = matrix[row_fold == fold] @ each.T
+        return found
+
+    def riesz_term(
+        self, representers: np.ndarray, residual: np.ndarray, chosen: Part = EVERY_ROW
+    ) -> np.ndarray:
+        weighted = self.row_weights[chosen] * residual[chosen]
+        return self.on_rows(representers, chosen) * weighted[:, None]
+
+    def riesz_term_by_unit(self, representers: np.ndarray) -> np.ndarray:
+        """The same for each unit, which is quicker where there are many values."""
+        dictionary = self.dictionary
+        moments = dictionary.design.rows.unit_sum(
+            dictionary.matrix, self.row_weights * self.residual
+        )
         found = np.empty((len(moments), representers.shape[1]))
         for fold, each in enumerate(representers):
             found[self.split.fold == fold] = moments[self.split.fold == fold] @ each.T
@@ -124,38 +132,44 @@ class CrossFit:
 
     def scores(self, target: Target, representers: np.ndarray) -> Scores:
         dictionary = self.dictionary
-        fold = self.split.fold
+        fold = self.split.row_fold
         own, on_control = np.split(dictionary.raw(self.coef), [dictionary.size], axis=1)
-        loading, functions = self._outside(target)
-        averaged = own + on_control * functions @ dictionary.partners.T
-        plug_in = (target.loading @ averaged.T)[np.arange(len(fold)), :, fold]
-        pull = loading @ dictionary.partners * on_control[:, None]
-        surprise = target.importance[:, None] * (dictionary.unit_functions - functions[fold])
-        control = np.vecdot(pull[fold], surprise[:, None])
-        return Scores(plug_in, control, self.riesz_term(representers, self.moments))
+        riesz = self.riesz_term(representers, self.residual)
+        if dictionary.control and not target.own_control:
+            functions = self._outside(target)[1]
+            own = own + on_control * functions @ dictionary.partners.T
+        plug_in = target.by_value(target.applied(own.T)[:, np.arange(len(fold)), fold])
+        if dictionary.control is None:
+            return Scores(plug_in, np.zeros(plug_in.shape), riesz)
+        if target.own_control:
+            plug_in += self._control_part(target, dictionary.control.functions)
+            return Scores(plug_in, np.zeros(plug_in.shape), riesz)
+        surprise = dictionary.control.functions - functions[fold]
+        return Scores(plug_in, self._control_part(target, surprise), riesz)
 
-    def first_stage_term(
-        self, representers: np.ndarray, target: Target | None
-    ) -> np.ndarray | float:
-        """What estimating the control adds to each unit's influence (Hahn and Ridder 2013): the
-        derivative of the mean score in the first stage's coefficients, times their influence."""
+    def _control_part(self, target: Target, functions: np.ndarray) -> np.ndarray:
+        """(rows, values): what these values of the control's functions add to the effect."""
         dictionary = self.dictionary
-        control = dictionary.control
+        on_control = dictionary.raw(self.coef)[:, dictionary.size :]
+        functions = functions * on_control[self.split.row_fold]
+        if target.own_control:
+            return target.by_value(np.vecdot(target.applied(dictionary.partners), functions))
+        found = np.empty((len(functions), target.loading.shape[1]))
+        for fold, pull in enumerate(self._outside(target)[0] @ dictionary.partners):
+            inside = self.split.rows(fold)
+            found[inside] = functions[inside] @ pull.T
+        return found * target.spread(target.mixture)[:, None]
+
+    def first_stage_derivative(self, representers: np.ndarray, target: Target | None) -> np.ndarray:
+        """(regressors, values): of the mean score in the first stage's coefficients. Times their
+        influence, it is what estimating the control adds (Hahn and Ridder 2013)."""
+        control = self.dictionary.control
         if control is None:
-            return 0.0
-        rows = dictionary.design.rows
+            return np.empty((0, representers.shape[1]))
         derivative = np.sum(self._moment_derivatives @ representers.mT, axis=0)
         if target is not None:
-            on_control = dictionary.raw(self.coef)[:, None, dictionary.size :]
-            pull = self._outside(target)[0] @ dictionary.partners * on_control
-            slopes = control.slopes()
-            change = np.empty((len(rows), pull.shape[1]))
-            for fold, each in enumerate(pull):
-                inside = self.split.rows(fold)
-                change[inside] = slopes[inside] @ each.T
-            change *= (target.importance * rows.counts.mean() / rows.counts)[rows.unit, None]
-            derivative -= control.stage.regressors.T @ change
-        return control.stage.influence @ derivative / len(rows)
+            derivative -= control.stage.regressors.T @ self._control_part(target, control.slopes())
+        return derivative / len(self.split.block)
 
     @cached_property
     def _moment_derivatives(self) -> np.ndarray:
@@ -168,11 +182,11 @@ class CrossFit:
         found = []
         for fold, coef in enumerate(self.coef):
             inside = self.split.rows(fold)
-            if self.split.member is not None:
-                inside = inside[self.split.member[inside]]
+            inside = inside[self.row_weights[inside] > 0]
             terms = dictionary.matrix[inside]
             terms *= (moves[inside] @ coef[size:])[:, None]
             terms[:, size:] -= moves[inside] * self.residual[inside, None]
+            terms *= self.row_weights[inside, None]
             found.append(control.stage.regressors[inside].T @ terms)
         return np.array(found)
 

@@ -7,6 +7,7 @@ Shrunk terms are standardised. Those that are not linear in v take the least-squ
 it, so a sampler needs only one Gram matrix.
 """
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +16,14 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from ...data.errors import OptionError, TooLargeError, counted, require_choice, require_count
+from ...data.errors import (
+    OptionError,
+    TooLargeError,
+    counted,
+    require_choice,
+    require_count,
+    require_flag,
+)
 from ...data.formulas.design import Design
 from ...data.formulas.parsing import Expression, functions_in, quoted
 from ...data.formulas.writing import dictionary_formula
@@ -49,11 +57,15 @@ class SparseStory(FormulaStory):
     first_stage: str = "all"
     control_degree: int = 4
     average: str = "units"
+    own_control: bool = False
 
     def __post_init__(self) -> None:
         require_choice("first_stage", self.first_stage, ("all", "instrument"))
         require_choice("average", self.average, ("units", "rows"))
         require_count("control_degree", self.control_degree)
+        require_flag("own_control", self.own_control)
+        if self.own_control and not self.instrument:
+            raise OptionError("own_control=True needs an instrument, which makes the control.")
         if self.instrument and self.control_degree > HIGHEST_DEGREE:
             raise TooLargeError(
                 f"control_degree={self.control_degree:,} is above the limit of {HIGHEST_DEGREE}. "
@@ -69,13 +81,36 @@ class SparseStory(FormulaStory):
         if self.instrument and self.instrument in columns(self.data):
             self.instrument = quoted(self.instrument)
         self.functions = functions_in(self.formulas, self.functions)
-        self.design = Design(self.formula, self.data, self.functions, extra=self.instrument)
+        self.prepare(None)
+        self._weighted: dict[str, Self] = {}
+
+    def prepare(self, weights: str | None) -> None:
+        """Pick the rows, and build the dictionary on them."""
+        self.design = Design(
+            self.formula, self.data, self.functions, weights=weights, extra=self.instrument
+        )
+        self.dictionary = self.dictionary_under(self.design.rows.weights)
+        self.twin = Twin(self.dictionary)
+
+    def dictionary_under(self, weights: np.ndarray) -> Dictionary:
+        """With the first stage and the standardising under these survey weights on the units."""
         control = None
         if self.instrument:
-            stage = FirstStage.of(self.design, self.endogenous, self.first_stage == "all")
+            stage = FirstStage.of(self.design, self.endogenous, self.first_stage == "all", weights)
             control = Control.of(stage, self.control_degree)
-        self.dictionary = Dictionary.of(self.design, control)
-        self.twin = Twin(self.dictionary)
+        return Dictionary.of(self.design, control, weights)
+
+    def weighted(self, weights: str | None) -> Self:
+        """The story that a fit with this column of weights sees. It has only the units that
+        count."""
+        if weights is None:
+            return self
+        if weights not in self._weighted:
+            self.design.rows.require_unchanged()
+            other = copy.copy(self)
+            other.prepare(weights)
+            self._weighted[weights] = other
+        return self._weighted[weights]
 
     def twin_of(self, data: xr.Dataset | None) -> Twin:
         """On other rows, with the centres and the first stage of these."""
@@ -99,14 +134,17 @@ class SparseStory(FormulaStory):
         """For a fit and a posterior alike."""
         notes = few_units_warning(len(self.design.rows.units))
         control = self.dictionary.control
-        if control is None or not control.stage.first_stage_f < WEAK_INSTRUMENT:
+        if control is None:
             return notes
+        return (*self.on_weak_instrument(control.stage.first_stage_f), *notes)
+
+    def on_weak_instrument(self, first_stage_f: float) -> tuple[Note, ...]:
         message = (
-            f"The instrument is weak (first-stage F {control.stage.first_stage_f:.3g}), so "
+            f"The instrument is weak (first-stage F {first_stage_f:.3g}), so "
             f"whatever depends on the slope of {self.endogenous} is unreliable. An ordered "
             "category may be stronger as a number."
         )
-        return (WeakInstrument(message, control.stage.first_stage_f), *notes)
+        return (WeakInstrument(message, first_stage_f),) if first_stage_f < WEAK_INSTRUMENT else ()
 
     @property
     def layout(self) -> Layout:
