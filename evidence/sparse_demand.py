@@ -5,7 +5,18 @@ from dataclasses import replace
 
 import table
 import xarray as xr
-from designs.many_prices import LOSS, TAX, shoppers, sparse_demand, truth
+from designs.many_prices import (
+    ELASTICITY,
+    ENGEL,
+    ENGEL_ELASTICITY,
+    LOSS,
+    TAX,
+    a_few_rich,
+    shared_prices,
+    shoppers,
+    sparse_demand,
+    truth,
+)
 
 import hicksian as hx
 
@@ -28,6 +39,31 @@ def draw(seed: int) -> tuple[hx.SparseDemand, dict[str, float]]:
     return sparse_demand(shoppers(seed=seed)), {name: truth(100)[name] for name in EFFECTS}
 
 
+def draw_survey(seed: int) -> tuple[hx.SparseDemand, dict[str, float]]:
+    model = hx.SparseDemand(ENGEL, hx.panel(a_few_rich(seed=seed)), "income")
+    return model, {"effect": ENGEL_ELASTICITY}
+
+
+def draw_stores(seed: int) -> tuple[hx.SparseDemand, dict[str, float]]:
+    return shared_prices("store", seed), {"effect": -4 / 3}
+
+
+def hard_cases(runs: int = 300) -> Iterator[table.Row]:
+    budget = hx.Elasticity("expenditure")
+    fits = {
+        "anchored": lambda model: model.fit(seed=1).effect(budget),
+        "all held out": lambda model: model.fit(seed=1, anchor=False).effect(budget),
+    }
+    designs = {f"two extreme incomes, {runs} runs": draw_survey}
+    yield from table.of_study("SparseDemand", hx.study(designs, fits, runs, seed=1))
+    fits = {
+        "by store": lambda model: model.fit(seed=1, cluster="store").effect(ELASTICITY),
+        "by unit": lambda model: model.fit(seed=1).effect(ELASTICITY),
+    }
+    designs = {f"15 prices set by 40 stores, {runs} runs": draw_stores}
+    yield from table.of_study("SparseDemand", hx.study(designs, fits, runs, seed=1))
+
+
 def rows() -> Iterator[table.Row]:
     fits = {
         "debiased": lambda model: together(model.fit(seed=1)),
@@ -39,6 +75,7 @@ def rows() -> Iterator[table.Row]:
     yield from table.of_study(
         "SparseDemand", hx.study({"100 prices, 500 runs": draw}, fits, 500, seed=1)
     )
+    yield from hard_cases()
     twins = {
         name: lambda model, seed, flag=flag: together(
             model.sample(300, 1, seed, tune=100, corrected=flag)

@@ -80,3 +80,21 @@ def a_few_rich(units: int = 1500, seed: int = 0) -> pd.DataFrame:
     share = (0.06 + 0.03 * budget - 0.03 * taste) * rng.exponential(1, units)
     columns = {"share": share, "expenditure": 100 * np.exp(budget), "income": income, "age": age}
     return pd.DataFrame(columns)
+
+
+def shared_prices(by: str, seed: int = 0, clusters: int = 40, prices: int = 15) -> hx.SparseDemand:
+    """Prices and a shock to demand are set by "store" or by "week". The elasticity is -4/3."""
+    rng = np.random.default_rng(seed)
+    units, periods = (60, clusters) if by == "week" else (400, 3)
+    household, week = np.divmod(np.arange(units * periods), periods)
+    cluster = week if by == "week" else household % clusters
+    logs = rng.normal(0, 0.2, (prices, clusters))[:, cluster]
+    logs += rng.normal(0, 0.03, logs.shape)
+    budget, noise = rng.normal(0, [[0.3], [0.03]], (2, len(week)))
+    noise += rng.normal(0, 0.02, clusters)[cluster] + rng.normal(0, 0.02, units)[household]
+    columns = {"household": household, "week": week, "store": household % clusters}
+    columns |= {"share_0": 0.3 - 0.1 * logs[0] + 0.04 * logs[1] - 0.03 * budget + noise}
+    columns |= {f"price_{good}": np.exp(each) for good, each in enumerate(logs)}
+    frame = pd.DataFrame(columns | {"expenditure": 100 * np.exp(budget)})
+    panel = hx.panel(frame, "household", "week")
+    return hx.SparseDemand(hx.share_formula(panel, "0"), panel)

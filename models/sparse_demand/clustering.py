@@ -8,7 +8,7 @@ part of the clusters' shocks. The variance is corrected for that part.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -16,8 +16,9 @@ import xarray as xr
 from ...inference.estimation.clustered_errors import clustered
 from ...inference.estimation.clusters import Clusters, RowParts, crossed
 from ...inference.estimation.statistic import Statistic
-from .control import FirstStage, orthonormal
+from .control import FirstStage, whitening
 from .scores import CrossFit
+from .target import Target
 
 MOST_ABSORBED = 0.95
 """Of the clusters' shocks. Beyond it a correction would only magnify noise."""
@@ -31,21 +32,39 @@ def _totals(code: np.ndarray, values: np.ndarray, weights: np.ndarray | None = N
     return csr_array((weights, (code, np.arange(len(code))))) @ values
 
 
-def absorbed(fit: CrossFit, representers: np.ndarray, code: np.ndarray) -> np.ndarray:
-    """For each value, the part of its clustered variance that the selected terms take out of the
-    residuals if errors are independent (Bell and McCaffrey 2002). A unit's own rows are not in its
-    fit, and so do not count."""
-    dictionary = fit.dictionary
-    root = np.sqrt(fit.row_weights)[:, None]
-    selected = np.mean(fit.coef != 0, axis=0) >= 0.5
-    selected[0] = True
-    basis = orthonormal(dictionary.matrix[:, selected] * root)
-    own = crossed(code, dictionary.design.rows.unit)
-    found = []
-    for representer in np.nan_to_num(fit.on_rows(representers) * root).T:
-        both = [np.sum(_totals(each, basis, representer) ** 2) for each in (code, own)]
-        found.append((both[0] - both[1]) / (representer @ representer or 1.0))
-    return np.array(found)
+class Fitted(NamedTuple):
+    """A share regression with its representers, and their target unless they are coefficients'."""
+
+    fit: CrossFit
+    representers: np.ndarray
+    target: Target | None = None
+
+    def absorbed(self, code: np.ndarray) -> np.ndarray:
+        """For each value, the part of its clustered variance that is lost if errors are independent
+        (after Bell and McCaffrey 2002): what the selected terms take out of the residuals, less
+        what comes back in the plug-in. A unit's own rows are not in its fit, and do not count."""
+        fit, target = self.fit, self.target
+        dictionary = fit.dictionary
+        root = np.sqrt(fit.row_weights)[:, None]
+        selected = np.mean(fit.coef != 0, axis=0) >= 0.5
+        selected[0] = True
+        terms = dictionary.matrix[:, selected] * root
+        directions = np.eye(len(selected))[:, selected] @ whitening(terms)
+        basis = terms @ directions[selected]
+        own = crossed(code, dictionary.design.rows.unit)
+
+        def between_units(values: np.ndarray, weights: np.ndarray) -> float:
+            whole, apart = (np.sum(_totals(each, values, weights) ** 2) for each in (code, own))
+            return float(whole - apart)
+
+        representers = np.nan_to_num(fit.on_rows(self.representers) * root).T
+        lost = np.array([between_units(basis, each) for each in representers])
+        if target is not None:
+            by_bound = target.applied(dictionary.raw(directions.T).T[: dictionary.size])
+            for value, weights in enumerate(target.by_value(np.ones(by_bound.shape[:2])).T):
+                effects = by_bound[value % len(by_bound)]
+                lost[value] -= between_units(effects - weights @ effects / weights.sum(), weights)
+        return lost / np.vecdot(representers, representers).clip(min=1e-300)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,17 +75,29 @@ class ByRow:
     """From the numbers of some rows to an array (rows, values)."""
     riesz: Callable[[np.ndarray], np.ndarray]
     """The part of it that comes from the residuals."""
-    fits: list[tuple[CrossFit, np.ndarray]]
-    """Share regressions with their representers, in the order of the values."""
+    fits: list[Fitted]
+    """In the order of the values."""
     splitting: np.ndarray
     """The factor on each variance for the noise of repeated splits."""
     is_least_squares: bool
     """Then the errors are the usual clustered ones of least squares."""
 
-    def parts(self, at_least_by_unit: Callable[[Clusters], np.ndarray] | None = None) -> RowParts:
-        rows = self.fits[0][0].dictionary.design.rows
+    def parts(self) -> RowParts:
+        rows = self.fits[0].fit.dictionary.design.rows
         correction: Any = self._correction
-        return RowParts(rows.positions, rows.unit, self.influence, correction, at_least_by_unit)
+        return RowParts(rows.positions, rows.unit, self.influence, correction, self._unmeasured)
+
+    def _unmeasured(self, clusters: Clusters) -> np.ndarray:
+        """The coefficients of a cluster's own terms, such as its dummy. The constant is then that
+        of another cluster."""
+        found = np.zeros(len(self.splitting), dtype=bool)
+        fit, _, target = self.fits[0]
+        if target is None:
+            terms = np.abs(fit.dictionary.design.matrix)
+            for code in clusters.codes:
+                found[: terms.shape[1]] |= np.count_nonzero(_totals(code, terms), axis=0) == 1
+            found[0] = found.any()
+        return found
 
     def _correction(self, clusters: Clusters) -> np.ndarray:
         """One factor for each value."""
@@ -78,24 +109,14 @@ class ByRow:
         variances = []
         added = []
         for code in clusters.codes:
-            part = np.concatenate([absorbed(*each, code) for each in self.fits])
+            part = np.concatenate([each.absorbed(code) for each in self.fits])
             factor = 1 / (1 - part.clip(0, MOST_ABSORBED))
             variances.append(np.sum(_totals(code, influence) ** 2, axis=0))
             added.append((factor - usual).clip(min=0) * np.sum(_totals(code, riesz) ** 2, axis=0))
         variance = np.max(variances, axis=0)
         more = np.max(added, axis=0) / np.where(variance > 0, variance, np.inf)
+        more[self._unmeasured(clusters)] = 0
         return (usual + np.nan_to_num(more)) * self.splitting
-
-
-def of_one_cluster(fit: CrossFit, clusters: Clusters) -> np.ndarray:
-    """Which terms are a cluster's own, such as its dummy. The constant then is another's."""
-    dictionary = fit.dictionary
-    found = np.zeros(len(dictionary.labels), dtype=bool)
-    for code in clusters.codes:
-        holding = np.count_nonzero(_totals(code, np.abs(dictionary.design.matrix)), axis=0)
-        found[: dictionary.size] |= holding == 1
-    found[0] = found.any()
-    return found
 
 
 def clustered_f(stage: FirstStage, cluster: tuple[str, ...]) -> float:

@@ -138,11 +138,11 @@ def weighted_gram(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return matrix.T @ matrix
 
 
-def orthonormal(matrix: np.ndarray) -> np.ndarray:
-    """A basis of the columns, which must be of like size."""
+def whitening(matrix: np.ndarray) -> np.ndarray:
+    """What turns these columns, which must be of like size, into an orthonormal basis."""
     values, vectors = np.linalg.eigh(matrix.T @ matrix)
     spanned = values > 1e-11 * values[-1]
-    return matrix @ (vectors[:, spanned] / np.sqrt(values[spanned]))
+    return vectors[:, spanned] / np.sqrt(values[spanned])
 
 
 def weighted_sd(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -22,7 +22,7 @@ from ...inference.labelled.flat import labels, unflatten
 from ...inference.running.parallel import parallel_map
 from ...inference.running.seeds import stream
 from . import stability
-from .clustering import ByRow, of_one_cluster
+from .clustering import ByRow, Fitted
 from .dictionary import Collinear, Dictionary
 from .extremes import extreme_units
 from .folds import Split, deal
@@ -238,11 +238,10 @@ class Debiased:
                 first_stage = dictionary.first_stage_term(derivative, chosen)
                 return shared[rows.unit[chosen]] + riesz(chosen) + first_stage
 
-            fits = [(self.fits[0], representers[0])]
+            fits = [Fitted(self.fits[0], representers[0])]
             splitting = _splitting_factor(influence, std_error)
             is_plain = self._is_least_squares(self.options.riesz_penalty)
-            found = ByRow(of, riesz, fits, splitting, is_plain)
-            return found.parts(partial(of_one_cluster, self.fits[0]))
+            return ByRow(of, riesz, fits, splitting, is_plain).parts()
 
         def once(refitted: Dictionary, weights: np.ndarray) -> np.ndarray:
             fits = [fit.under(weights, refitted) for fit in self.fits]
@@ -361,7 +360,10 @@ class Debiased:
         estimates = list(question.ratio(np.hstack([each.totals for each in solved]), scale))
         estimate = np.mean(estimates, axis=0)
         std_error = _error(influence, estimates)
-        fits = [(x.fits[0], found.representers[0]) for x, found in zip(pieces, solved, strict=True)]
+        fits = [
+            Fitted(x.fits[0], found.representers[0], x.target)
+            for x, found in zip(pieces, solved, strict=True)
+        ]
 
         def by_row() -> RowParts:
             mean = scores.total.sum(axis=0) / asked.scale.sum(axis=0)
@@ -378,7 +380,7 @@ class Debiased:
         gaps = np.hstack([each.gaps for each in solved]) / scale
         on_stability = (
             *stability.on_first_stage(self.dictionary, self.extreme, derivative, std_error, names),
-            *(note for each in fits for note in stability.on_anchored_units(*each)),
+            *(note for x in fits for note in stability.on_anchored_units(x.fit, x.representers)),
         )
         by_value = {
             "plug_in": question.ratio(scores.plug_in.sum(axis=0) / len(rows.units), scale),

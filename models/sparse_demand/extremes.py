@@ -8,7 +8,7 @@ amount for each seed. *Anchoring* keeps these units in the fit of every fold, as
 import numpy as np
 
 from ...inference.estimation.statistic import FEW_UNITS
-from .control import orthonormal
+from .control import whitening
 from .dictionary import Dictionary
 
 HIGH_LEVERAGE = 0.25
@@ -31,7 +31,7 @@ def leverages(dictionary: Dictionary) -> np.ndarray:
     if len(terms) < ROWS_A_TERM * terms.shape[1]:
         squares = rows.unit_sum(terms**2)
         return np.max(squares / squares.sum(axis=0).clip(min=1e-300), axis=1)
-    terms = orthonormal(terms)
+    terms = terms @ whitening(terms)
     found = rows.unit_sum(np.vecdot(terms, terms))
     # That sum is an upper bound, which is enough for most units.
     for unit in np.flatnonzero((found > HIGH_LEVERAGE) & (rows.counts > 1)):
