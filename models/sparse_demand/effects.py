@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from ...data.errors import OptionError, listed
 from ...data.notes import InformativeWeights, Note, PlugInValue, WeakInstrument
+from ...data.panels.panel import columns, with_column
 from ...inference.estimation.statistic import Statistic, sandwich_error
 from ...inference.families.effects import Effects, for_whom, survey_weights
 from ...inference.families.link import with_clusters, with_estimator
@@ -85,6 +86,10 @@ class SparseEffects(Effects[SparseStory]):
             raise OptionError(
                 "kfold scores the Lasso and the twin. Cross-validate a learner by itself."
             )
+        if result.kind != "posterior" and (name := result.record.tuning.get("weights")):
+            # Units that had no weight in the fit are scored like the others.
+            weights = columns(data, [name])[name].values
+            data = with_column(data, name, np.where(weights > 0, weights, 1))
         twin = story_of(story, result.record).twin_of(data)
         errors = twin.dictionary.outcome - twin.mean(parameters_of(story, result))
         return np.add.reduceat(errors**2, twin.dictionary.design.rows.starts)

@@ -123,6 +123,14 @@ def test_zero_weights_drop_units_and_the_scale_plays_no_part(frame, tmp_path):
     assert_allclose(model.simulate(found, seed=1).truth.coef, expected.details.lasso, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_cross_validation_scores_the_units_without_weight_too(frame):
+    model = sparse_demand(frame.assign(weight=frame.weight * (frame.household >= 20)), LINEAR)
+    fits = {"weighted": model.fit(seed=1, weights="weight"), "plain": model.fit(seed=1)}
+    weighted, plain = hx.kfold(**fits, seed=1, workers=1).pointwise.score.values
+    assert_allclose(weighted.sum(), plain.sum(), rtol=0.02)
+
+
 @pytest.mark.parametrize(
     ("weight", "cause"), [("month", "changes within"), ("minus", "negative"), (3, "name of a")]
 )
