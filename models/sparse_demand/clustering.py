@@ -49,7 +49,7 @@ class Fitted(NamedTuple):
         selected = np.mean(fit.coef != 0, axis=0) >= 0.5
         selected[0] = True
         terms = dictionary.matrix[:, selected] * root
-        directions = np.eye(len(selected))[:, selected] @ whitening(terms)
+        directions = np.eye(len(selected))[:, selected] @ whitening(terms.T @ terms)
         basis = terms @ directions[selected]
         own = crossed(code, dictionary.design.rows.unit)
 

@@ -138,16 +138,19 @@ def weighted_gram(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return matrix.T @ matrix
 
 
-def whitening(matrix: np.ndarray) -> np.ndarray:
-    """What turns these columns, which must be of like size, into an orthonormal basis."""
-    values, vectors = np.linalg.eigh(matrix.T @ matrix)
+def whitening(gram: np.ndarray) -> np.ndarray:
+    """What turns columns of like size, with this Gram matrix, into an orthonormal basis."""
+    values, vectors = np.linalg.eigh(gram)
     spanned = values > 1e-11 * values[-1]
     return vectors[:, spanned] / np.sqrt(values[spanned])
 
 
-def weighted_sd(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-    centred = values - np.average(values, axis=0, weights=weights)
-    return np.sqrt(np.average(centred**2, axis=0, weights=weights))
+def mean_and_sd(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Along the first axis."""
+    mean = weights @ values / weights.sum()
+    squares = values - mean
+    squares *= squares
+    return mean, np.sqrt(weights @ squares / weights.sum())
 
 
 def standardising(
@@ -155,13 +158,13 @@ def standardising(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Means and standard deviations that leave a first column of ones as it is, and turn any
     other constant into zeros."""
+    weights = np.ones(len(matrix)) if weights is None else weights
     centre, scale = np.empty((2, matrix.shape[1]))
     for start in range(0, len(scale), 32):  # a few at a time, to make no copy of the whole
         some = slice(start, start + 32)
-        centre[some] = np.average(matrix[:, some], axis=0, weights=weights)
-        scale[some] = weighted_sd(matrix[:, some], weights)
+        centre[some], scale[some] = mean_and_sd(matrix[:, some], weights)
     constant = scale <= 1e-12 * np.abs(centre)
-    centre[constant] = matrix[0 if weights is None else weights.argmax(), constant]
+    centre[constant] = matrix[weights.argmax(), constant]
     scale[constant] = 1.0
     centre[0] = 0.0
     return centre, scale

@@ -106,7 +106,7 @@ class Debiased:
 
     @cached_property
     def extreme(self) -> np.ndarray:
-        return extreme_units(self.dictionary)
+        return extreme_units(self.fits[0].split)
 
     @cached_property
     def _anchored(self) -> "Debiased | None":

@@ -13,7 +13,7 @@ from ...data.formulas.design import Design
 from ...data.formulas.rows import Part
 from ...inference.estimation.equations import COLLINEAR
 from ...inference.running.imports import Tensor
-from .control import FirstStage, standardising, weighted_sd
+from .control import FirstStage, mean_and_sd, standardising
 
 
 class Collinear(NamedTuple):
@@ -44,7 +44,7 @@ class Control:
 
     @classmethod
     def of(cls, stage: FirstStage, degree: int) -> "Control":
-        sd = float(weighted_sd(stage.residual(coef := stage.coef()), stage.row_weights))
+        sd = float(mean_and_sd(stage.residual(coef := stage.coef()), stage.row_weights)[1])
         if not sd > 1e-8 * stage.outcome.std():
             raise IdentificationError(
                 f"The instrument predicts {stage.design.terms[stage.position]} exactly, so there "
@@ -115,9 +115,8 @@ class Dictionary:
         by_row = weights[design.rows.unit]
         centre, scale = standardising(design.matrix, by_row)
         if control is not None:
-            terms = control.terms(control.functions)
-            centre = np.append(centre, np.average(terms, axis=0, weights=by_row))
-            scale = np.append(scale, weighted_sd(terms, by_row))
+            mean, sd = mean_and_sd(control.terms(control.functions), by_row)
+            centre, scale = np.append(centre, mean), np.append(scale, sd)
         return cls(design, control, centre, scale, weights)
 
     def on(self, design: Design) -> "Dictionary":

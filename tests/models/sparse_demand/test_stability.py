@@ -29,6 +29,10 @@ def engel(frame, instrument="income", **options):
     return hx.SparseDemand(ENGEL, hx.panel(frame), instrument, **options)
 
 
+def leverages_of(model):
+    return leverages(hx.estimators.DebiasedLasso().fitted(model.story, hx.Run(1)).fits[0].split)
+
+
 def over_seeds(model, **options):
     return np.vstack([numbers(model.fit(seed=n, **options).effect(BUDGET)) for n in range(6)]).T
 
@@ -60,7 +64,7 @@ def test_coefficients_and_bootstraps_are_anchored_too():
 
 def test_ordinary_data_keep_the_plain_cross_fit():
     model = sparse_demand(shoppers(400, 3, 6))
-    assert leverages(model.story.dictionary).max() > 0.5
+    assert leverages_of(model).max() > 0.5
     ours, plain = model.fit(seed=1), model.fit(seed=1, anchor=False)
     assert_allclose(numbers(ours), numbers(plain), rtol=1e-12)
     for effect in (BUDGET, ELASTICITY):
@@ -74,9 +78,18 @@ def test_a_units_leverage_is_that_of_all_its_rows_together():
     model = sparse_demand(frame, "share_0 ~ log(price_0) + log(price_1) + rare", None)
     x = np.column_stack([np.ones(400), np.log(frame[["price_0", "price_1"]])])
     hat = (x @ np.linalg.pinv(x))[28:32, 28:32]
-    found = leverages(model.story.dictionary)
+    found = leverages_of(model)
     assert found[7] == pytest.approx(np.linalg.eigvalsh(hat).max())
     assert np.delete(found, 7).max() < 0.2
+
+
+@pytest.mark.parametrize("rows", [150, 1500])
+def test_an_extreme_unit_is_found_among_many_terms(rows):
+    frame = shoppers(rows, 1, 60)
+    frame.loc[7, "price_30"] *= 10
+    found = leverages_of(sparse_demand(frame, instrument=None))
+    assert found[7] > 0.9
+    assert np.median(found) < 0.1
 
 
 def test_what_anchoring_cannot_mend_is_reported():
