@@ -174,11 +174,13 @@ def test_a_clusters_own_dummy_keeps_its_error_by_unit(frame):
     assert np.all((ratio > 0.999) & (ratio < 1.5))
 
 
-def test_shocks_that_dummies_fit_are_counted_once():
+@pytest.mark.filterwarnings("ignore:Clustered by week")
+@pytest.mark.parametrize("dummies", ["", " + C(week)"])
+def test_shocks_that_the_terms_fit_are_counted_once(dummies):
     """The revenue of a tiny tax is a plain mean, and so has its clustered error."""
-    model = shared_prices("week", prices=2)
+    model = shared_prices("week", prices=2 if dummies else 15)
     data = model.data
-    fit = hx.SparseDemand(f"{model.formula} + C(week)", data).fit(seed=1, cluster="week")
+    fit = hx.SparseDemand(model.formula + dummies, data).fit(seed=1, cluster="week")
     spent = (data.share_0 * data.expenditure).groupby(data.time).mean()
     [[_, error]] = numbers(fit.effect(hx.TaxRevenue("price_0", 1e-4))) / 1e-4
     assert error == pytest.approx(spent.std(ddof=1).item() / np.sqrt(40), rel=0.03)
