@@ -25,6 +25,7 @@ from hicksian.models.welfare.effects import (
 from hicksian.validation.comparison import Comparison, compare
 
 ESTIMATORS = {
+    "auto": "Auto ridge",
     "cross_section": "Debiased Lasso",
     "pooled": "Pooled OLS",
     "fixed_effects": "Fixed effects",
@@ -68,9 +69,10 @@ class WelfareAnalysis:
         """How to read the table."""
         return (
             f"Standard errors are in brackets. Money is in {self.money}. The bounds hold if all "
-            f"goods are normal. Quartiles are of each {self.unit}'s mean expenditure. The Lasso "
-            "and pooled OLS read the data as a cross-section. Only the Lasso, the ridge and its "
-            "bootstrap let a quartile differ from the common equation."
+            f"goods are normal. Quartiles are of each {self.unit}'s mean expenditure. The auto "
+            f"ridge counts every {self.unit} alike. The debiased ridge has a fixed penalty, and "
+            "the bootstrap is of it. The Lasso and pooled OLS read the data as a cross-section. "
+            "Only the Lasso and the ridges let a quartile differ from the common equation."
         )
 
     @property
@@ -119,7 +121,7 @@ def analyse(
     draws: int = 1000,
     announce: Callable[[str], object] = lambda step: None,
 ) -> WelfareAnalysis:
-    """Fit a share equation six ways, and put the same three questions to each."""
+    """Fit a share equation seven ways, and put the same three questions to each."""
     price = f"price_{good}"
 
     def effects(by: Quantiles | None) -> dict[str, Effect]:
@@ -139,12 +141,13 @@ def analyse(
     answers = _cross_section(panel, good, others, instrument, seed, questions)
     if answers:
         results = {"cross_section": answers[None], **results}
+    results = {"auto": model.fit(penalty="auto"), **results}
     named = {ESTIMATORS[name]: result for name, result in results.items()}
 
     def answer(name: str, effect: Effect) -> Comparison:
         announce(name)
         ready = {ESTIMATORS["cross_section"]: answers[effect]} if answers else {}
-        return compare(named | ready, effect=effect, reference=ESTIMATORS["ridge"])
+        return compare(named | ready, effect=effect, reference=ESTIMATORS["auto"])
 
     overall, by_quartile = ({n: answer(n, e) for n, e in asked.items()} for asked in questions)
     return WelfareAnalysis(model, good, rise, results, overall, by_quartile)

@@ -13,7 +13,7 @@ from rich.text import Text
 
 import hicksian as hx
 from hicksian import reading
-from hicksian.analysis import WelfareAnalysis, analyse, in_columns, prepare_folder
+from hicksian.analysis import GROUPS, WelfareAnalysis, analyse, in_columns, prepare_folder
 from hicksian.console import complain, console, number_or_name, remark_on, reporting_mistakes
 from hicksian.index_command import index
 
@@ -27,7 +27,9 @@ app = typer.Typer(
 Good = Annotated[str, typer.Option(help="The good whose price changes.")]
 Rise = Annotated[float, typer.Option(help="The change as a proportion: 0.10 is a rise of 10%.")]
 Output = Annotated[Path, typer.Option(help="The folder for the report and the saved results.")]
-Penalty = Annotated[str, typer.Option(help="The ridge penalty: a number, or empirical_bayes.")]
+Penalty = Annotated[
+    str, typer.Option(help="Of the ridge beside the automatic one: a number, or empirical_bayes.")
+]
 Degree = Annotated[int, typer.Option(help="Of the polynomials in own price and expenditure.")]
 Draws = Annotated[
     int, typer.Option(help="For the bootstrap, and for each of two posterior chains.")
@@ -155,17 +157,18 @@ def _run(
 
 
 def _table(analysis: WelfareAnalysis) -> Table:
+    """Estimators run down the page, so that it fits 80 columns."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     table.add_column(overflow="fold")
-    for name in analysis.estimators:
-        table.add_column(name.replace(" ", "\n"), justify="right", overflow="fold")
-    for (quantity, group), cells in in_columns(analysis.table()).items():
-        if group == "all":
-            table.add_section()
-            table.add_row(quantity.removesuffix(" bound"), style="bold")
-        first, _, second = group.partition(" ")  # one word a row fits 80 columns
-        table.add_row(f"  {first}", *(f"{estimate} " for estimate, _ in cells))
-        table.add_row(f"  {second}", *(Text(error, "dim") for _, error in cells))
+    for group in GROUPS.values():
+        table.add_column(group, justify="right", overflow="fold")
+    cells = in_columns(analysis.table())
+    for quantity in dict.fromkeys(quantity for quantity, _ in cells):
+        table.add_section()
+        table.add_row(quantity.replace(", ", ",\n"), style="bold")
+        for number, name in enumerate(analysis.estimators):
+            row = (cells[quantity, group][number] for group in GROUPS.values())
+            table.add_row(f"  {name}", *(Text.assemble(x, " ", (error, "dim")) for x, error in row))
     return table
 
 

@@ -20,8 +20,8 @@ from hicksian.validation.revealed_preference import weak_axiom
 
 
 def answer(analysis: WelfareAnalysis) -> str:
-    """The finding in words, from the debiased ridge."""
-    estimates = analysis.table()["estimate"].xs(ESTIMATORS["ridge"], level="estimator").to_dict()
+    """The finding in words, from the ridge with the automatic penalty."""
+    estimates = analysis.table()["estimate"].xs(ESTIMATORS["auto"], level="estimator").to_dict()
 
     def bounds(quantity: str, group: str) -> str:
         ends = (estimates[f"{quantity}, {end} bound", group] for end in ("lower", "upper"))
@@ -29,7 +29,7 @@ def answer(analysis: WelfareAnalysis) -> str:
 
     cost = "Equivalent variation"
     return (
-        f"By the debiased ridge, the average cost is {bounds(cost, 'all')}, in {analysis.money}: "
+        f"By the auto ridge, the average cost is {bounds(cost, 'all')}, in {analysis.money}: "
         f"{bounds(cost, 'lowest quartile')} in the lowest quartile of expenditure and "
         f"{bounds(cost, 'highest quartile')} in the highest. The upper bound on deadweight loss is "
         f"{number(estimates['Deadweight loss, upper bound', 'all'], 2)}, and the own-price "
@@ -47,12 +47,12 @@ def write(analysis: WelfareAnalysis, path: Path) -> None:
         f'<p class="key">{escape(analysis.key)}</p>',
         _section(
             "Do the methods agree?",
-            f"Pooled OLS compares one {analysis.unit} with another, as does the debiased "
-            "Lasso with "
-            "a more flexible equation. Fixed effects compares each "
-            "with itself, but gives all the same slopes. The ridge and the posterior let slopes "
-            "differ. The bootstrap resamples the ridge; a posterior that is narrower owes the "
-            "difference to its assumptions, such as equal noise.",
+            f"Pooled OLS compares one {analysis.unit} with another, as does the debiased Lasso "
+            "with a more flexible equation. Fixed effects compares each with itself, but gives all "
+            "the same slopes. The ridges and the posterior let slopes differ, and only the auto "
+            "ridge stays right if slopes go with how much prices move. The bootstrap resamples "
+            "the debiased ridge; a posterior that is narrower owes the difference to its "
+            "assumptions, such as equal noise.",
             *(comparison.plot() for comparison in analysis.overall.values()),
         ),
         _section(
@@ -62,15 +62,19 @@ def write(analysis: WelfareAnalysis, path: Path) -> None:
         ),
         _section(
             "Does the penalty matter?",
-            f"A small penalty counts every {analysis.unit} alike, at a price in noise; a large one "
-            "approaches fixed effects. A debiased curve that drifts suggests that slopes are "
-            "related to price variation. Without debiasing, the elasticity is pulled to -1.",
+            "A large penalty approaches fixed effects, which leans towards those whose prices "
+            "move most. A debiased curve that drifts suggests that slopes are related to price "
+            "variation. A small penalty removes that bias only if each "
+            f"{analysis.unit} has more periods than the equation has terms, so rely on the auto "
+            "ridge and not on the left end of this curve. Without debiasing, the elasticity is "
+            "pulled to -1.",
             model.penalty_path().effect(elasticity).plot(),
         ),
         _section(
             "Whose responses are measured?",
-            f"The weight of each {analysis.unit}'s slopes in the elasticity, relative to equal "
-            "weights. Those near zero never saw the price move, so others stand in for them.",
+            f"The weight of each {analysis.unit}'s slopes in the elasticity under fixed "
+            "penalties, relative to equal weights. Those near zero hardly saw the price move, so "
+            "others stand in for them.",
             model.plot_identification(elasticity),
         ),
         _provenance(analysis),

@@ -384,6 +384,18 @@ class InformativeWeights(Note):
     category = IdentificationWarning
 
 
+class UnstableEstimate(Note):
+    """An estimate would change materially with another seed.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    """
+
+    category = IdentificationWarning
+
+
 class DependsOnUnits(Note):
     """The estimate would change with the units of measurement.
 

@@ -19,6 +19,8 @@ class Shoppers:
     periods: tuple[int, int] = (12, 12)
     seasons: bool = False
     other_prices: int = 0
+    correlation: float = 0.0
+    """Of each other price with the first."""
 
     @property
     def formula(self) -> str:
@@ -34,11 +36,12 @@ class Shoppers:
         spread = 0.05 + (rng.exponential(0.15, units) if self.skewed else 0.3 * rng.random(units))
         slope = rng.normal(SLOPE + self.relation * (spread - 0.2), 0.04)
         season = self.seasons * np.sin(frame["month"].to_numpy())
-        log_price = rng.normal(0.05 * season, spread[own])
+        move = rng.normal(size=len(own))
+        log_price = 0.05 * season + spread[own] * move
         share = rng.normal(0.3, 0.03, units)[own] + slope[own] * log_price + 0.02 * season
         prices = {"price": np.exp(log_price)}
         for k in range(self.other_prices):
-            other = rng.normal(0, 0.2, len(own))
+            other = 0.2 * rng.normal(self.correlation * move, np.sqrt(1 - self.correlation**2))
             share += rng.normal(0.005, 0.01, units)[own] * other
             prices[f"price_{k}"] = np.exp(other)
         return frame.assign(share=rng.normal(share, 0.02), **prices)

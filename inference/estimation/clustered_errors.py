@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -64,16 +64,16 @@ def clustered(statistic: Statistic, data: xr.Dataset, names: tuple[str, ...]) ->
                 "one-way variance is used."
             )
         )
-    influence, reweighted = _for_bootstraps(sums, variance)
+    units, influence, reweighted = _for_bootstraps(sums, variance)
     return replace(
         statistic,
         std_error=std_error,
-        units=len(influence),
-        influence=lambda: influence,
+        units=units,
+        influence=influence,
         reweighted=reweighted,
         notes=tuple(notes),
         diagnostics=statistic.diagnostics | diagnostics,
-        details=_with_covariance(statistic.details, _scaled_to(sums.covariance, std_error)),
+        details=_with_covariance(statistic.details, sums.covariance, std_error),
         rows=None,
         only_wild=reweighted is None and statistic.reweighted is not None,
     )
@@ -91,9 +91,15 @@ class _Sums:
         return np.nan_to_num(self.statistic.influence())
 
     @cached_property
-    def correction(self) -> float:
+    def widening(self) -> np.ndarray:
+        """For each value, the small-sample factor on its standard error."""
         own = self.rows.correction
-        return self.clusters.correction if own is None else own(self.clusters)
+        correction = self.clusters.correction if own is None else own(self.clusters)
+        return np.sqrt(correction) * np.ones(self.by_unit.shape[1])
+
+    @property
+    def correction(self) -> np.ndarray:
+        return np.outer(self.widening, self.widening)
 
     @cached_property
     def unmeasured(self) -> np.ndarray:
@@ -162,31 +168,29 @@ def _scaled_to(covariance: np.ndarray, std_error: np.ndarray) -> np.ndarray:
     return correlation * np.outer(scale, scale)
 
 
-def _with_covariance(details: xr.Dataset, covariance: np.ndarray) -> xr.Dataset:
+def _with_covariance(details: xr.Dataset, covariance: np.ndarray, sd: np.ndarray) -> xr.Dataset:
     """A ``covariance`` in the details is that of the first values."""
     if "covariance" not in details:
         return details
     own = details["covariance"]
     size = round(np.sqrt(own.size))
-    return details.assign(covariance=own.copy(data=covariance[:size, :size].reshape(own.shape)))
+    first = _scaled_to(covariance[:size, :size], sd[:size])
+    return details.assign(covariance=own.copy(data=first.reshape(own.shape)))
 
 
 def _for_bootstraps(
     sums: _Sums, variance: np.ndarray
-) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray] | None]:
-    """Influence values that give this variance, and the estimate under weights on the clusters."""
+) -> tuple[int, Callable[[], np.ndarray], Callable[[np.ndarray], np.ndarray] | None]:
+    """How many influence values there are, values that give this variance, and the estimate under
+    weights on the clusters."""
     clusters = sums.clusters
     if clusters.hold_units != [True]:
-        # Normal multipliers need only a root of the covariance. Both signs give it no skewness.
-        sd = np.sqrt(variance)
-        values, vectors = np.linalg.eigh(_scaled_to(sums.covariance, np.ones(len(sd))))
-        root = (vectors * np.sqrt(values.clip(min=0))) @ vectors.T * sd
-        return np.vstack([root, -root]) * np.sqrt(2) * len(root), None
+        return 2 * len(variance), partial(_root_as_influence, sums.covariance, variance), None
     [code] = clusters.codes
-    influence = sums.by_cluster(code) * clusters.counts[0] * np.sqrt(sums.correction)
+    influence = sums.by_cluster(code) * clusters.counts[0] * sums.widening
     by_unit = sums.statistic.reweighted
     if by_unit is None:
-        return influence, None
+        return len(influence), lambda: influence, None
     cluster = sums.cluster_of_unit(code)
     estimate = flatten(sums.statistic.estimate)
     widening = np.sqrt(clusters.correction)
@@ -199,7 +203,14 @@ def _for_bootstraps(
             found.append(by_unit(weights / weights.mean(axis=1, keepdims=True)))
         return estimate + widening * (np.concatenate(found) - estimate)
 
-    return influence, reweighted
+    return len(influence), lambda: influence, reweighted
+
+
+def _root_as_influence(covariance: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Normal multipliers need only a root of the covariance. Both signs give it no skewness."""
+    values, vectors = np.linalg.eigh(_scaled_to(covariance, np.ones(len(variance))))
+    root = (vectors * np.sqrt(values.clip(min=0))) @ vectors.T * np.sqrt(variance)
+    return np.vstack([root, -root]) * np.sqrt(2) * len(root)
 
 
 def _on_few_clusters(clusters: Clusters) -> list[Note]:

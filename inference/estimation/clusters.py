@@ -101,7 +101,7 @@ class RowParts:
         influence values. Without it, a cluster must hold whole units.
     correction : callable, optional
         From the clusters to the small-sample factor on a variance that comes from those influence
-        values. By default it is G/(G-1).
+        values, or to one for each value. By default it is G/(G-1).
     at_least_by_unit : callable, optional
         From the clusters to the values that they cannot measure, such as a period's own dummy.
         These keep their error by unit if it is larger.
@@ -113,7 +113,7 @@ class RowParts:
     positions: np.ndarray
     unit: np.ndarray
     influence: Callable[[np.ndarray], np.ndarray] | None = None
-    correction: Callable[[Clusters], float] | None = None
+    correction: Callable[[Clusters], float | np.ndarray] | None = None
     at_least_by_unit: Callable[[Clusters], np.ndarray] | None = None
     tests: Callable[[Clusters | None], tuple[dict[str, Any], tuple[Note, ...]]] | None = None
 

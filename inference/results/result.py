@@ -173,7 +173,10 @@ class Result(Estimates):
             record = with_method(replace(record, description=description), sampling)
             return posterior_result(Posterior(draws, self.diagnostics, notes), record, self.source)
         if weights is not None and weights != record.tuning.get("weights"):
-            raise OptionError(f"A fit's effects have the fit's weights: fit(weights={weights!r}).")
+            raise OptionError(
+                "Only a posterior's effect takes weights. A fit's effects have those of "
+                f"fit(weights={weights!r}), in the families that take them."
+            )
         if not population:
             raise IdentificationError("Only a posterior gives the effect for these units alone.")
         return to_result(source_of(self).statistic(record), record, self.source)

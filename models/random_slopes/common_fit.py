@@ -41,7 +41,8 @@ class CommonFit:
         if weights.all():
             kept = terms.partialled(response.between).kept
         else:
-            kept = terms.independent(weights, response.between)
+            centred = terms.centred_gram(weights, response.between)
+            kept = terms.independent(centred, weights, response.between)
 
         weighted = terms.weighted(row_weight).T
         own = (weighted @ table.columns)[:, [*range(table.moments.slopes), -1]]

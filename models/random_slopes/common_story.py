@@ -65,7 +65,7 @@ class CommonStory:
         between = self.centre is not None
         partialled = self.terms.partialled(between)
         x = partialled.moments.x
-        own = self.terms.centred_gram(rows.weights, between)[np.ix_(self.kept, self.kept)]
+        own = partialled.gram[np.ix_(self.kept, self.kept)]
         shared = partialled.coef[self.kept][:, x]
         left = partialled.moments.pooled(rows.weights, between)[x, x]
         variance = np.diag(np.linalg.inv(own / len(rows)))

@@ -58,6 +58,8 @@ class Partialled:
 
     kept: np.ndarray
     """The common columns that are not redundant."""
+    gram: np.ndarray
+    """Of all common columns, centred."""
     coef: np.ndarray
     """(common columns, other columns), with zeros for the redundant ones."""
     moments: UnitMoments
@@ -131,14 +133,13 @@ class CommonTerms:
             return self.gram(weights) - np.outer(totals, totals) / rows.sum()
         return self.gram(weights) - quadratic(self.means, rows[:, None, None])
 
-    def independent(self, weights: np.ndarray, between: bool) -> np.ndarray:
-        """The columns to estimate. A redundant dummy that is absorbed changes no other
-        coefficient, and is left out. Any other redundant term is an error."""
+    def independent(self, centred: np.ndarray, weights: np.ndarray, between: bool) -> np.ndarray:
+        """The columns to estimate, from their ``centred`` Gram matrix. A redundant dummy that is
+        absorbed changes no slope, and is left out. Any other redundant term is an error."""
         from scipy.linalg.lapack import dpstrf
 
-        gram = self.centred_gram(weights, between)
         size = np.sqrt((weights[self.design.rows.unit] @ self.matrix.power(2)).clip(1e-300))
-        gram /= np.outer(size, size)
+        gram = centred / np.outer(size, size)
         count = len(self.reported)
         absorbed = np.arange(count, len(gram))
         if len(absorbed):
@@ -174,16 +175,17 @@ class CommonTerms:
     def partialled(self, between: bool) -> Partialled:
         if between not in self._partialled:
             rows = self.design.rows
-            kept = self.independent(rows.weights, between)
+            gram = self.centred_gram(rows.weights, between)
+            kept = self.independent(gram, rows.weights, between)
             totals = rows.weights * rows.counts
             centres = self.table.moments.mean
             if between:
                 centres = np.broadcast_to(np.average(centres, 0, totals), centres.shape)
             cross = self.weighted(rows.weights).T @ self.table.columns
             cross -= self.means.T @ (totals[:, None] * centres)
-            coef = solve_on(kept, self.centred_gram(rows.weights, between), cross)
+            coef = solve_on(kept, gram, cross)
             self._partialled[between] = Partialled(
-                kept, coef, unit_moments(self.design, self.less(coef))
+                kept, gram, coef, unit_moments(self.design, self.less(coef))
             )
         return self._partialled[between]
 

@@ -8,7 +8,7 @@ its rows rescaled. Penalties are relative to the regressors' covariance, so unit
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,8 +23,11 @@ from .responses import Response
 from .ridge import debiased_average, solve_ridges, with_constants
 
 ON_FOCUS = 0.003
-ON_OTHERS = 0.1
-"""The penalties at ``TUNED_AT`` units, relative to a typical unit's variance."""
+ON_OTHERS = (0.1, 10.0)
+"""The penalties at ``TUNED_AT`` units, relative to a typical unit's variance. A block that is out
+of focus gets the least if the others explain the part ``ENTANGLED`` of it, since its slopes would
+otherwise leak into theirs. One that moves on its own gets the most, which spares their variation."""
+ENTANGLED = 0.3
 TUNED_AT = 500
 """The penalties fall with the root of the number of units, so that the bias stays as small a part
 of the standard error."""
@@ -52,8 +55,13 @@ class Focus:
     blocks: list[np.ndarray]
     penalty: np.ndarray
     """(slopes, slopes): that of the one ridge that is solved."""
+    least_penalty: np.ndarray
+    """That of the units' own fits, against which common terms are measured."""
     relief: np.ndarray
     """For each block, its penalty when it is in focus, over its penalty in that ridge."""
+    partialling: np.ndarray
+    """(slopes, slopes): how much of the other terms' equations to take off a block's own, so that
+    it is as if their average slopes came from the ridge with that block in focus."""
 
     @classmethod
     def of(cls, design: Design, pooled: np.ndarray, counts: np.ndarray, each: EachBlock) -> "Focus":
@@ -70,11 +78,32 @@ class Focus:
             metric[np.ix_(block, block)] = typical(size) * shape[np.ix_(block, block)]
         small = small_penalty(len(counts))
         if len(blocks) == 1:
-            return cls(blocks, small * metric, np.ones(1))
+            return cls(blocks, small * metric, small * metric, np.ones(1), 0 * metric)
+        metric *= small / ON_FOCUS
+        penalty = metric * _out_of_focus(shape, blocks)
         # The other terms use up some of a block's variation, so its penalty follows what is left.
-        penalty = small * ON_OTHERS / ON_FOCUS * metric
         odds = np.concatenate(each(lambda part: _odds(part, penalty, blocks)))
-        return cls(blocks, penalty, small * np.array([typical(x) for x in odds.T]))
+        relief = small * np.array([typical(x) for x in odds.T])
+        found = cls(blocks, penalty, ON_OTHERS[0] * metric, relief, 0 * metric)
+        partialling = np.zeros_like(metric)
+        for block, jacobian in zip(blocks, np.sum(each(found.jacobians), axis=0), strict=True):
+            others = np.setdiff1d(np.arange(len(shape)), block)
+            own, rest = (jacobian[np.ix_(x, others)] for x in (block, others))
+            partialling[np.ix_(block, others)] = np.linalg.solve(rest.T, own.T).T
+        return replace(found, partialling=partialling)
+
+    def jacobians(self, moments: UnitMoments) -> np.ndarray:
+        """(blocks, slopes, slopes): the sum of the units' shrinkage, with each block in focus."""
+        shrinkage = solve_ridges(moments.within, np.ones(len(moments.counts)), self.penalty)[
+            ..., :-1
+        ]
+        focused = self._rescaled(shrinkage, shrinkage)
+        found = np.tile(shrinkage.sum(axis=0), (len(self.blocks), 1, 1))
+        for total, block, relief in zip(found, self.blocks, self.relief, strict=True):
+            for term in block:
+                total -= (1 - relief) * shrinkage[:, :, term].T @ focused[:, term]
+            total[block] = focused[:, block].sum(axis=0)
+        return found
 
     def average(self, moments: UnitMoments, weights: np.ndarray) -> Average:
         solved = solve_ridges(moments.within, np.ones(len(weights)), self.penalty)
@@ -83,14 +112,27 @@ class Focus:
 
         def response() -> Response:
             inverse = np.linalg.inv(moments.gram + self.penalty)
-            return Response.of_slopes(moments, self._in_focus(inverse, solved), inverse)
+            fitted = inverse
+            if len(self.blocks) > 1:
+                fitted = np.linalg.inv(moments.gram + self.least_penalty)
+            return Response.of_slopes(moments, self._in_focus(inverse, solved), fitted)
 
         return debiased_average(fits, weights, response, keeps_equations=True)
 
     def _in_focus(self, rows: np.ndarray, shrinkage: np.ndarray) -> np.ndarray:
-        """Each block's ``rows`` as they would be under its own small penalty."""
+        """From the one ridge's ``rows`` to each block's equations, with the others solved out."""
         if len(self.blocks) == 1:
             return rows
+        focused = self._rescaled(rows, shrinkage)
+        leak = self.partialling @ shrinkage
+        regained = np.zeros_like(self.partialling)
+        for block, relief in zip(self.blocks, self.relief, strict=True):
+            regained[np.ix_(block, block)] = 1 - relief
+        others = leak if rows is shrinkage else self.partialling @ rows
+        return focused + (regained * leak[..., : len(regained)]) @ focused - others
+
+    def _rescaled(self, rows: np.ndarray, shrinkage: np.ndarray) -> np.ndarray:
+        """Each block's ``rows`` as they would be under its own small penalty."""
         divisor = np.ones(rows.shape[:2])
         for block, relief in zip(self.blocks, self.relief, strict=True):
             if len(block) == 1:
@@ -138,6 +180,18 @@ def _sizes(moments: UnitMoments, shape: np.ndarray, blocks: list[np.ndarray]) ->
         inverse[np.ix_(block, block)] = scaled_inverse(shape[np.ix_(block, block)])
     by_term = np.einsum("ijk,jk->ij", moments.gram, inverse)
     return np.column_stack([by_term[:, block].mean(axis=1) for block in blocks])
+
+
+def _out_of_focus(shape: np.ndarray, blocks: list[np.ndarray]) -> np.ndarray:
+    """For each term, the penalty on its block while another is in focus."""
+    inverse = scaled_inverse(shape)
+    least, most = ON_OTHERS
+    found = np.empty(len(shape))
+    for block in blocks:
+        own = np.ix_(block, block)
+        explained = 1 - len(block) / np.sum(shape[own] * inverse[own])
+        found[block] = np.clip(least * (ENTANGLED / max(explained, 1e-6)) ** 2, least, most)
+    return found
 
 
 def _odds(moments: UnitMoments, penalty: np.ndarray, blocks: list[np.ndarray]) -> np.ndarray:

@@ -8,7 +8,7 @@ part of the clusters' shocks. The variance is corrected for that part.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -84,8 +84,9 @@ class ByRow:
 
     def parts(self) -> RowParts:
         rows = self.fits[0].fit.dictionary.design.rows
-        correction: Any = self._correction
-        return RowParts(rows.positions, rows.unit, self.influence, correction, self._unmeasured)
+        return RowParts(
+            rows.positions, rows.unit, self.influence, self._correction, self._unmeasured
+        )
 
     def _unmeasured(self, clusters: Clusters) -> np.ndarray:
         """The coefficients of a cluster's own terms, such as its dummy. The constant is then that

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...data.errors import IdentificationWarning, counted, listed
-from ...data.notes import DoubtfulExogeneity, FewUnits, Note
+from ...data.errors import counted, listed
+from ...data.notes import DoubtfulExogeneity, FewUnits, Note, UnstableEstimate
 from ...inference.estimation.first_stage import wald
 from ...inference.estimation.statistic import ROUNDING, Statistic, sandwich_error
 from ...inference.labelled.flat import flatten, labels
@@ -20,18 +20,6 @@ SUSPECT = 0.4
 OTHER_SEEDS = 5
 BEYOND_CHANCE = 2
 """How many standard errors a few units must move the first stage by."""
-
-
-class UnstableEstimate(Note):
-    """An estimate would change materially with another seed.
-
-    Parameters
-    ----------
-    message : str
-        What is wrong, and what to do about it.
-    """
-
-    category = IdentificationWarning
 
 
 def differs(plain: Statistic, anchored: Statistic, allowed: np.ndarray) -> bool:

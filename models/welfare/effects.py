@@ -285,7 +285,8 @@ class EquivalentVariation(PriceChange):
         The derivative of quantity with respect to expenditure, for a family that knows only average
         demand. One number gives one estimate: with 0, the upper bound for a normal good. A pair
         gives both bounds, along ``bound``. So do "normal_goods" (0 to 1/price) and "quantile" (0 to
-        20 times the largest slope in quantile regressions, but at most 1/price).
+        20 times the largest slope in quantile regressions, but at most 1/price, and wider if those
+        quantiles miss the buyers).
     by : str or Quantiles, optional
         A column of categories, or ``Quantiles``, for an effect in each subgroup.
     expenditure : str, optional

@@ -31,7 +31,11 @@ def test_welfare_on_a_users_file(frame, model, tmp_path):
     effect = hx.DeadweightLoss("price_soda", 0.2, by=hx.Quantiles("expenditure"))
     expected = float(model.fit("fixed_effects").effect(effect).estimate.effect.sel(group="Q4"))
     table = pd.read_csv(tmp_path / "out" / "welfare.csv", index_col=[0, 1, 2])
-    assert len(table) == 5 * 3 * 6
+    assert len(table) == 5 * 3 * 7
+    automatic = model.fit(penalty="auto").effect(hx.Elasticity("price_soda")).estimate.effect.item()
+    assert table.index[0][2] == "Auto ridge"
+    assert table.estimate.iloc[0] == pytest.approx(automatic)
+    assert f"elasticity is {automatic:.2f}" in " ".join(done.output.split())
     key = ("Deadweight loss, upper bound", "highest quartile", "Fixed effects")
     assert table.estimate.to_dict()[key] == pytest.approx(expected)
     assert any(abs(float(shown) - expected) < 5e-4 for shown in re.findall(r"\d\.\d+", done.output))

@@ -32,17 +32,18 @@ def test_each_slope_comes_from_a_ridge_in_which_it_alone_is_almost_free():
     model = model_of(frame)
     focus = model.story.sample().focus
     assert [len(block) for block in focus.blocks] == [1, 1, 1]
-    scores, jacobians = np.zeros(3), np.zeros((3, 3))
+    scores, jacobians = np.zeros((3, 3)), np.zeros((3, 3, 3))
     for rows in by_household(frame):
         x = np.log(rows[["price_soda", "price_milk", "expenditure"]].to_numpy())
         x -= x.mean(axis=0)
         for term in range(3):
             penalty = focus.penalty.copy()
             penalty[term, term] *= focus.relief[term]
-            weights = np.linalg.solve(x.T @ x + len(x) * penalty, x.T)[term]
+            weights = np.linalg.solve(x.T @ x + len(x) * penalty, x.T)
             scores[term] += weights @ rows.share_soda
             jacobians[term] += weights @ x
-    assert_allclose(model.fit(penalty="auto").estimate.coef[1:], np.linalg.solve(jacobians, scores))
+    expected = np.diag(np.linalg.solve(jacobians, scores[..., None])[..., 0])
+    assert_allclose(model.fit(penalty="auto").estimate.coef[1:], expected)
     assert np.all(focus.relief * np.diag(focus.penalty) < 0.1 * small_penalty(60))
 
 
