@@ -11,6 +11,7 @@ FAMILIES = (
     "share_systems",
     "random_coefficients",
     "random_slopes",
+    "related_slopes",
     "sparse_demand",
     "stayers",
     "translog",
