@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from ...data.errors import IdentificationError
 from .curves import Plan, Sample, Smoothed, trend_of
-from .probits import least_squares, probit, probit_influence, pseudo_inverse
+from .probits import least_squares, least_squares_influence, probit, probit_influence
 
 ARMS = ("control", "treated")
 PERIODS = ("first", "second")
@@ -46,14 +46,19 @@ class CellFit:
     cell: Cell
     method: str
     weights: np.ndarray
+    usual_weight: np.ndarray
+    """What ``weights`` were divided by, so that a unit of each arm counts for one on average. The
+    damping of the kernel regressions is in numbers of units."""
     coef: np.ndarray
     plan: Plan | None = None
 
     @classmethod
-    def of(cls, cell: Cell, method: str, bandwidth: float) -> "CellFit":
-        found = cls(cell, method, np.ones(len(cell.treated)), np.empty(0)).refitted(
-            cell, np.ones(len(cell.treated))
-        )
+    def of(cls, cell: Cell, weights: np.ndarray, method: str, bandwidth: float) -> "CellFit":
+        arm = cell.treated.astype(int)
+        usual = (np.bincount(arm, weights) / np.bincount(arm))[arm]
+        if method in BASELINES:  # one regression pools the arms
+            usual = np.full(len(arm), weights.mean())
+        found = cls(cell, method, weights, usual, np.empty(0)).refitted(cell, weights)
         return (
             replace(found, plan=Plan.of(found.sample, bandwidth)) if method in SMOOTHED else found
         )
@@ -81,6 +86,7 @@ class CellFit:
         ]
 
     def refitted(self, cell: Cell, weights: np.ndarray) -> "CellFit":
+        weights = weights / self.usual_weight
         new = replace(self, cell=cell, weights=weights)
         coef = []
         for n, (units, regressors, outcome, name) in enumerate(new.regressions()):
@@ -101,20 +107,22 @@ class CellFit:
         )
 
     @cached_property
-    def influence(self) -> np.ndarray:
-        """(units, coefficients), whose sum is about their error."""
+    def row_influence(self) -> np.ndarray:
+        """(units, periods, coefficients), whose sum is about their error."""
         regressions = self.regressions()
-        total = np.zeros((len(self.weights), len(regressions), self.coef.shape[-1]))
+        total = np.zeros((len(self.weights), 2, len(regressions), self.coef.shape[-1]))
+        of_rows = least_squares_influence if self.method == "linear" else probit_influence
         for n, ((units, x, y, _), coef) in enumerate(
             zip(regressions, self.coef.reshape(len(regressions), -1), strict=True)
         ):
-            by_row = (
-                pseudo_inverse(x).T * (y - x @ coef)[:, None]
-                if self.method == "linear"
-                else probit_influence(x, y, coef)
-            )
-            np.add.at(total[:, n], units, by_row)
-        return total.reshape(len(total), -1)
+            period = np.arange(len(units)) % 2 if self.method in BASELINES else n % 2
+            total[units, period, n] = of_rows(x, y, coef, self.weights[units])
+        return total.reshape(len(total), 2, -1)
+
+    @property
+    def influence(self) -> np.ndarray:
+        """(units, coefficients)."""
+        return self.row_influence.sum(axis=1)
 
     @property
     def slope_scores(self) -> np.ndarray:

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression, nnls
 from scipy.special import ndtr
 
+from ..welfare.distribution import effective_count
 from .probits import density
 
 POINTS = 101
@@ -53,7 +54,7 @@ class Plan:
     def of(cls, sample: Sample, bandwidth: float) -> "Plan":
         mean = sample.normals[..., 0]
         sd = sample.normals[..., 1]
-        units = np.bincount(sample.treated)
+        units = np.array([effective_count(sample.weights[sample.treated == arm]) for arm in (0, 1)])
         reach = 3 + np.log10(units.sum()) / 2
         drift, variance = trend_of(sample.normals)
         grid = np.linspace(np.min(mean - reach * sd), np.max(mean + reach * sd), POINTS)
@@ -129,11 +130,11 @@ class Smooth:
             left = outcome
         raw = base + self.operator @ np.bincount(self.bins, weights * left, POINTS)
         self.values = isotonic_regression(raw, weights=mass + 0.01).x.clip(0, 1)
-        self.residual = left - (self.values - base)[self.bins]
+        self.scores = weights * (left - (self.values - base)[self.bins])
 
     def add_influence(self, total: np.ndarray, loadings: np.ndarray) -> None:
         """Add each unit's effect on ``loadings @ values`` to ``total`` (units, values)."""
-        total[self.inside] += (loadings @ self.operator).T[self.bins] * self.residual[:, None]
+        total[self.inside] += (loadings @ self.operator).T[self.bins] * self.scores[:, None]
 
 
 class Trend:
@@ -176,7 +177,7 @@ class Trend:
         root = np.linalg.cholesky(self.gram + firm)
         self.mixture = nnls(root.T, np.linalg.solve(root, target + firm), maxiter=50 * len(root))[0]
         self.mixture /= self.mixture.sum()
-        self.residual = outcome[:, 1] - (self.terms @ self.mixture)[self.cell]
+        self.scores = weights * (outcome[:, 1] - (self.terms @ self.mixture)[self.cell])
 
     def add_influence(self, total: np.ndarray, loadings: np.ndarray) -> np.ndarray:
         """Add each unit's effect on ``loadings @ mixture``, and return the loadings that this puts
@@ -187,7 +188,7 @@ class Trend:
         pull = loadings[:, used] @ inverse
         total[self.inside] += (self.terms[:, used] * self.trust[:, None] @ pull.T)[
             self.cell
-        ] * self.residual[:, None]
+        ] * self.scores[:, None]
         side = (np.arange(POINTS + 1) <= self.first[:, None]) == self.below[:, None]
         moves = side * (
             (self.plan.kernels @ self.mixture)[self.second] - (self.terms @ self.mixture)[:, None]

@@ -1,8 +1,8 @@
 """Estimators of a treatment's effect on a yes-or-no outcome."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from ...data.errors import OptionError, is_number
+from ...data.errors import OptionError, is_number, require_column_names
 from ...inference.estimation.statistic import Statistic
 from ...inference.families.estimator import Estimator
 from ...inference.running.run import Run
@@ -14,8 +14,10 @@ from .story import TreatmentStory
 class TreatmentEstimator(Estimator[TreatmentStory]):
     bandwidth: float = 1.0
     """A field only of the estimators that smooth."""
+    weights: str | None = None
 
     def __post_init__(self) -> None:
+        require_column_names(weights=self.weights)
         if not is_number(self.bandwidth) or self.bandwidth <= 0:
             raise OptionError(f"bandwidth must be a positive number, not {self.bandwidth!r}.")
 
@@ -25,7 +27,7 @@ class TreatmentEstimator(Estimator[TreatmentStory]):
         Parameters
         ----------
         story : Story
-            The prepared data.
+            The prepared data, from ``story.weighted(weights)``.
         question : Question
             From ``story.question(effect)``.
 
@@ -45,7 +47,7 @@ class TreatmentEstimator(Estimator[TreatmentStory]):
         Parameters
         ----------
         story : Story
-            The prepared data.
+            The prepared data, from ``story.weighted(weights)``.
         question : Question
             From ``story.question(effect)``.
 
@@ -56,12 +58,19 @@ class TreatmentEstimator(Estimator[TreatmentStory]):
         return self.fitted(story, question).statistic(question, story.special)
 
     def estimate(self, story: TreatmentStory, run: Run) -> Statistic:
-        return self.answer(story, story.question())
+        story = story.weighted(self.weights)
+        return replace(self.answer(story, story.question()), rows_used=story.rows_used())
 
 
 @dataclass(frozen=True)
 class _Smoothed(TreatmentEstimator):
     bandwidth: float = 1.0
+    weights: str | None = None
+
+
+@dataclass(frozen=True)
+class _Unsmoothed(TreatmentEstimator):
+    weights: str | None = None
 
 
 @dataclass(frozen=True)
@@ -72,6 +81,8 @@ class Semiparametric(_Smoothed):
     ----------
     bandwidth : float
         A multiple of the automatic bandwidths.
+    weights : str, optional
+        A column with one survey weight for each unit.
 
     Notes
     -----
@@ -101,6 +112,8 @@ class Nonparametric(_Smoothed):
     ----------
     bandwidth : float
         A multiple of the automatic bandwidths.
+    weights : str, optional
+        A column with one survey weight for each unit.
 
     Notes
     -----
@@ -122,8 +135,13 @@ class Nonparametric(_Smoothed):
 
 
 @dataclass(frozen=True)
-class Parametric(TreatmentEstimator):
+class Parametric(_Unsmoothed):
     """Normal thresholds and a normal trend, by a probit for each arm and period.
+
+    Parameters
+    ----------
+    weights : str, optional
+        A column with one survey weight for each unit.
 
     Notes
     -----
@@ -145,8 +163,13 @@ class Parametric(TreatmentEstimator):
 
 
 @dataclass(frozen=True)
-class LinearBaseline(TreatmentEstimator):
+class LinearBaseline(_Unsmoothed):
     """The usual linear difference in differences, as a baseline.
+
+    Parameters
+    ----------
+    weights : str, optional
+        A column with one survey weight for each unit.
 
     Notes
     -----
@@ -167,8 +190,13 @@ class LinearBaseline(TreatmentEstimator):
 
 
 @dataclass(frozen=True)
-class ProbitBaseline(TreatmentEstimator):
+class ProbitBaseline(_Unsmoothed):
     """The usual probit difference in differences, as a baseline.
+
+    Parameters
+    ----------
+    weights : str, optional
+        A column with one survey weight for each unit.
 
     Notes
     -----

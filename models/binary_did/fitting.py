@@ -1,18 +1,21 @@
 """An answer from all the cells, under any weights, and each unit's influence on it."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ...data.errors import IdentificationError, counted
 from ...data.notes import Extrapolation, Note, WeakInstrument
-from ...inference.estimation.delta import delta_method
+from ...data.warning import warn
+from ...inference.estimation.clusters import Clusters, RowParts
+from ...inference.estimation.delta import Function, delta_method
 from ...inference.estimation.first_stage import WEAK_INSTRUMENT
 from ...inference.estimation.statistic import Diagnostics, Statistic
 from ...inference.labelled.flat import unflatten
 from ..welfare.effects import Distribution
+from .arms import on_few_clusters, on_unequal_weights, require_clusters_in_each_arm, row_parts
 from .cells import BASELINES, SMOOTHED, Cell, CellFit, Curves
 from .curves import POINTS, trend_of
 from .probits import both_below, both_below_gradient
@@ -31,7 +34,7 @@ ENOUGH_SUPPORT = {
 @dataclass(frozen=True, eq=False)
 class Fit:
     """``members`` lists each cell's units. The special regressor is times ``sign``, less
-    ``centre``."""
+    ``centre``. The curves are fitted under ``weights``, and averaged under ``averaging``."""
 
     units: Units
     sign: int
@@ -39,7 +42,10 @@ class Fit:
     members: list[np.ndarray]
     first_stage: np.ndarray
     weights: np.ndarray
+    averaging: np.ndarray
     estimators: list[CellFit]
+    smooths_actual: bool = False
+    """Whether even an average takes the actual chance from its kernel regression."""
 
     @classmethod
     def of(
@@ -51,24 +57,26 @@ class Fit:
         method: str,
         bandwidth: float,
     ) -> "Fit":
-        ones = np.ones(len(units))
-        members = [np.flatnonzero(cells == n) for n in np.unique(cells[units.treated])]
+        members = units.members(cells)
         fit = cls(
             units,
             sign,
             sign * float(units.special.mean()),
             members,
-            units.first_stage(ones),
-            ones,
+            units.first_stage(units.weights),
+            units.weights,
+            units.weights,
             [],
         )
         for inside, cell in zip(members, fit._cells(fit.first_stage), strict=True):
             try:
-                if (fewest := np.bincount(cell.treated, minlength=2).min()) < LEAST_IN_AN_ARM:
+                weights = units.weights[inside]
+                fewest = np.bincount(cell.treated[weights > 0], minlength=2).min()
+                if fewest < LEAST_IN_AN_ARM:
                     raise IdentificationError(
                         f"An arm has {counted(fewest, 'unit')}, and needs {LEAST_IN_AN_ARM}."
                     )
-                fit.estimators.append(CellFit.of(cell, method, bandwidth))
+                fit.estimators.append(CellFit.of(cell, weights, method, bandwidth))
                 fit.estimators[-1].curves()
             except IdentificationError as error:
                 where = f"In {names[cells[inside[0]]]}: " if len(members) > 1 else ""
@@ -79,7 +87,7 @@ class Fit:
         units = self.units
         terms = units.index_terms(first_stage)
         special = self.sign * units.special - self.centre
-        terms = terms - terms[units.treated].mean(axis=0)
+        terms = terms - units.treated_mean(terms)
         return [
             Cell(special[x], terms[x], units.outcome[x], units.treated[x]) for x in self.members
         ]
@@ -91,6 +99,7 @@ class Fit:
             self,
             first_stage=first_stage,
             weights=weights,
+            averaging=weights,
             estimators=[old.refitted(cell, weights[x]) for old, cell, x in cells],
         )
 
@@ -103,6 +112,10 @@ class Fit:
     @cached_property
     def curves(self) -> list[Curves]:
         return [each.curves() for each in self.estimators]
+
+    def _takes_outcomes(self, question: Question) -> bool:
+        is_average = not isinstance(question.effect, Distribution)
+        return self.estimators[0].method in SMOOTHED and is_average and not self.smooths_actual
 
     def chances(self, question: Question) -> tuple[np.ndarray, np.ndarray | None]:
         """As a question takes them. For an average, the actual chance is the outcome itself."""
@@ -119,7 +132,7 @@ class Fit:
                 if along is not None:
                     net = points - question.shift_along(curves.on_terms[side], places)
                     along[side][:, places] = function(net - (shift if shift.any() else 0))
-        if self.estimators[0].method in SMOOTHED and not isinstance(question.effect, Distribution):
+        if self._takes_outcomes(question):
             own[0] = self.units.outcome[treated, 1]
         return own, along
 
@@ -127,7 +140,7 @@ class Fit:
         if isinstance(question.effect, LatentLaw):
             return self._latent(self._correlation()[0])
         return question.value(
-            *self.chances(question), self.units.treated, self.weights[self.units.treated]
+            *self.chances(question), self.units.treated, self.averaging[self.units.treated]
         )
 
     def _correlation(self) -> tuple[float, np.ndarray]:
@@ -151,7 +164,7 @@ class Fit:
             * both_below_gradient(first, second, found * agree)[2]
             / both_below(first, second, found * agree)
         )
-        return found, scores / (scores @ scores)
+        return found, self.weights * scores / (self.weights @ scores**2)
 
     def _latent(self, correlation: float) -> np.ndarray:
         normals = self.estimators[0].sample.normals
@@ -173,13 +186,14 @@ class Fit:
         treated = self.units.treated
         special = self.sign * self.units.special[treated, 1] - self.centre
         points = self.sign * question.at - self.centre
-        slopes = question.slopes(own, treated)
+        weights = self.averaging[treated]
+        slopes = question.slopes(own, treated, weights)
         parts = []
         for places, curves, estimator in zip(
             self._places, self.curves, self.estimators, strict=True
         ):
             plan = estimator.plan
-            equal = np.full(len(places), 1 / len(special))
+            shares = weights[places] / weights.sum()
             loadings = []
             assert plan is not None
             assert curves.smoothed is not None
@@ -187,10 +201,10 @@ class Fit:
                 net = points[:, None] - question.shift_along(on_terms, places)
                 at_own = [plan.loadings(special[places] - shift, each[places]) for each in slopes]
                 loadings.append(
-                    (np.array(at_own), np.array([plan.loadings(x - shift, equal) for x in net]))
+                    (np.array(at_own), np.array([plan.loadings(x - shift, shares) for x in net]))
                 )
             (actual, actual_along), (other, other_along) = loadings
-            if not isinstance(question.effect, Distribution):
+            if self._takes_outcomes(question):
                 actual = np.zeros_like(actual)
             if isinstance(question.effect, Chances):
                 blank = np.zeros((len(points), POINTS))
@@ -206,20 +220,28 @@ class Fit:
         total[np.concatenate(self.members)] = np.vstack(parts)
         return total
 
-    def errors(self, question: Question) -> np.ndarray:
-        """(units, values), whose sum is about the error."""
-        total = np.zeros((len(self.units), len(self.value(question))))
+    def errors(self, question: Question, by_row: bool = False) -> np.ndarray:
+        """(units, values), whose sum is about the error; or (units, periods, values)."""
+        units = self.units
         first = self.estimators[0]
+        total = np.zeros((len(units), 2 if by_row else 1, len(self.value(question))))
+
+        def through(function: Function, at: np.ndarray, of_rows: np.ndarray) -> np.ndarray:
+            parts = of_rows if by_row else of_rows.sum(axis=1, keepdims=True)
+            found = delta_method(function, at, parts.reshape(-1, at.size))
+            return found.reshape(*parts.shape[:2], -1)
+
         if isinstance(question.effect, LatentLaw):
             correlation, errors = self._correlation()
-            total += delta_method(
+            total[:, -1] = delta_method(
                 lambda x: self._latent(x[0]), np.array([correlation]), errors[:, None]
             )
         else:
-            total[self.units.treated] = question.sampling(
-                *self.chances(question), self.units.treated
+            # An effect is an average over the treated's later rows.
+            total[units.treated, -1] = question.sampling(
+                *self.chances(question), units.treated, self.averaging[units.treated]
             )
-            total += self._through_curves(question) if first.method in SMOOTHED else 0
+            total[:, -1] += self._through_curves(question) if first.method in SMOOTHED else 0
         for n, (inside, estimator) in enumerate(zip(self.members, self.estimators, strict=True)):
 
             def with_coef(coef: np.ndarray, n: int = n) -> np.ndarray:
@@ -230,13 +252,41 @@ class Fit:
                 return replace(self, estimators=moved).value(question)
 
             if first.method != "nonparametric" or first.cell.terms.size:
-                total[inside] += delta_method(with_coef, estimator.coef, estimator.influence)
+                total[inside] += through(with_coef, estimator.coef, estimator.row_influence)
         if self.first_stage.size:
-            influence = self.units.first_stage_influence().reshape(len(total), -1) / len(total)
-            total += delta_method(
-                lambda x: self.under(self.weights, x).value(question), self.first_stage, influence
-            )
-        return total
+
+            def with_first_stage(coef: np.ndarray) -> np.ndarray:
+                moved = self.under(self.weights, coef)
+                return replace(moved, averaging=self.averaging).value(question)
+
+            # A row moves its own period's coefficients alone.
+            influence = units.first_stage_influence(self.weights)[:, None] * np.eye(2)[..., None]
+            total += through(with_first_stage, self.first_stage, influence / len(units))
+        return total if by_row else total[:, 0]
+
+    def row_parts(self, question: Question) -> RowParts:
+        """Kernel estimates of the trend, and the joint law, take a unit's two rows together."""
+        units = len(self.units)
+        method = self.estimators[0].method
+        by_row = cache(lambda: units * self.errors(question, by_row=True).reshape(2 * units, -1))
+        is_sum = method not in SMOOTHED and not isinstance(question.effect, LatentLaw)
+
+        def correction(clusters: Clusters) -> float:
+            require_clusters_in_each_arm(self.units, self.members, clusters)
+            if question.subgroup.any():  # the fit has checked only its own cells
+                for note in on_few_clusters(self.units, self.members, clusters):
+                    warn(note)
+            if method != "linear":
+                return clusters.correction
+            rows = 2 * sum(map(len, self.members))
+            coefficients = sum(each.coef.size for each in self.estimators)
+            return clusters.correction * (rows - 1) / (rows - coefficients)
+
+        return replace(
+            row_parts(self.units),
+            influence=(lambda rows: by_row()[rows]) if is_sum else None,
+            correction=correction,
+        )
 
     def checks(self, special: str) -> tuple[tuple[Note, ...], Diagnostics]:
         """Warnings and diagnostics. It raises if the special regressor cannot bear the method."""
@@ -270,6 +320,7 @@ class Fit:
             if first_stage_f < WEAK_INSTRUMENT:
                 message = f"The instrument is weak (first-stage F {first_stage_f:.3g})."
                 notes.append(WeakInstrument(message, first_stage_f))
+        notes += on_unequal_weights(self.units, self.members)
         return tuple(notes), diagnostics
 
     def statistic(self, question: Question, special: str) -> Statistic:
@@ -278,7 +329,7 @@ class Fit:
         influence = len(self.units) * self.errors(question)
 
         def refit(weights: np.ndarray) -> np.ndarray:
-            return self.under(weights).value(question)
+            return self.under(weights * self.weights).value(question)
 
         return replace(
             Statistic.from_influence(unflatten(estimate, question.like), influence, refit),
@@ -286,4 +337,5 @@ class Fit:
             notes=notes,
             diagnostics=diagnostics,
             fixed=np.zeros(len(estimate), dtype=bool),
+            rows=lambda: self.row_parts(question),
         )

@@ -1,17 +1,20 @@
 """The public class: signatures and documentation."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ...inference.estimation.clusters import Cluster
 from ...inference.families.estimator import AnyEstimator
 from ...inference.families.family import Family
 from ...inference.families.own_results import require_own_fit
 from ...inference.results.result import Result
 from ...inference.running.seeds import Seed
 from ..welfare.effects import By
+from .arms import with_cluster_checks
 from .effects import TreatmentEffects
 from .estimators import LinearBaseline, Nonparametric, Parametric, ProbitBaseline, Semiparametric
 from .questions import Chances, LatentLaw
@@ -108,6 +111,8 @@ class BinaryDiD(Family[TreatmentStory]):
         seed: Seed = None,
         *,
         bandwidth: float | None = None,
+        weights: str | None = None,
+        cluster: Cluster = None,
     ) -> Result:
         """Estimate the average effect on the treated, ``att``, and ``catt`` along ``at``.
 
@@ -120,12 +125,20 @@ class BinaryDiD(Family[TreatmentStory]):
             It has no effect, since no method here is random.
         bandwidth : float, optional
             For the first two, a multiple of the automatic bandwidths.
+        weights : str, optional
+            A column with one survey weight for each unit.
+        cluster : str or pair of str, optional
+            As in ``Family.fit``. For the first two methods, a cluster must hold whole units.
 
         Returns
         -------
         Result
         """
-        return super().fit(method, seed, bandwidth=bandwidth)
+        result = super().fit(method, seed, bandwidth=bandwidth, weights=weights, cluster=cluster)
+        if not result.record.cluster:
+            return result
+        story = self.story.weighted(result.record.tuning["weights"])
+        return replace(result, record=with_cluster_checks(result.record, story.units, story.cells))
 
     def distributions(self, result: Result) -> Result:
         """The treated's chance of the outcome along ``at``, with the treatment and without.

@@ -30,6 +30,14 @@ def least_squares(regressors: np.ndarray, outcome: np.ndarray, weights: np.ndarr
     return pseudo_inverse(regressors * root[:, None]) @ (outcome * root)
 
 
+def least_squares_influence(
+    regressors: np.ndarray, outcome: np.ndarray, coef: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """(rows, coefficients), whose sum is about the error."""
+    root = np.sqrt(weights)[:, None]
+    return pseudo_inverse(regressors * root).T * root * (outcome - regressors @ coef)[:, None]
+
+
 def _derivatives(
     regressors: np.ndarray, outcome: np.ndarray, coef: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -65,10 +73,12 @@ def probit(
     raise IdentificationError("The regressors predict the outcome perfectly")
 
 
-def probit_influence(regressors: np.ndarray, outcome: np.ndarray, coef: np.ndarray) -> np.ndarray:
+def probit_influence(
+    regressors: np.ndarray, outcome: np.ndarray, coef: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
     """(rows, coefficients), whose sum is about the error."""
-    scores, inverse = _derivatives(regressors, outcome, coef, np.ones(len(outcome)))
-    return scores[:, None] * regressors @ inverse
+    scores, inverse = _derivatives(regressors, outcome, coef, weights)
+    return (weights * scores)[:, None] * regressors @ inverse
 
 
 def both_below(

@@ -39,7 +39,7 @@ def cells_of(units: Units, by: By) -> tuple[np.ndarray, list[str]]:
             f"{name} is missing for {counted(missing, 'unit')}. Fill it in, or drop them."
         )
     if isinstance(by, Quantiles):
-        groups = grouping(by, [values.astype(float)], np.ones(len(units)))
+        groups = grouping(by, [values.astype(float)], units.weights)
         return np.searchsorted(np.asarray(groups.cuts), values), list(groups.labels or [])
     labels = list(grouping(by, [(pd.unique(values), [])], np.ones(len(units))).labels or [])
     codes, levels = pd.factorize(values)
@@ -90,7 +90,8 @@ class Question:
             names.treated, base=0, to=1, by=effect.by
         ):
             subgroup, labels = cells_of(units, effect.by)
-            if np.bincount(subgroup[units.treated], minlength=len(labels)).min() == 0:
+            counted_in = units.treated & (units.weights > 0)
+            if np.bincount(subgroup[counted_in], minlength=len(labels)).min() == 0:
                 raise IdentificationError("Some subgroup has no treated unit.")
             layout = {"effect": {"group": labels} if effect.by else {}}
             words = f"The treatment's average effect on {subject}."
@@ -141,28 +142,30 @@ class Question:
             return (values * member) @ weights / (member @ weights)
 
     def sampling(
-        self, own: np.ndarray, along: np.ndarray | None, treated: np.ndarray
+        self, own: np.ndarray, along: np.ndarray | None, treated: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
         """(treated, values): each one's part of the error from which units are treated."""
         if isinstance(self.effect, Distribution):
-            return row_influence(
-                (own[0] - own[1])[:, None], np.ones((own.shape[1], 1)), self.effect.quantiles
-            )
+            gaps = own[0] - own[1]
+            return row_influence(gaps[:, None], weights[:, None], self.effect.quantiles)
         values, member = self.by_unit(own, along, treated)
-        mean = self.value(own, along, treated, np.ones(own.shape[1]))
-        return ((values - mean[:, None]) * member / member.sum(axis=1, keepdims=True)).T
+        mean = self.value(own, along, treated, weights)
+        return ((values - mean[:, None]) * _shares(member * weights)).T
 
-    def slopes(self, own: np.ndarray, treated: np.ndarray) -> np.ndarray:
+    def slopes(self, own: np.ndarray, treated: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(values, treated): the derivatives in each unit's own effect. Those of a quantile are
         spread over the units near it."""
         if not isinstance(self.effect, Distribution):
-            member = self.by_unit(own, None, treated)[1]
-            return member / member.sum(axis=1, keepdims=True)
+            return _shares(self.by_unit(own, None, treated)[1] * weights)
         gaps = own[0] - own[1]
-        count = own.shape[1]
-        ranks = (gaps.argsort().argsort() + 0.5) / count
-        near = np.exp(
-            -(((ranks - np.array(self.effect.quantiles)[:, None]) * count ** (1 / 3) * 2) ** 2) / 2
-        )
-        moments = np.array([np.ones(count), (gaps - gaps.mean()) / (gaps.std() or 1)]) / count
-        return np.vstack([moments, near / near.sum(axis=1, keepdims=True)])
+        shares = _shares(weights)
+        order = gaps.argsort()
+        ranks = (shares[order].cumsum() - shares[order] / 2)[order.argsort()]
+        apart = (ranks - np.array(self.effect.quantiles)[:, None]) * len(gaps) ** (1 / 3) * 2
+        mean, sd = describe(gaps, weights, ())
+        moments = [shares, shares * (gaps - mean) / (sd or 1)]
+        return np.vstack([*moments, _shares(np.exp(-(apart**2) / 2) * weights)])
+
+
+def _shares(weights: np.ndarray) -> np.ndarray:
+    return weights / weights.sum(axis=-1, keepdims=True)

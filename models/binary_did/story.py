@@ -7,6 +7,7 @@ B is normal, or a mixture of two normals, in each arm. V and E are normal. Withi
 two outcomes are a bivariate probit. Everything is in standard deviations of the special regressor.
 """
 
+import copy
 from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -80,6 +81,26 @@ class TreatmentStory(Story):
         self.notes = self.units.notes()
         self.cells, self.cell_names = cells_of(self.units, self.given)
         self.at = self._points()
+        self._weighted: dict[str, Self] = {}
+
+    def weighted(self, column: str | None) -> Self:
+        """For a fit: the units that have a positive weight in this column, with the same points."""
+        if column is None:
+            return self
+        if column not in self._weighted:
+            names = self.names._replace(weights=column)
+            units = Units.of(self.data, names, self.functions or {})
+            other = self._weighted[column] = self.with_units(units)
+            other.notes = units.notes(known=self.units)
+        return self._weighted[column]
+
+    def with_units(self, units: Units) -> Self:
+        other = copy.copy(self)
+        for cached in ("direction", "twin"):
+            vars(other).pop(cached, None)
+        other.units = units
+        other.cells, other.cell_names = cells_of(units, self.given)
+        return other
 
     def _as_terms(self, given: str | Sequence[str] | None) -> str | None:
         text = right_side(given)
@@ -243,10 +264,15 @@ class TreatmentStory(Story):
         return Report(list(priors), ["att", "catt"], finish, notes)
 
     def answers(
-        self, question: Question, parameters: xr.Dataset, seed: int | None = None
+        self,
+        question: Question,
+        parameters: xr.Dataset,
+        seed: int | None = None,
+        units: Units | None = None,
     ) -> xr.Dataset:
-        """For each draw. With a seed, the treated have Dirichlet weights."""
-        twin = self.twin
+        """For each draw. With a seed, the treated have Dirichlet weights. ``units`` are the
+        story's own, with survey weights."""
+        twin = self.twin if units is None else self.twin.on(units)
         arrays = pooled_chains(parameters[list(twin.layout)])
 
         def at(draw: int, weights: np.ndarray) -> np.ndarray:

@@ -139,7 +139,7 @@ class Twin:
         return [np.flatnonzero(self.units.treated == arm) for arm in (0, 1)]
 
     def answer(self, question: Question, value: Values, weights: np.ndarray) -> np.ndarray:
-        """For one set of parameters, with these weights on the treated."""
+        """For one set of parameters, with these weights on the treated times their survey's."""
         value = {name: np.asarray(x) for name, x in value.items()}
         treated = self.units.treated
         weight, mean, sd, after, after_sd, _, untreated, untreated_sd = (
@@ -148,10 +148,10 @@ class Twin:
         if isinstance(question.effect, LatentLaw):
             spread = np.sqrt(weight @ (sd**2 + (mean - weight @ mean) ** 2))
             shift_sd = np.hypot(value["tilt"] * spread, value["shift_sd"])
-            means = self.sign * (
-                self.scale * np.array([weight @ mean, value["trend"], value["shift"]])
-                + [self.centre, 0, 0]
-            )
+            # The terms are centred on the treated's plain mean, and weights move that mean.
+            first, second = np.sum(self.units.treated_mean(self.terms) * value.get("index", 0), 1)
+            standard = [weight @ mean + first, value["trend"] + second - first, value["shift"]]
+            means = self.sign * (self.scale * np.array(standard) + [self.centre, 0, 0])
             return np.array(
                 [
                     *means,
@@ -179,7 +179,7 @@ class Twin:
                 chances(self.standard(question.at)[:, None] - shift),
                 (2, len(question.at), len(index)),
             )
-        return question.value(chances(index), along, treated, weights)
+        return question.value(chances(index), along, treated, weights * self.units.weights[treated])
 
     def chances_of_data(self, value: Values, units: slice) -> np.ndarray:
         """Of each of these units' two outcomes, for one set of parameters."""

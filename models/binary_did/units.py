@@ -2,7 +2,7 @@
 function."""
 
 from collections.abc import Mapping, Sequence, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 from typing import Any, NamedTuple
@@ -29,16 +29,19 @@ from ...data.panels.panel import columns, describe_row, describe_rows, role_name
 from ...data.warning import collecting_warnings, warn
 from ...inference.estimation.first_stage import first_stage_f
 from ..welfare.following import Movement, follow
-from .probits import least_squares, pseudo_inverse
+from .probits import least_squares, least_squares_influence
 
 DEGREE = 3
 """Of the first stage's polynomial in each instrument."""
 LEAST_VALUES = 5
+INCOMPLETE = "the unit lacks a period or a value"
+ELSEWHERE = "in other periods"
 WORDS = {"no": 0, "false": 0, "0": 0, "0.0": 0, "yes": 1, "true": 1, "1": 1, "1.0": 1}
 
 
 class Names(NamedTuple):
-    """The columns and periods that the user named. The last two are a formula's right side."""
+    """The columns and periods that the user named. ``covariates`` and ``instrument`` are a
+    formula's right side."""
 
     outcome: str
     treated: str
@@ -46,6 +49,7 @@ class Names(NamedTuple):
     periods: np.ndarray
     covariates: str | None
     instrument: str | None
+    weights: str | None = None
 
 
 def two_periods(panel: xr.Dataset, given: Sequence[Any] | None) -> np.ndarray:
@@ -107,6 +111,8 @@ class Units:
     outcome: np.ndarray
     treated: np.ndarray
     dropped: dict[str, int]
+    weights: np.ndarray
+    """Survey weights, which average one."""
 
     @classmethod
     def of(
@@ -123,7 +129,9 @@ class Units:
             design = (
                 like.design.on(panel)
                 if like
-                else Design(formula, panel, functions, extra=names.instrument)
+                else Design(
+                    formula, panel, functions, weights=names.weights, extra=names.instrument
+                )
             )
         time = panel["time"].values
         rows = np.full((len(design.rows.units), 2), -1)
@@ -144,17 +152,20 @@ class Units:
                 "the treated "
                 "arm in both periods, not only once the treatment has begun."
             )
-        lost = int(np.isin(time, names.periods).sum() - 2 * whole.sum())
-        dropped = {
-            "in other periods": len(time) - lost - 2 * int(whole.sum()),
-            "the unit lacks a period or a value": lost,
-        }
+        in_periods = np.isin(time, names.periods)
+        dropped = {ELSEWHERE: int(np.sum(~in_periods))}
+        if names.weights:
+            weightless = design.rows.columns[names.weights].values[in_periods] == 0
+            dropped[f"{names.weights} is zero"] = int(weightless.sum())
+        dropped[INCOMPLETE] = len(time) - sum(dropped.values()) - 2 * int(whole.sum())
+        weights = design.rows.weights[design.rows.unit[rows[whole, 0]]]
         units = cls(
             design,
             rows[whole],
             outcome[whole],
             treated[whole, 0] == 1,
             {k: n for k, n in dropped.items() if n},
+            weights / weights.mean() if len(weights) else weights,
         )
         if like is None:
             units._require_arms(names)
@@ -225,20 +236,24 @@ class Units:
     def __len__(self) -> int:
         return len(self.treated)
 
-    def notes(self) -> tuple[str, ...]:
-        lost = self.dropped.get("the unit lacks a period or a value")
-        message = (
-            f"Dropped {counted(lost or 0, 'row')} of units that lack one of the two periods, "
-            "or a value in it."
-        )
-        return (
-            *filter(None, [self.design.rows.data.attrs.get("notes")]),
-            *(
-                [warn(DroppedRows(message, lost, "the unit lacks a period or a value"))]
-                if lost
-                else []
-            ),
-        )
+    def notes(self, known: "Units | None" = None) -> tuple[str, ...]:
+        """It warns of dropped rows, unless it has done so for the ``known`` units."""
+        notes = list(filter(None, [self.design.rows.data.attrs.get("notes")]))
+        for reason, count in self.dropped.items():
+            if reason == ELSEWHERE:
+                continue
+            which = f"where {reason}"
+            if reason == INCOMPLETE:
+                which = "of units that lack one of the two periods, or a value in it"
+            note = DroppedRows(f"Dropped {counted(count, 'row')} {which}.", count, reason)
+            is_known = known is not None and known.dropped.get(reason) == count
+            notes.append(note if is_known else warn(note))
+        return tuple(notes)
+
+    @property
+    def positions(self) -> np.ndarray:
+        """(units, periods): where the rows are in the panel."""
+        return self.design.rows.positions[self.rows]
 
     @property
     def labels(self) -> np.ndarray:
@@ -251,6 +266,24 @@ class Units:
     @cached_property
     def covariates(self) -> np.ndarray:
         return self.design.matrix[self.rows][..., self.design.terms[0] == "Intercept" :]
+
+    def weighted_by(self, column: str) -> "Units":
+        """For a posterior: the same units, even those whose weight is zero."""
+        rows = self.design.rows
+        weights = rows.unit_weights(column)[rows.unit[self.rows[:, 0]]]
+        for arm, inside in {"treated": self.treated, "control": ~self.treated}.items():
+            if not weights[inside].any():
+                raise DataError(f"The weight {column} is zero in the whole {arm} arm.")
+        return replace(self, weights=weights / weights.mean())
+
+    def members(self, cells: np.ndarray) -> list[np.ndarray]:
+        """The units of each cell that has treated ones."""
+        return [np.flatnonzero(cells == n) for n in np.unique(cells[self.treated])]
+
+    def treated_mean(self, values: np.ndarray) -> np.ndarray:
+        """Along the first axis, under the survey weights."""
+        weights = self.weights[self.treated]
+        return np.tensordot(weights, values[self.treated], 1) / weights.sum()
 
     def first(self, name: str) -> np.ndarray:
         """A column in the first period, before the treatment could move it."""
@@ -283,20 +316,26 @@ class Units:
             [least_squares(self.stage[:, t], self.special[:, t], weights) for t in (0, 1)]
         )
 
-    def first_stage_influence(self) -> np.ndarray:
-        """(units, periods, regressors)."""
-        residual = self.special - np.vecdot(self.stage, self.first_stage(np.ones(len(self))))
-        return np.stack(
-            [len(self) * pseudo_inverse(self.stage[:, t]).T * residual[:, [t]] for t in (0, 1)],
-            axis=1,
-        )
+    def first_stage_influence(self, weights: np.ndarray) -> np.ndarray:
+        """(units, periods, regressors), whose mean over the units is about the error."""
+        by_period = [
+            least_squares_influence(self.stage[:, t], self.special[:, t], coef, weights)
+            for t, coef in enumerate(self.first_stage(weights))
+        ]
+        return len(self) * np.stack(by_period, axis=1)
 
-    def first_stage_f(self) -> float:
-        """The smaller of the two periods' robust F statistics for the instruments."""
+    def first_stage_f(self, clusters: np.ndarray | None = None) -> float:
+        """The smaller of the two periods' robust F statistics for the instruments. ``clusters``
+        numbers the rows' (units, periods)."""
         outside = slice(2 + self.covariates.shape[-1], None)
-        coef = self.first_stage(np.ones(len(self)))
-        influence = self.first_stage_influence()
-        return min(first_stage_f(coef[t, outside], influence[:, t, outside]) for t in (0, 1))
+        coef = self.first_stage(self.weights)
+        influence = self.first_stage_influence(self.weights)[..., outside]
+        if clusters is not None:
+            by_cluster = np.zeros((clusters.max() + 1, *influence.shape[1:]))
+            np.add.at(by_cluster, (clusters, np.arange(2)), influence)
+            count = len(by_cluster)
+            influence = by_cluster * count / len(self) * np.sqrt(count / (count - 1))
+        return min(first_stage_f(coef[t, outside], influence[:, t]) for t in (0, 1))
 
     def index_terms(self, first_stage: np.ndarray) -> np.ndarray:
         """(units, periods, terms): each period's covariates, and both periods' control

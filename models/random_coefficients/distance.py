@@ -92,4 +92,13 @@ class Distance:
             * self.frequencies[:, 0]
             * fourier_sums(self.points, features.T * self.weights, self.frequencies)
         )
-        return own - self.weights @ own + first_stage @ (moved @ response.T).real
+        own = len(own) * self.weights[:, None] * (own - self.weights @ own)
+        return own + first_stage @ (moved @ response.T).real
+
+    def row_gaps(self, parameters: np.ndarray, frequency: np.ndarray) -> np.ndarray:
+        """Each row's part in the gap at one frequency, less their mean."""
+        support, mass = self.unpack(parameters)
+        s, t = frequency[0], frequency[1:]
+        model = np.exp(1j * s * (self.regressors @ support.T)) @ mass
+        gaps = np.exp(1j * (self.regressors[:, 1:] @ t)) * (model - np.exp(1j * s * self.outcome))
+        return self.weights * (gaps - self.weights @ gaps)

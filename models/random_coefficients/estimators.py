@@ -7,11 +7,20 @@ from typing import ClassVar
 import numpy as np
 import xarray as xr
 
-from ...data.errors import OptionError, is_number, require_choice, require_count
-from ...data.notes import Note
+from ...data.errors import (
+    IdentificationError,
+    OptionError,
+    is_number,
+    require_choice,
+    require_column_names,
+    require_count,
+)
+from ...data.notes import Note, PoorFit
+from ...inference.estimation.clusters import Clusters, RowParts
 from ...inference.estimation.statistic import Diagnostics, Statistic
 from ...inference.families.estimator import Estimator
 from ...inference.labelled.parameters import Given
+from ...inference.results.record import Record, run_of
 from ...inference.running.run import Run
 from ..welfare import meaning
 from ..welfare.demand import Demand
@@ -29,6 +38,7 @@ def story_parameters(sample: Sample, population: Population) -> Given:
 
 class TypesEstimator(Estimator[TypesStory]):
     effect_notes: ClassVar[tuple[Note, ...]] = ()
+    weights: str | None = None
 
     @abstractmethod
     def fitted(self, story: TypesStory, run: Run) -> Estimate:
@@ -37,7 +47,7 @@ class TypesEstimator(Estimator[TypesStory]):
         Parameters
         ----------
         story : Story
-            The prepared data.
+            The prepared data, from ``story.weighted(weights)``.
         run : Run
             The seed and the workers.
 
@@ -60,6 +70,11 @@ class TypesEstimator(Estimator[TypesStory]):
         -------
         dict
         """
+        if self.weights is not None:
+            raise IdentificationError(
+                "The story draws coefficients without regard to the weights, so a parametric "
+                "bootstrap cannot follow weights=. Use kind='cluster' or 'bayesian'."
+            )
         return story_parameters(story.sample, self.fitted(story, run).population)
 
 
@@ -82,6 +97,8 @@ class MinimumDistance(TypesEstimator):
         With ``slutsky``, keep spending within income too.
     outcome : str, optional
         What the outcome is, as in an effect, if its name does not say.
+    weights : str, optional
+        A column with one survey weight for each unit.
 
     Notes
     -----
@@ -113,8 +130,10 @@ class MinimumDistance(TypesEstimator):
     slutsky: str | tuple[str, str] | None = None
     affordable: bool = False
     outcome: str | None = None
+    weights: str | None = None
 
     def __post_init__(self) -> None:
+        require_column_names(weights=self.weights)
         require_count("frequencies", self.frequencies, least=50)
         require_count("starts", self.starts)
         require_choice("masses", self.masses, ("equal", "free"))
@@ -160,7 +179,7 @@ class MinimumDistance(TypesEstimator):
         }
         return searched | {"misfit_by_types": misfits, "solution": solution}
 
-    def fitted(self, story: TypesStory, run: Run) -> Estimate:
+    def _solved(self, story: TypesStory, run: Run) -> tuple[Problem, Population]:
         sample = story.sample
         solution = run.earlier["solution"]
         shift = sample.first_stage()[0][1:] @ sample.basis.T
@@ -170,10 +189,41 @@ class MinimumDistance(TypesEstimator):
         if not np.isclose(solution["outcome_mean"], sample.outcome.mean(), 1e-12, 0):
             # These are the data of a parametric bootstrap.
             population = minimum_distance.polish(problem, population)
-        searched = {name: run.earlier[name] for name in ("starts", "starts_at_best")}
-        return minimum_distance.estimate(problem, population, searched)
+        return problem, population
+
+    def fitted(self, story: TypesStory, run: Run) -> Estimate:
+        kept = ("starts", "starts_at_best", "design_effect")
+        searched = {name: run.earlier[name] for name in kept if name in run.earlier}
+        return minimum_distance.estimate(*self._solved(story, run), searched)
+
+    def judged_by_clusters(self, story: TypesStory, record: Record) -> Record:
+        """Judge the misfit by what sampling clusters would give, and not by sampling rows.
+
+        Parameters
+        ----------
+        story : Story
+            The prepared data.
+        record : Record
+            Of a clustered fit.
+
+        Returns
+        -------
+        Record
+        """
+        story = story.weighted(self.weights)
+        clusters = Clusters.of(story.data, record.cluster, RowParts.of(story.design.rows))
+        factor = minimum_distance.design_effect(*self._solved(story, run_of(record)), clusters)
+        record = replace(record, diagnostics=record.diagnostics | {"design_effect": factor})
+        again = self.fitted(story, run_of(record))
+        notes = [note for note in record.notes if not isinstance(note, PoorFit)]
+        notes += [note for note in again.notes if isinstance(note, PoorFit)]
+        if len(record.diagnostics["misfit_by_types"]) > 1:
+            notes.append(Note("The number of types was chosen as if rows were independent."))
+        diagnostics = record.diagnostics | again.diagnostics
+        return replace(record, notes=tuple(notes), diagnostics=diagnostics)
 
     def estimate(self, story: TypesStory, run: Run) -> Statistic:
+        story = story.weighted(self.weights)
         searched = dict(run.earlier) or self._search(story, run)
         estimate = self.fitted(story, replace(run, earlier=searched))
         names = ["coef", "sd", "support"]
@@ -194,6 +244,8 @@ class CoefficientMoments(TypesEstimator):
     order : int
         The highest order of moments to put in ``details``. From 4, it checks that some
         distribution has them.
+    weights : str, optional
+        A column with one survey weight for each unit.
 
     Notes
     -----
@@ -215,8 +267,10 @@ class CoefficientMoments(TypesEstimator):
     name = "moments"
     effect_notes = (Note("Effects take the coefficients to be normal, with these two moments."),)
     order: int = 2
+    weights: str | None = None
 
     def __post_init__(self) -> None:
+        require_column_names(weights=self.weights)
         require_count("order", self.order, least=2)
         if self.order > moments.HIGHEST_ORDER:
             raise OptionError(f"order can be {moments.HIGHEST_ORDER} at most, not {self.order:,}.")
@@ -225,6 +279,7 @@ class CoefficientMoments(TypesEstimator):
         return moments.estimate(story.sample)
 
     def estimate(self, story: TypesStory, run: Run) -> Statistic:
+        story = story.weighted(self.weights)
         estimate = self.fitted(story, run)
         names = ["coef", "sd", "shift"] if story.shifters else ["coef", "sd"]
         details, notes = moments.higher_moments(story.sample, self.order)

@@ -12,6 +12,7 @@ from ...data.errors import IdentificationError, counted
 from ...data.limits import require_memory
 from ...data.notes import Note, OnBoundary, PoorFit, UnfinishedSearch
 from ...data.warning import collecting_warnings
+from ...inference.estimation.clusters import Clusters, crossed
 from ...inference.estimation.statistic import Diagnostics, sandwich_error
 from ...inference.running.search import multi_start
 from ...inference.running.seeds import stream
@@ -20,6 +21,8 @@ from .distance import Distance
 from .sample import Estimate, Population, Sample
 
 LARGEST_LOG_MASS = 7.0
+SOME_FREQUENCIES = 100
+"""Enough for a ratio of two distances."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class Problem:
     slutsky: Demand | None
     affordable: bool
     weights: np.ndarray | None = None
+    """Of a resample. They multiply the survey's."""
 
     @cached_property
     def first_stage(self) -> tuple[np.ndarray, np.ndarray]:
@@ -44,7 +48,7 @@ class Problem:
     @cached_property
     def distance(self) -> Distance:
         regressors = self.sample.regressors
-        weights = np.ones(len(regressors)) if self.weights is None else self.weights
+        weights = self.sample.weights * (1.0 if self.weights is None else self.weights)
         frequencies = stream(self.seed, "frequencies").standard_normal(
             (self.frequencies, regressors.shape[1])
         )
@@ -177,6 +181,22 @@ def misfit(problem: Problem, population: Population) -> tuple[float, float]:
     return value, value / problem.distance.noise(parameters)
 
 
+def design_effect(problem: Problem, population: Population, clusters: Clusters) -> float:
+    """By what factor rows that are alike within clusters raise the distance of the true types."""
+    parameters = problem.parameters(population)
+    by_row = 0.0
+    by_cluster = 0.0
+    codes = [(1, code) for code in clusters.codes]
+    if len(codes) == 2:  # pairs of rows that share both clusters would count twice
+        codes.append((-1, crossed(*clusters.codes)))
+    for frequency in problem.distance.frequencies[:SOME_FREQUENCIES]:
+        gaps = problem.distance.row_gaps(parameters, frequency)
+        for part in (gaps.real, gaps.imag):
+            by_row += part @ part
+            by_cluster += sum(sign * np.sum(np.bincount(code, part) ** 2) for sign, code in codes)
+    return max(float(clusters.correction * by_cluster / by_row), 1.0)
+
+
 def acceptable_misfit(rows: int) -> float:
     """It grows without bound, but slower than the ratio does with too few types."""
     return float(np.log(rows) / 2)
@@ -202,6 +222,7 @@ def estimate(problem: Problem, population: Population, searched: Diagnostics) ->
         return own @ np.array(moves) / 2e-6 + direct
 
     value, ratio = misfit(problem, population)
+    ratio /= searched.get("design_effect", 1.0)
     diagnostics = {"types": problem.types, "distance": value, "misfit": ratio, **searched}
     return Estimate(
         population,
@@ -263,6 +284,7 @@ def _remarks(
         notes.append(PoorFit(message))
     sample = problem.sample
     errors = sandwich_error(sample.first_stage_influence()[:, : len(sample.basis)] @ sample.basis.T)
+    errors *= np.sqrt(diagnostics.get("design_effect", 1.0))
     gaps = np.abs(sample.basis @ (sample.scale * mass @ support)) / errors
     if gaps.max() > 4:
         message = (

@@ -1,12 +1,16 @@
 """The public class: signatures and documentation."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
 
 from ...data.formulas.parsing import right_side
+from ...data.notes import PoorFit
+from ...data.warning import collecting_warnings, warn
+from ...inference.estimation.clusters import Cluster
 from ...inference.families.estimator import AnyEstimator
 from ...inference.families.family import Family
 from ...inference.families.own_results import require_own
@@ -18,7 +22,7 @@ from ...inference.results.result import Result
 from ...inference.running.parallel import Executor
 from ...inference.running.seeds import Seed
 from ..welfare.effects import Distribution
-from .effects import TypesEffects, population_of, welfare_table
+from .effects import TypesEffects, population_of, story_of, welfare_table
 from .estimators import CoefficientMoments, MinimumDistance, story_parameters
 from .story import TypesStory
 from .surplus import Surplus, densities
@@ -110,6 +114,8 @@ class RandomCoefficients(Family[TypesStory]):
         order: int | None = None,
         workers: int | None = None,
         executor: Executor = None,
+        weights: str | None = None,
+        cluster: Cluster = None,
     ) -> Result:
         """Estimate the coefficients' mean ``coef`` and standard deviation ``sd``.
 
@@ -133,26 +139,42 @@ class RandomCoefficients(Family[TypesStory]):
         workers : int, optional
             How many cores to use; by default all.
         executor : dask.distributed.Client, optional
-            A cluster to use instead.
+            Other machines to use instead.
+        weights : str, optional
+            A column with one survey weight for each unit.
+        cluster : str or pair of str, optional
+            As in ``Family.fit``.
 
         Returns
         -------
         Result
         """
-        return super().fit(
-            method,
-            seed,
-            workers=workers,
-            executor=executor,
-            masses=masses,
-            frequencies=frequencies,
-            starts=starts,
-            box=box,
-            slutsky=slutsky,
-            affordable=affordable,
-            outcome=outcome,
-            order=order,
-        )
+        # The warnings wait, because the clusters may overturn those of a poor fit.
+        with collecting_warnings() as held_back:
+            result = super().fit(
+                method,
+                seed,
+                workers=workers,
+                executor=executor,
+                cluster=cluster,
+                masses=masses,
+                frequencies=frequencies,
+                starts=starts,
+                box=box,
+                slutsky=slutsky,
+                affordable=affordable,
+                outcome=outcome,
+                order=order,
+                weights=weights,
+            )
+        estimator = result.record.estimator
+        if result.record.cluster and isinstance(estimator, MinimumDistance):
+            result = replace(result, record=estimator.judged_by_clusters(self.story, result.record))
+            held_back = [note for note in held_back if not isinstance(note, PoorFit)]
+            held_back += [note for note in result.notes if isinstance(note, PoorFit)]
+        for note in held_back:
+            warn(note)
+        return result
 
     def simulate(
         self, parameters: Given | Result = None, seed: Seed = None, priors: Priors = None
@@ -210,9 +232,9 @@ class RandomCoefficients(Family[TypesStory]):
             For each kind of ``heterogeneity``.
         """
         distribution = effect if isinstance(effect, Distribution) else Distribution(effect)
-        surplus = Surplus(self.story.sample, distribution)
         require_own(self, result)
-        return densities(surplus, population_of(self.story, result))
+        story = story_of(self.story, result)
+        return densities(Surplus(story.sample, distribution), population_of(story, result))
 
     def plot_density(self, result: Result, effect: Effect) -> "Figure":
         """Plot the density of an effect over consumers.

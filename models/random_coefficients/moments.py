@@ -6,19 +6,19 @@ from math import comb, factorial, prod
 
 import numpy as np
 import xarray as xr
-from scipy.optimize import least_squares
+from scipy import optimize
 
 from ...data.errors import IdentificationError
 from ...data.limits import require_memory
 from ...data.notes import NoEstimate, Note, OnBoundary, PoorFit
 from ...inference.estimation.equations import collinear_terms
-from .sample import Estimate, Population, Sample, least_squares_influence
+from .sample import Estimate, Population, Sample, least_squares, least_squares_influence
 
 HIGHEST_ORDER = 20
 """Beyond it, powers of the residual are those of the largest residual alone."""
 
 
-def _monomials(regressors: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
+def monomials(regressors: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """The columns that multiply each distinct moment, and which one each cell of the tensor is."""
     terms = regressors.shape[1]
     numbers = 10 * terms**degree + 2 * len(regressors) * comb(terms + degree - 1, degree)
@@ -50,7 +50,7 @@ def _covariance(
         return flat.reshape(which.shape) @ flat.reshape(which.shape).T
 
     start = vectors * np.sqrt(values.clip(min=0.01))
-    found = least_squares(
+    found = optimize.least_squares(
         lambda x: root @ (covariance(x)[upper] - free), start.ravel(), ftol=1e-14, gtol=1e-12
     )
     return covariance(found.x), True
@@ -58,7 +58,7 @@ def _covariance(
 
 def estimate(sample: Sample) -> Estimate:
     """One normal type, with the mean and covariance that the regressions give."""
-    columns, which = _monomials(sample.regressors, 2)
+    columns, which = monomials(sample.regressors, 2)
     if not _identified(columns):
         raise IdentificationError(
             "The regressors' squares and products are collinear, as with a dummy or a polynomial, "
@@ -67,7 +67,8 @@ def estimate(sample: Sample) -> Estimate:
 
     def fit(weights: np.ndarray) -> tuple[Population, bool]:
         coef, residual = sample.first_stage(weights)
-        covariance, binds = _covariance(columns, which, (residual / sample.scale) ** 2, weights)
+        squares = (residual / sample.scale) ** 2
+        covariance, binds = _covariance(columns, which, squares, weights * sample.weights)
         return Population(coef[:1], np.ones(1), sample.scale**2 * covariance[None], coef[1:]), binds
 
     def influence() -> np.ndarray:
@@ -75,9 +76,8 @@ def estimate(sample: Sample) -> Estimate:
         first = sample.first_stage_influence()
         squares = sample.first_stage()[1] ** 2
         terms = len(which)
-        second = least_squares_influence(
-            columns, squares - columns @ np.linalg.lstsq(columns, squares)[0]
-        )
+        residual = squares - columns @ least_squares(columns, squares, sample.weights)
+        second = least_squares_influence(columns, residual, sample.weights)
         return np.column_stack(
             [first[:, :terms], np.zeros(len(first)), second[:, which.ravel()], first[:, terms:]]
         )
@@ -99,13 +99,13 @@ def higher_moments(sample: Sample, order: int) -> tuple[xr.Dataset, tuple[Note, 
     moments = {}
     notes: list[Note] = []
     for degree in range(2, order + 1):
-        columns, which = _monomials(sample.regressors, degree)
+        columns, which = monomials(sample.regressors, degree)
         if not _identified(columns):
             notes.append(
                 NoEstimate(f"The regressors take too few values for moments of order {degree}.")
             )
             break
-        tensors[degree] = natural = np.linalg.lstsq(columns, residual**degree)[0][which]
+        tensors[degree] = natural = least_squares(columns, residual**degree, sample.weights)[which]
         for _ in range(degree):
             natural = np.tensordot(natural, sample.scale * sample.basis, (0, 1))
         for cell in combinations_with_replacement(range(len(terms)), degree):

@@ -13,6 +13,7 @@ from ...data.notes import Note
 from ...inference.estimation.equations import require_full_rank
 from ...inference.estimation.statistic import Diagnostics
 from ...inference.labelled.parameters import Coords
+from ..welfare.distribution import weighted_sd
 
 
 class Population(NamedTuple):
@@ -53,7 +54,10 @@ class Estimate:
 
 
 class Sample:
-    """``regressors`` are a constant and the other terms whitened: ``design.matrix @ basis``."""
+    """``regressors`` are a constant and the other terms whitened: ``design.matrix @ basis``.
+
+    ``weights`` are the rows' survey weights, and average one.
+    """
 
     def __init__(self, design: Design, basis_of: "Sample | None" = None) -> None:
         self.design = design
@@ -63,8 +67,10 @@ class Sample:
             raise FormulaError("RandomCoefficients needs a constant and a slope: 'q ~ p'.")
         self.shifter_names = design.extra.labels[1:] if design.extra else []
         shifters = design.extra.evaluate()[:, 1:] if design.extra else np.empty((len(self.rows), 0))
-        self.shifter_mean: np.ndarray = basis_of.shifter_mean if basis_of else shifters.mean(axis=0)
-        self.basis: np.ndarray = basis_of.basis if basis_of else _whitening(design)
+        weights = self.rows.weights[self.rows.unit]
+        self.weights = weights / weights.mean()
+        self.shifter_mean: np.ndarray = basis_of.shifter_mean if basis_of else self.mean(shifters)
+        self.basis: np.ndarray = basis_of.basis if basis_of else _whitening(design, self.weights)
         self.shifters = shifters - self.shifter_mean
         self.regressors = design.matrix @ self.basis
         if basis_of is None:
@@ -83,6 +89,10 @@ class Sample:
                     "The regression fits exactly: coefficients do not differ."
                 )
 
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Over the rows, under their survey weights."""
+        return self.weights @ values / len(self.weights)
+
     def require_room_for(self, types: int) -> None:
         if types >= len(self.rows):
             raise IdentificationError(
@@ -97,17 +107,18 @@ class Sample:
         return np.hstack([self.regressors, interactions.reshape(len(self.rows), -1)])
 
     def first_stage(self, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Least squares: the mean coefficients above the shifts, and the residuals."""
-        weighted = self.features.T * (1.0 if weights is None else weights)
+        """Least squares: the mean coefficients above the shifts, and the residuals. Any ``weights``
+        multiply the survey's."""
+        weighted = self.features.T * (self.weights if weights is None else self.weights * weights)
         coef = np.linalg.solve(weighted @ self.features, weighted @ self.outcome)
         return coef.reshape(-1, self.regressors.shape[1]), self.outcome - self.features @ coef
 
     @cached_property
     def scale(self) -> float:
-        return float(self.first_stage()[1].std())
+        return weighted_sd(self.first_stage()[1], self.weights)
 
     def first_stage_influence(self) -> np.ndarray:
-        return least_squares_influence(self.features, self.first_stage()[1])
+        return least_squares_influence(self.features, self.first_stage()[1], self.weights)
 
     def layout(self, types: int) -> dict[str, Coords]:
         term: Coords = {"term": self.design.terms}
@@ -131,6 +142,18 @@ class Sample:
         arrays |= {"mass": population.mass, "covariance": covariance}
         return arrays | ({"shift": population.shift @ self.basis.T} if self.shifter_names else {})
 
+    def adopted(self, population: Population, other: "Sample") -> Population:
+        """Another sample's population, in this one's basis and at its mean shifters."""
+        if other is self:
+            return population
+        if (other.design.terms, other.shifter_names) != (self.design.terms, self.shifter_names):
+            raise IdentificationError(
+                "Some category occurs only where the weight is zero, so the fit says nothing of "
+                "those rows. Drop them from the panel."
+            )
+        moved = (self.shifter_mean - other.shifter_mean) @ population.shift
+        return self.whitened(other.reported(population._replace(centre=population.centre + moved)))
+
     def whitened(self, arrays: Any) -> Population:
         """Undo ``reported``."""
         undo = np.linalg.inv(self.basis)
@@ -141,17 +164,22 @@ class Sample:
         return Population(support @ undo.T, np.asarray(arrays["mass"]), covariance, shift @ undo.T)
 
 
-def least_squares_influence(x: np.ndarray, residual: np.ndarray) -> np.ndarray:
-    return residual[:, None] * x @ np.linalg.inv(x.T @ x / len(x))
+def least_squares(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    root = np.sqrt(weights)
+    return np.linalg.lstsq(x * root[:, None], (y.T * root).T)[0]
 
 
-def _whitening(design: Design) -> np.ndarray:
+def least_squares_influence(x: np.ndarray, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return (weights * residual)[:, None] * x @ np.linalg.inv(x.T * weights @ x / len(x))
+
+
+def _whitening(design: Design, weights: np.ndarray) -> np.ndarray:
     """Triangular, so that rescaling or shifting a regressor changes nothing in the new basis."""
     slopes = design.matrix[:, 1:]
-    covariance = np.atleast_2d(np.cov((slopes - slopes[0]).T, ddof=0))
+    covariance = np.atleast_2d(np.cov((slopes - slopes[0]).T, ddof=0, aweights=weights))
     where = " with one another or the constant"
     require_full_rank(covariance, design.terms[1:], where, design.regressors.rounding[1:])
     basis = np.eye(len(design.terms))
     basis[1:, 1:] = np.linalg.inv(np.linalg.cholesky(covariance)).T
-    basis[0, 1:] = -slopes.mean(axis=0) @ basis[1:, 1:]
+    basis[0, 1:] = -np.average(slopes, 0, weights) @ basis[1:, 1:]
     return basis

@@ -2,19 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import xarray as xr
 
 from ...data.errors import IdentificationError
-from ...data.notes import Note
+from ...data.notes import FewUnits, Note
 from ...data.panels.panel import role_name
 from ...inference.estimation.clustering import period_shocks
+from ...inference.estimation.clusters import RowParts
 from ...inference.estimation.delta import derivative
-from ...inference.estimation.statistic import Statistic, few_units_warning
+from ...inference.estimation.statistic import FEW_UNITS, Statistic, few_units_warning, rows_used_by
 from ...inference.labelled.flat import flatten, unflatten
 from ...inference.labelled.parameters import labelled
 from ...inference.running.parallel import parallel_map
+from ..welfare.distribution import effective_count
 from .sample import Estimate, Population, Sample
 from .surplus import Surplus
 
@@ -28,7 +31,10 @@ def _statistic(
     own: np.ndarray,
     template: xr.Dataset,
 ) -> Statistic:
-    """The delta method, along the directions in which the estimated population varies."""
+    """The delta method, along the directions in which the estimated population varies.
+
+    ``own`` (rows, values) is the influence that does not pass through the population.
+    """
     rows = sample.rows
     population = estimate.population
     ones = np.ones(len(rows.units))
@@ -38,20 +44,35 @@ def _statistic(
     sizes = Population(
         *(np.broadcast_to(size, part.shape) for size, part in zip(parts, population, strict=True))
     ).flat()
-    by_unit = (
-        np.add.reduceat(estimate.influence(), rows.starts) * len(rows.units) / len(rows) / sizes
-    )
-    scores, lengths, directions = np.linalg.svd(by_unit, full_matrices=False)
-    varying = np.flatnonzero(lengths > 1e-7 * lengths[0]).tolist()
+    by_row = estimate.influence() * len(rows.units) / len(rows) / sizes
+    by_unit = np.add.reduceat(by_row, rows.starts)
+    least = 1e-7 * np.linalg.norm(by_unit, 2)
 
-    def slope(number: int) -> np.ndarray:
-        # Half a standard error is wide enough for quantiles, which move in small jumps.
-        step = min(0.5 * lengths[number] / len(ones), 0.02)
-        return derivative(
-            lambda x: function(population.like(x), ones), centre, sizes * directions[number], step
-        )
+    def followed(parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The directions in which these parts vary, and the function's slopes along them."""
+        _, lengths, directions = np.linalg.svd(parts, full_matrices=False)
+        varying = np.flatnonzero(lengths > least).tolist()
 
-    influence = own + (scores * lengths)[:, varying] @ np.array(parallel_map(slope, varying))
+        def slope(number: int) -> np.ndarray:
+            # Half a standard error is wide enough for quantiles, which move in small jumps.
+            step = min(0.5 * lengths[number] / len(ones), 0.02)
+            along = sizes * directions[number]
+            return derivative(lambda x: function(population.like(x), ones), centre, along, step)
+
+        return directions[varying], np.reshape(parallel_map(slope, varying), (-1, own.shape[1]))
+
+    directions, slopes = followed(by_unit)
+    influence = np.add.reduceat(own, rows.starts) + by_unit @ directions.T @ slopes
+
+    @cache
+    def jacobian() -> np.ndarray:
+        """With few units, the rows vary in directions in which their sums do not."""
+        others, other_slopes = followed(by_row - by_row @ directions.T @ directions)
+        return directions.T @ slopes + others.T @ other_slopes
+
+    def of_rows(chosen: np.ndarray) -> np.ndarray:
+        return own[chosen] + by_row[chosen] @ jacobian()
+
     values = function(population, ones)
     if not np.isfinite(values).all():
         raise IdentificationError(
@@ -62,7 +83,19 @@ def _statistic(
         return function(estimate.refit(weights[rows.unit]), weights)
 
     found = Statistic.from_influence(unflatten(values, template), influence, refit)
-    return replace(found, draws_at_once=8)
+    return replace(found, draws_at_once=8, rows=lambda: RowParts.of(rows, of_rows))
+
+
+def _on_few_units(sample: Sample) -> tuple[Note, ...]:
+    weights = sample.rows.weights
+    count = round(effective_count(weights))
+    if count < FEW_UNITS <= len(weights):
+        message = (
+            f"The weights are so unequal that the units count as {count}, so the intervals are "
+            "too narrow. Trim the largest weights."
+        )
+        return (FewUnits(message),)
+    return few_units_warning(len(weights))
 
 
 def _shared_shocks(sample: Sample) -> tuple[Note, ...]:
@@ -97,7 +130,7 @@ def coefficients(
     def function(population: Population, weights: np.ndarray) -> np.ndarray:
         return at_mean(
             population,
-            np.average(sample.shifters, 0, weights[rows.unit])
+            np.average(sample.shifters, 0, weights[rows.unit] * sample.weights)
             if sample.shifter_names
             else np.empty(0),
         )
@@ -109,10 +142,11 @@ def coefficients(
         [at_mean(estimate.population, step) - flatten(template) for step in np.eye(count)],
         (count, len(flatten(template))),
     )
-    own = np.add.reduceat(sample.shifters, rows.starts) * len(rows.units) / len(rows) @ moves
+    own = sample.weights[:, None] * sample.shifters * len(rows.units) / len(rows) @ moves
     return replace(
         _statistic(sample, estimate, function, own, template),
-        notes=estimate.notes + notes + few_units_warning(len(rows.units)) + _shared_shocks(sample),
+        notes=estimate.notes + notes + _on_few_units(sample) + _shared_shocks(sample),
+        rows_used=rows_used_by(sample.design),
         diagnostics=estimate.diagnostics,
         details=details,
     )

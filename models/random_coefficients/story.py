@@ -11,7 +11,7 @@ import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -65,6 +65,26 @@ class TypesStory(FormulaStory):
         self.design = Design(self.formula, self.data, self.functions, extra=self.shifters)
         self.sample = Sample(self.design)
         self.sample.require_room_for(self.types[0])
+        self._weighted: dict[str, Self] = {}
+
+    def weighted(self, column: str | None) -> Self:
+        """For a fit: the units that have a positive weight in this column."""
+        if column is None:
+            return self
+        self.design.rows.require_unchanged()
+        if column not in self._weighted:
+            other = copy.copy(self)
+            other.design = Design(
+                self.formula,
+                self.data,
+                self.functions,
+                weights=column,
+                extra=right_side(self.shifters),
+            )
+            other.sample = Sample(other.design)
+            self._weighted[column] = other
+        self._weighted[column].design.rows.require_unchanged()
+        return self._weighted[column]
 
     def sample_of(self, data: xr.Dataset | None) -> Sample:
         """Other rows, in the whitened basis of these."""

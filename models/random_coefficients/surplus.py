@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from ...data.errors import IdentificationError, OptionError, listed
+from ...data.errors import DataError, IdentificationError, OptionError, listed
 from ...data.notes import AgainstTheory, Note
 from ...inference.results.record import Effect
 from ..welfare import distribution
@@ -24,10 +24,16 @@ LEAST_POINTS = 4096
 
 
 class Surplus:
-    """An effect as a function of the population, and of a weight for each unit."""
+    """An effect as a function of the population, and of a weight for each unit.
 
-    def __init__(self, sample: Sample, effect: Effect) -> None:
+    That weight multiplies the ``survey_weights``, which are by default the sample's.
+    """
+
+    def __init__(
+        self, sample: Sample, effect: Effect, survey_weights: np.ndarray | None = None
+    ) -> None:
         self.sample = sample
+        self._weights = sample.rows.weights if survey_weights is None else survey_weights
         self.demand = None
         self.quantiles = effect.quantiles if isinstance(effect, Distribution) else None
         inner = effect.of if isinstance(effect, Distribution) else effect
@@ -80,7 +86,8 @@ class Surplus:
                 raise IdentificationError("The distribution of an elasticity needs a log outcome.")
         self._by = getattr(inner, "by", None)
         self._survey = [survey(sample.rows, self._by)]
-        self.groups = grouping(self._by, self._survey, np.ones(len(sample.rows.units)))
+        self.groups = grouping(self._by, self._survey, self._weights)
+        self._require_weight_in_each_group()
         self.description = f"{self.description} {self.groups.description}".strip()
         remedy = "Add it to shifters=, or fit each group apart."
         self.notes += unlike_groups(design, by_row, self.groups, "nothing", _terms(sample), remedy)
@@ -93,6 +100,12 @@ class Surplus:
         self.template = xr.Dataset(
             {"effect": (list(coords), np.zeros([len(x) for x in coords.values()]))}, coords
         )
+
+    def _require_weight_in_each_group(self) -> None:
+        labels = self.groups.labels or []
+        totals = np.bincount(self._codes, self._weights[self.sample.rows.unit], len(labels))
+        if empty := [name for name, total in zip(labels, totals, strict=False) if not total]:
+            raise DataError(f"Every weight is zero in the subgroup {listed(empty)}.")
 
     def _follow_shifters(self, by_row: Measure) -> None:
         """When the variable shifts the coefficients too, that is part of its effect."""
@@ -162,6 +175,7 @@ class Surplus:
     def row_weights(self, weights: np.ndarray) -> list[np.ndarray]:
         """For each group. Every unit counts once, however many rows it has."""
         rows = self.sample.rows
+        weights = weights * self._weights
         codes = (
             grouping(self._by, self._survey, weights).codes(rows)
             if self.groups.cuts is not None
@@ -194,7 +208,8 @@ class Surplus:
         )
 
     def own_influence(self, population: Population) -> np.ndarray:
-        """(units, values): through the unit's own prices and income, with the population fixed."""
+        """(rows, values): through the row's own prices and income, with the population fixed. A
+        unit's rows add up to its influence values."""
         rows = self.sample.rows
         groups = self.row_weights(np.ones(len(rows.units)))
         if self.quantiles is None:
@@ -212,15 +227,22 @@ class Surplus:
                     for v, mass in found
                 ]
             )
-        by_unit = np.add.reduceat(by_row, rows.starts) * len(rows.units)
-        return by_unit + self.groups.moving_edges(by_unit)
+        by_row *= len(rows.units)
+        weights = self._weights[:, None]
+        edges = weights * self.groups.moving_edges(np.add.reduceat(by_row, rows.starts) / weights)
+        return by_row + (edges / rows.counts[:, None])[rows.unit]
 
     def warnings(self, population: Population) -> tuple[dict[str, float], tuple[Note, ...]]:
         """The mass of consumers for whom welfare has no meaning."""
         if self.demand is None:
             return {}, self.notes
         coef, mass = self.consumers(population, "unobserved")
-        violating = float(np.mean((self.demand.slutsky(coef) > 1e-9) @ mass))
+        weights = self._weights[self.sample.rows.unit]
+
+        def mass_of(chosen: np.ndarray) -> float:
+            return float(np.average(chosen @ mass, weights=weights))
+
+        violating = mass_of(self.demand.slutsky(coef) > 1e-9)
         message = (
             f"{violating:.1%} of consumers violate Slutsky's condition, so their deadweight loss "
             "may be negative. fit(slutsky=...) imposes it on the types."
@@ -232,11 +254,11 @@ class Surplus:
             notes.append(Note(message))
         share = self.demand.budget_share(coef)
         choked = self.demand.quantity(coef, self._new_price, self.demand.income) < 0
-        if (leaving := float(np.mean(choked @ mass))) > 0:
+        if (leaving := mass_of(choked)) > 0:
             notes.append(Note(f"Demand stops at zero for {leaving:.2%} of consumers."))
         impossible = (share > 1) | (share < 0)
-        size = np.abs(self.values(population)[0]) * mass
-        infeasible = float(np.mean(impossible @ mass))
+        size = np.abs(self.values(population)[0]) * np.outer(weights, mass)
+        infeasible = mass_of(impossible)
         part = size[impossible].sum() / (size.sum() or 1)
         if part >= 0.01:
             message = (
@@ -269,7 +291,8 @@ def densities(surplus: Surplus, population: Population) -> xr.DataArray:
     found = [surplus.values(population, each) for each in HETEROGENEITY]
     values, mass = found[0]
     ends = distribution.describe(values, np.outer(sum(groups), mass), [0.005, 0.25, 0.75, 0.98])[2:]
-    width = 0.9 * ((ends[2] - ends[1]) / 1.34 or 1.0) * len(values) ** -0.2
+    count = distribution.effective_count(surplus.sample.weights)
+    width = 0.9 * ((ends[2] - ends[1]) / 1.34 or 1.0) * count**-0.2
     edges = np.linspace(ends[0] - 4 * width, ends[3] + 4 * width, 401)
     step = edges[1] - edges[0]
     counts = [

@@ -13,8 +13,10 @@ import numpy as np
 from ...data.errors import IdentificationError, counted, listed
 from ...data.notes import FewUnits, Note, PoorFit
 from ...inference.estimation.equations import require_full_rank
+from ...inference.estimation.statistic import sandwich_error
+from ..welfare.distribution import describe, effective_count, weighted_sd
 from . import shapes
-from .pairs import Bandwidths, Pairs, least_squares_weights
+from .pairs import Bandwidths, Pairs, least_squares_weights, sums_by
 
 FREQUENCIES = 16
 GRID_POINTS = 513
@@ -31,18 +33,25 @@ MOVERS = (10, 50)
 
 def smoothness_of_noise(pairs: Pairs) -> float:
     """Eq. 2.6.1: the rate at which the characteristic function of the stayers' changes falls."""
-    change = pairs.change[np.abs(pairs.step) <= pairs.bandwidths(2).stay]
+    stayers = pairs.where(np.abs(pairs.step) <= pairs.bandwidths(2).stay)
+    change = stayers.change
     if len(change) < STAYERS[0] or not change.std():
         raise IdentificationError(
             f"{counted(len(change), 'stayer')} cannot tell the noise's smoothness."
         )
-    frequency = max(len(pairs.step) ** 0.1, 2.0)
-    size = np.abs(np.exp(1j * frequency * change / change.std()).mean())
+    frequency = max(effective_count(pairs.weight) ** 0.1, 2.0)
+    waves = np.exp(1j * frequency * change / weighted_sd(change, stayers.weight))
+    size = np.abs(np.average(waves, weights=stayers.weight))
     return float(np.clip(-np.log(size) / np.log(frequency), 0.5, 6))
 
 
+def _counts(pairs: Pairs, chosen: np.ndarray) -> np.ndarray:
+    """How many pairs each point has chosen. Those with unequal weights count as fewer."""
+    return np.array([round(effective_count(pairs.weight[each])) for each in chosen])
+
+
 def _enough(
-    at: np.ndarray, movers: np.ndarray, stayers: np.ndarray, stay: float, local: bool
+    at: np.ndarray, movers: np.ndarray, stayers: np.ndarray, stay: float, local: bool, unequal: bool
 ) -> tuple[Note, ...]:
     def thin(counts: np.ndarray, least: int) -> str:
         return listed(
@@ -64,6 +73,8 @@ def _enough(
             f"There are {' and '.join(faults)}. Move at= inwards, or widen the bandwidths "
             "with a larger alpha=."
         )
+        if unequal:
+            message += " Pairs count as fewer here, because their weights are unequal."
         if faults and severe:
             raise IdentificationError(message)
     return (FewUnits(message),) if faults else ()
@@ -72,10 +83,12 @@ def _enough(
 def equal_noise(at: np.ndarray, stayers: Pairs, beside: np.ndarray) -> tuple[Note, ...]:
     """Noise that differs along the regressor would be read as differences in the effect's sd."""
     squares = stayers.residuals() ** 2
-    squares = squares / (squares.mean() or 1.0)
-    counts = beside.sum(axis=1).clip(min=1)
-    ratios = beside @ squares / counts
-    unequal = np.abs(ratios - 1) > np.maximum(4 * squares.std() / np.sqrt(counts), 0.3)
+    weight = stayers.weight
+    squares = squares / (np.average(squares, weights=weight) or 1.0)
+    totals = beside @ weight
+    ratios = beside @ (weight * squares) / np.where(totals > 0, totals, 1.0)
+    error = weighted_sd(squares, weight) / np.sqrt(_counts(stayers, beside).clip(min=1))
+    unequal = np.abs(ratios - 1) > np.maximum(4 * error, 0.3)
     found = listed(
         f"{ratio:.2g} at {point:.4g}"
         for point, ratio in zip(at[unequal], ratios[unequal], strict=True)
@@ -122,7 +135,8 @@ class Deconvolution:
         near = np.abs(apart) <= 1
         beside = np.abs(stayers.midpoint - at[:, None]) <= widths.near
         quiet = beside if local_noise else np.ones_like(beside)
-        notes = _enough(at, near.sum(axis=1), quiet.sum(axis=1), widths.stay, local_noise)
+        counts = _counts(movers, near), _counts(stayers, quiet)
+        notes = _enough(at, *counts, widths.stay, local_noise, bool(np.ptp(pairs.weight)))
         notes += () if local_noise else equal_noise(at, stayers, beside)
         if controls:
             moved = stayers.controls - stayers.controls[0]
@@ -140,9 +154,8 @@ class Deconvolution:
 
     def controls(self, weights: np.ndarray) -> np.ndarray:
         """Eq. 2.4.9: among stayers the controls' coefficients are those of fixed effects."""
-        root = np.sqrt(weights[self.stayers.unit])
-        by_pair = least_squares_weights(self._control_columns * root[:, None])
-        solution = by_pair @ (self.stayers.change * root)
+        weights = weights[self.stayers.unit] * self.stayers.weight
+        solution = least_squares_weights(self._control_columns, weights) @ self.stayers.change
         return solution[: self.stayers.controls.shape[1]]
 
     @cached_property
@@ -153,20 +166,27 @@ class Deconvolution:
         Left in, that last part would tilt the mean towards where the data are dense.
         """
         controls = self.controls(np.ones(self.stayers.unit.max() + 1))
-        drift = float(np.mean(self.stayers.change - self.stayers.controls @ controls))
+        noise = self.stayers.change - self.stayers.controls @ controls
+        drift = float(np.average(noise, weights=self.stayers.weight))
         ratio = (self.movers.change - self.movers.controls @ controls - drift) / self.movers.step
-        wide = np.abs(self.apart) <= WIDER
-        offsets = (self.apart - np.average(self.apart, 1, wide, keepdims=True)) * wide
+        weight = self.movers.weight
+        wide = (np.abs(self.apart) <= WIDER) * weight
+        centred = self.apart - np.average(self.apart, 1, wide, keepdims=True)
+        offsets = centred * wide
         moment = offsets @ ratio
         variance = np.sum(
             (offsets * (ratio - (wide @ ratio / wide.sum(axis=1))[:, None])) ** 2, axis=1
         )
         # A slope within two standard errors of zero would add more noise than it takes away bias.
         trust = np.maximum(1 - 4 * variance / np.maximum(moment**2, 1e-300), 0)
-        slopes = trust * moment / np.maximum(np.sum(offsets**2, axis=1), 1e-12)
+        slopes = trust * moment / np.maximum(np.sum(offsets * centred, axis=1), 1e-12)
         tilt = slopes[:, None] * self.apart
-        level = [(ratio - each)[near] for each, near in zip(tilt, self.near, strict=True)]
-        centre, spread = np.array([[each.mean(), each.std()] for each in level]).T
+        centre, spread = np.transpose(
+            [
+                describe((ratio - each)[near], weight[near], ())
+                for each, near in zip(tilt, self.near, strict=True)
+            ]
+        )
         if not np.all(spread > 1e-12 * np.abs(centre)):
             raise IdentificationError(
                 "The outcome's change is exactly proportional to the regressor's."
@@ -188,8 +208,9 @@ class Deconvolution:
         noise = self.stayers.change - self.stayers.controls @ controls - self._scaling[2]
         # Stayers do move a little. Their average response to that would count as noise, and so
         # be taken out of the marginal effect's variance.
-        step = self.stayers.step - self.stayers.step.mean()
-        noise -= step * (step @ noise) / (step @ step or 1.0)
+        step = self.stayers.step - np.average(self.stayers.step, weights=self.stayers.weight)
+        weighted = self.stayers.weight * step
+        noise -= step * (weighted @ noise) / (weighted @ step or 1.0)
         turn = np.exp(1j * noise * (self._grid[1] - self._grid[0]))
         half = np.cumprod(np.broadcast_to(turn[:, None], (len(turn), GRID_POINTS // 2)), axis=1)
         return np.hstack([half[:, ::-1].conj(), np.ones((len(turn), 1)), half])
@@ -202,7 +223,7 @@ class Deconvolution:
         self, weights: np.ndarray, controls: np.ndarray
     ) -> tuple[np.ndarray, list["_Point"]]:
         waves = self._waves(controls) if len(controls) else self._plain_waves
-        stayer = weights[self.stayers.unit]
+        stayer = weights[self.stayers.unit] * self.stayers.weight
         counted_in = self.quiet * stayer
         noises = counted_in @ waves / counted_in.sum(axis=1)[:, None]
         centre, spread, drift, tilts = self._scaling
@@ -213,10 +234,11 @@ class Deconvolution:
         ):
             argument = np.outer(1 / (scale * self.movers.step[near]), self.frequencies)
             wave = np.exp(1j * np.outer(((ratio - tilt)[near] - middle) / scale, self.frequencies))
+            # The floor of the denominator is one mover, so the weights average one at each point.
+            survey = self.movers.weight[near] / self.movers.weight[near].mean()
             points.append(
                 _Point(
-                    self.movers.unit[near],
-                    weights[self.movers.unit[near]],
+                    weights[self.movers.unit[near]] * survey,
                     argument,
                     wave,
                     np.interp(argument, self._grid, noise),
@@ -256,13 +278,28 @@ class Deconvolution:
         (centre, spread, *_) = self._scaling
         return centre[:, None] + spread[:, None] * mean, spread[:, None] * sd, mass
 
+    @cached_property
+    def unit(self) -> np.ndarray:
+        """Of the pairs that are used: the movers, and then the stayers."""
+        return np.append(self.movers.unit, self.stayers.unit)
+
+    def pair_ending_in(self, rows: int) -> np.ndarray:
+        """For each of the design's rows: its place among those pairs, or -1."""
+        found = np.full(rows, -1)
+        later = np.append(np.asarray(self.movers.later_row), np.asarray(self.stayers.later_row))
+        found[later] = np.arange(len(later))
+        return found
+
     def influence(self, parameters: np.ndarray, units: int) -> tuple[np.ndarray, np.ndarray]:
-        """Of the parameters (units, points, parameters), and of the controls' coefficients."""
+        """Of the parameters (pairs, points, parameters), and of the controls' coefficients. The
+        pairs are those of ``unit``, and each unit's add up to its influence values."""
         ones = np.ones(units)
         stayers = self.stayers
         controls = self.controls(ones)
         waves, points = self._pieces(ones, controls)
-        influence = np.zeros((units, *parameters.shape))
+        influence = np.zeros((len(self.unit), *parameters.shape))
+        movers = len(self.movers.unit)
+        of_movers, of_stayers = influence[:movers], influence[movers:]
         for number, point in enumerate(points):
             derivatives = shapes.characteristic(parameters[number], self.frequencies)[1]
             response = (
@@ -271,7 +308,8 @@ class Deconvolution:
             )
             response = response / point.denominator
             own = point.wave * point.noise.conj() - point.estimate * np.abs(point.noise) ** 2
-            np.add.at(influence[:, number], point.unit, units * (own @ response.T).real)
+            weights = point.weights[:, None]
+            of_movers[self.near[number], number] = units * weights * (own @ response.T).real
             # A stayer moves the noise's characteristic function, on which every mover leans.
             cell = np.rint(
                 (point.argument - self._grid[0]) / (self._grid[1] - self._grid[0])
@@ -281,28 +319,20 @@ class Deconvolution:
                 np.add.at(
                     row,
                     cell,
-                    (each * point.wave).conj()
-                    - 2 * (each * point.estimate).real * point.noise.conj(),
+                    weights * (each * point.wave).conj()
+                    - 2 * weights * (each * point.estimate).real * point.noise.conj(),
                 )
             quiet = self.quiet[number]
             moved = (waves[quiet] @ leaning.T).real
-            np.add.at(
-                influence[:, number],
-                stayers.unit[quiet],
-                units * (moved - moved.mean(axis=0)) / len(moved),
-            )
+            shares = stayers.weight[quiet] / stayers.weight[quiet].sum()
+            of_stayers[quiet, number] = units * shares[:, None] * (moved - shares @ moved)
         columns = self._control_columns
-        by_pair = least_squares_weights(columns)
+        by_pair = least_squares_weights(columns, stayers.weight)
         residual = stayers.change - columns @ (by_pair @ stayers.change)
-        of_controls = np.zeros((units, len(controls)))
-        np.add.at(
-            of_controls,
-            stayers.unit,
-            units * (residual[:, None] * by_pair.T)[:, : len(controls)],
-        )
-        for column, step in zip(
-            of_controls.T, np.diag(of_controls.std(axis=0) / units**0.5 / 100), strict=True
-        ):
+        of_controls = np.zeros((len(self.unit), len(controls)))
+        of_controls[movers:] = units * (residual[:, None] * by_pair.T)[:, : len(controls)]
+        errors = sandwich_error(sums_by(self.unit, of_controls, units))
+        for column, step in zip(of_controls.T, np.diag(errors / 100), strict=True):
             up, down = (self.fit(ones, parameters, controls + sign * step) for sign in (1, -1))
             influence += np.multiply.outer(column, (up - down) / (2 * step.sum() or 1.0))
         return influence, of_controls
@@ -312,7 +342,6 @@ class Deconvolution:
 class _Point:
     """The movers near one point; arrays are (movers, frequencies)."""
 
-    unit: np.ndarray
     weights: np.ndarray
     argument: np.ndarray
     wave: np.ndarray

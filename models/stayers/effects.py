@@ -5,12 +5,19 @@ import xarray as xr
 
 from ...data.errors import IdentificationError
 from ...inference.estimation.statistic import Statistic
-from ...inference.families.effects import Effects, over_draws, weights_seed
+from ...inference.families.effects import (
+    Effects,
+    over_draws,
+    survey_weights,
+    weights_column,
+    weights_seed,
+)
 from ...inference.results.estimates import EffectDraws, Estimates, draws_of
 from ...inference.results.record import Effect, estimator_of
 from ...inference.running.run import Run
 from ..welfare.effects import Distribution
 from . import shapes
+from .checks import on_weights
 from .estimators import Deconvolve
 from .pairs import Pairs
 from .questions import Mixtures, Question
@@ -18,15 +25,19 @@ from .story import StayersStory
 
 
 class StayersEffects(Effects[StayersStory]):
+    takes_weights = True
+
     def of_fit(
         self, story: StayersStory, estimator: Deconvolve, effect: Effect, run: Run
     ) -> Statistic:
+        story = story.weighted(estimator.weights)
         return estimator.answer(story, _question(story, effect))
 
     def of_posterior(
         self, story: StayersStory, posterior: Estimates, effect: Effect, population: bool
     ) -> EffectDraws:
-        question = _question(story, effect)
+        survey = survey_weights(posterior, story.design.rows)
+        question = _question(story, effect, survey)
         mean, sd, mass = map(np.concatenate, _mixtures(story, posterior))
 
         def at(draw: int, weights: np.ndarray) -> np.ndarray:
@@ -35,7 +46,10 @@ class StayersEffects(Effects[StayersStory]):
         seed = weights_seed(posterior, population and question.uses_weights)
         units = len(story.design.rows.units)
         draws = over_draws(draws_of(posterior).sizes, question.template, units, seed, at)
-        return EffectDraws(draws, question.description, question.notes)
+        notes = question.notes
+        if column := weights_column(posterior):
+            notes += on_weights(story, survey, column, with_sd=isinstance(effect, Distribution))
+        return EffectDraws(draws, question.description, notes)
 
     def squared_error(self, story: StayersStory, result: Estimates, data: xr.Dataset) -> np.ndarray:
         twin, units = story.twin_of(data)
@@ -50,13 +64,16 @@ class StayersEffects(Effects[StayersStory]):
         return np.bincount(twin.pairs.unit, errors**2, units)
 
 
-def _question(story: StayersStory, effect: Effect | None) -> Question:
+def _question(
+    story: StayersStory, effect: Effect | None, survey: np.ndarray | None = None
+) -> Question:
     inner = effect.of if isinstance(effect, Distribution) else effect
     if story.trend and inner is not None:
         raise IdentificationError(
             "With a trend there is no single elasticity. Use hx.Distribution()."
         )
-    return Question(story.design, story.usable(story.design), story.at, effect, story.description)
+    usable = story.usable(story.design)
+    return Question(story.design, usable, story.at, effect, story.description, survey)
 
 
 def _mixtures(story: StayersStory, result: Estimates) -> Mixtures:
@@ -71,6 +88,8 @@ def _mixtures(story: StayersStory, result: Estimates) -> Mixtures:
 def density(
     story: StayersStory, result: Estimates, effect: Effect | None, joint: bool
 ) -> xr.DataArray:
+    if result.kind != "posterior":
+        story = story.weighted(estimator_of(result.record, Deconvolve).weights)
     question = _question(story, effect)
     points = len(story.at)
     everyone = np.ones(len(story.design.rows.units))
@@ -82,8 +101,8 @@ def density(
     if joint:
         from scipy.stats import gaussian_kde
 
-        still = np.abs(story.pairs.step) <= story.pairs.bandwidths(2).least
-        values *= gaussian_kde(story.pairs.midpoint[still])(story.at)[:, None]
+        still = story.pairs.where(np.abs(story.pairs.step) <= story.pairs.bandwidths(2).least)
+        values *= gaussian_kde(still.midpoint, weights=still.weight)(story.at)[:, None]
     return xr.DataArray(
         values,
         {"at": story.at, "value": grid},

@@ -1,13 +1,13 @@
 """Deconvolution: the slight movers' changes, with the stayers' noise taken out."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...data.errors import OptionError, is_number, require_choice
+from ...data.errors import OptionError, is_number, require_choice, require_column_names
 from ...inference.estimation.statistic import Diagnostics, Statistic
 from ...inference.families.estimator import Estimator
 from ...inference.labelled.matching import by_label
@@ -34,6 +34,8 @@ class Deconvolve(Estimator[StayersStory]):
         What is fitted to the characteristic function: "normal", or a "mixture" of two.
     locate : str
         A pair lies at the "midpoint" of its regressor, or at its "first" value.
+    weights : str, optional
+        A column with one survey weight for each unit.
 
     Notes
     -----
@@ -58,8 +60,10 @@ class Deconvolve(Estimator[StayersStory]):
     bandwidths: Sequence[float] | None = None
     shape: str = "normal"
     locate: str = "midpoint"
+    weights: str | None = None
 
     def __post_init__(self) -> None:
+        require_column_names(weights=self.weights)
         require_choice("shape", self.shape, ("normal", "mixture"))
         require_choice("locate", self.locate, ("midpoint", "first"))
         alpha: Any = self.alpha
@@ -87,7 +91,7 @@ class Deconvolve(Estimator[StayersStory]):
         Parameters
         ----------
         story : Story
-            The prepared data.
+            The prepared data, from ``story.weighted(weights)``.
 
         Returns
         -------
@@ -110,7 +114,7 @@ class Deconvolve(Estimator[StayersStory]):
         Parameters
         ----------
         story : Story
-            The prepared data.
+            The prepared data, from ``story.weighted(weights)``.
         question : Question or None
             None asks for the parameters.
 
@@ -119,11 +123,13 @@ class Deconvolve(Estimator[StayersStory]):
         Statistic
         """
         found, diagnostics = self.fitted(story)
-        units = len(story.design.rows.units)
-        return statistics.statistic(found, story.at, units, story.controls, question, diagnostics)
+        rows = story.design.rows
+        return statistics.statistic(found, story.at, rows, story.controls, question, diagnostics)
 
     def estimate(self, story: StayersStory, run: Run) -> Statistic:
-        return self.answer(story, None)
+        story = story.weighted(self.weights)
+        found = self.answer(story, None)
+        return replace(found, description=story.description, rows_used=story.rows_used())
 
 
 def _in_order(bandwidths: Any) -> tuple[Any, ...]:

@@ -1,11 +1,13 @@
 """The public class: signatures and documentation."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
+from ...inference.estimation.clusters import Cluster
 from ...inference.families.estimator import AnyEstimator
 from ...inference.families.family import Family
 from ...inference.families.own_results import require_own_fit
@@ -13,6 +15,7 @@ from ...inference.results.record import Effect
 from ...inference.results.result import Result
 from ...inference.running.seeds import Seed
 from ..welfare.effects import Distribution
+from .checks import with_cluster_checks
 from .effects import StayersEffects, density
 from .estimators import Deconvolve
 from .story import StayersStory
@@ -105,6 +108,8 @@ class Stayers(Family[StayersStory]):
         bandwidths: Sequence[float] | None = None,
         shape: str | None = None,
         locate: str | None = None,
+        weights: str | None = None,
+        cluster: Cluster = None,
     ) -> Result:
         """Estimate the marginal effect's ``mean`` and ``sd`` at each point.
 
@@ -121,19 +126,28 @@ class Stayers(Family[StayersStory]):
             What is fitted to the characteristic function: "normal" (default) or a "mixture" of two.
         locate
             A pair lies at the "midpoint" of its regressor (default), or at its "first" value.
+        weights : str, optional
+            A column with one survey weight for each unit.
+        cluster : str or pair of str, optional
+            As in ``Family.fit``. A pair of periods is in the cluster of its later row.
 
         Returns
         -------
         Result
         """
-        return super().fit(
+        result = super().fit(
             method,
             seed,
             alpha=alpha,
             bandwidths=bandwidths,
             shape=shape,
             locate=locate,
+            weights=weights,
+            cluster=cluster,
         )
+        if not result.record.cluster:
+            return result
+        return replace(result, record=with_cluster_checks(result.record, self.story))
 
     def density(
         self, result: Result, effect: Effect | None = None, joint: bool = False

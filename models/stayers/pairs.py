@@ -17,7 +17,10 @@ from ...data.errors import (
 )
 from ...data.formulas.design import Design
 from ...data.panels.panel import role_name
+from ..welfare.distribution import effective_count, weighted_sd
 
+DRIFT = "drift into "
+"""How the name of a period's own constant begins."""
 HALVES = {
     "slope": np.array([[-1, 1, 0, 0], [0, 0, -1, 1]]),
     "level": np.array([[2, -1, 0, 0], [0, 0, 4, -3]]),
@@ -45,6 +48,8 @@ class Pairs:
     controls: np.ndarray
     later_row: np.ndarray | None
     """Where the later period is among the rows; None when a pair is made of four."""
+    weight: np.ndarray
+    """The survey weight of each pair's unit."""
 
     @property
     def midpoint(self) -> np.ndarray:
@@ -59,32 +64,44 @@ class Pairs:
             self.change[kept],
             self.controls[kept],
             later,
+            self.weight[kept],
         )
 
     def residuals(self) -> np.ndarray:
         """The changes, less what a constant, the step and the controls explain."""
         columns = np.column_stack([np.ones(len(self.step)), self.step, self.controls])
-        return self.change - columns @ (least_squares_weights(columns) @ self.change)
+        return self.change - columns @ (least_squares_weights(columns, self.weight) @ self.change)
 
     def bandwidths(self, smoothness: float) -> Bandwidths:
         """The thesis's rates, in units of the regressor's spread; in its simulation that unit
-        is one."""
+        is one. Pairs with unequal weights count as fewer."""
         if len(self.step) < 2 or not self.step.std():
             raise IdentificationError(
                 f"The regressor's change does not vary over the {len(self.step)} pairs of "
                 "adjacent periods."
             )
-        rate = len(self.step) ** (-1 / (4 + 2 * smoothness))
-        unit = np.sqrt(2) * self.step.std()
-        level = 2 * np.append(self.first, self.first + self.step).std()
+        rate = effective_count(self.weight) ** (-1 / (4 + 2 * smoothness))
+        unit = np.sqrt(2) * weighted_sd(self.step, self.weight)
+        ends = np.append(self.first, self.first + self.step)
+        level = 2 * weighted_sd(ends, np.tile(self.weight, 2))
         return Bandwidths(*map(float, (unit * rate**2, unit * rate, 2 * unit * rate, level * rate)))
 
 
-def least_squares_weights(columns: np.ndarray) -> np.ndarray:
-    """The pseudo-inverse. Unscaled, it would take a column in small units for rounding error."""
+def least_squares_weights(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """What takes an outcome to its coefficients, by the pseudo-inverse. Unscaled, that would take
+    a column in small units for rounding error."""
+    root = np.sqrt(weights)
+    columns = columns * root[:, None]
     sizes = np.linalg.norm(columns, axis=0)
     sizes[sizes == 0] = 1
-    return np.linalg.pinv(columns / sizes, 1e-12) / sizes[:, None]
+    return np.linalg.pinv(columns / sizes, 1e-12) / sizes[:, None] * root
+
+
+def sums_by(code: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """Add up along the first axis, for each of so many codes."""
+    totals = np.zeros((count, *values.shape[1:]))
+    np.add.at(totals, code, values)
+    return totals
 
 
 def require_one_use(design: Design) -> None:
@@ -149,7 +166,8 @@ def adjacent(design: Design, usable: np.ndarray) -> Pairs:
     later = order[1:]
     kept = (rows.unit[earlier] == rows.unit[later]) & (period[later] - period[earlier] == 1)
     kept &= usable[earlier] & usable[later]
-    return _between(rows.unit[later[kept]], table[earlier[kept]], table[later[kept]], later[kept])
+    earlier, later = earlier[kept], later[kept]
+    return _between(design, rows.unit[later], table[earlier], table[later], later)
 
 
 def with_trend(design: Design, usable: np.ndarray, part: str, stay: float) -> Pairs:
@@ -166,7 +184,7 @@ def with_trend(design: Design, usable: np.ndarray, part: str, stay: float) -> Pa
     kept = np.all(np.abs(table[:, 1::2, 1] - table[:, ::2, 1]) <= stay, axis=1)
     halves = HALVES[part] @ table[kept]
     halves[..., 1] = (table[kept, ::2, 1] + table[kept, 1::2, 1]) / 2
-    return _between(np.flatnonzero(kept), halves[:, 0], halves[:, 1], None)
+    return _between(design, np.flatnonzero(kept), halves[:, 0], halves[:, 1], None)
 
 
 class Recipe(NamedTuple):
@@ -200,7 +218,12 @@ def _table(design: Design) -> np.ndarray:
 
 
 def _between(
-    unit: np.ndarray, earlier: np.ndarray, later: np.ndarray, rows: np.ndarray | None
+    design: Design,
+    unit: np.ndarray,
+    earlier: np.ndarray,
+    later: np.ndarray,
+    rows: np.ndarray | None,
 ) -> Pairs:
     change = later - earlier
-    return Pairs(unit, earlier[:, 1], change[:, 1], change[:, 0], change[:, 2:], rows)
+    weight = design.rows.weights[unit]
+    return Pairs(unit, earlier[:, 1], change[:, 1], change[:, 0], change[:, 2:], rows, weight)

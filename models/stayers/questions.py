@@ -7,7 +7,7 @@ from ...data.errors import IdentificationError
 from ...data.formulas.design import Design
 from ...data.notes import Note
 from ...inference.results.record import Effect
-from ..welfare.distribution import statistic_labels
+from ..welfare.distribution import effective_count, statistic_labels, weighted_sd
 from ..welfare.effects import Distribution, Elasticity
 from ..welfare.measures import measure
 from . import shapes
@@ -30,12 +30,15 @@ class Question:
         at: np.ndarray,
         effect: Effect | None,
         marginal: str,
+        survey_weights: np.ndarray | None = None,
     ) -> None:
         inner = effect.of if isinstance(effect, Distribution) else effect
         self.levels = effect.quantiles if isinstance(effect, Distribution) else None
         self._factor = 1.0
         self._offset = 0.0
         self.description = marginal
+        self._survey = design.rows.weights if survey_weights is None else survey_weights
+        self._by_row: list[np.ndarray] = []
         self._kernel: list[np.ndarray] | None = None
         self.notes: tuple[Note, ...] = ()
         if inner is not None:
@@ -71,12 +74,11 @@ class Question:
         if np.ndim(by_row.scale):
             x = design.matrix[:, 1]
             rows = design.rows
-            width = 1.06 * x[usable].std() * usable.sum() ** -0.2
-            kernel = np.exp(-0.5 * ((x[:, None] - at) / width) ** 2) * usable[:, None]
-            self._kernel = [
-                np.add.reduceat(k, rows.starts)
-                for k in (kernel * np.reshape(by_row.scale, (-1, 1)), kernel)
-            ]
+            weights = self._survey[rows.unit] * usable
+            width = 1.06 * weighted_sd(x, weights) * effective_count(weights) ** -0.2
+            kernel = np.exp(-0.5 * ((x[:, None] - at) / width) ** 2) * weights[:, None]
+            self._by_row = [kernel * np.reshape(by_row.scale, (-1, 1)), kernel]
+            self._kernel = [np.add.reduceat(each, rows.starts) for each in self._by_row]
             if np.any(self._kernel[0].sum(axis=0) <= 0):
                 raise IdentificationError(
                     f"{design.outcome.labels[0]} is not positive near every point."
@@ -101,12 +103,11 @@ class Question:
         described = shapes.describe(*self.transformed(mixtures, weights), self.levels or ())
         return described[..., :1] if self.levels is None else described
 
-    def own_influence(self, values: np.ndarray, units: int) -> np.ndarray:
-        """(units, points, statistics): through the kernel regression."""
+    def own_influence(self, values: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        """(units, points, statistics) through the kernel regression; or the same of some rows."""
         if self._kernel is None:
-            return np.zeros((units, *values.shape))
-        relative = self._kernel[0] / self._kernel[0].mean(axis=0) - self._kernel[1] / self._kernel[
-            1
-        ].mean(axis=0)
+            return np.zeros((len(self._survey if rows is None else rows), *values.shape))
+        outcome, count = self._kernel if rows is None else (each[rows] for each in self._by_row)
+        relative = outcome / self._kernel[0].mean(axis=0) - count / self._kernel[1].mean(axis=0)
         offsets = np.where(np.arange(values.shape[1]) == 1, 0.0, self._offset)  # the sd has none
         return -relative[..., None] * (values - offsets)

@@ -1,12 +1,15 @@
 """The deconvolution estimate, or an effect of it, with its errors and its bootstrap."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from ...data.errors import listed
+from ...data.formulas.rows import Rows
 from ...data.notes import NoStandardError, Note, OnBoundary
+from ...inference.estimation.clusters import Clusters, RowParts
 from ...inference.estimation.delta import derivative
 from ...inference.estimation.statistic import (
     Diagnostics,
@@ -17,6 +20,7 @@ from ...inference.estimation.statistic import (
 from ...inference.labelled.flat import unflatten
 from . import shapes
 from .deconvolution import Deconvolution
+from .pairs import DRIFT, sums_by
 from .questions import Question
 
 SMOOTHING = Note(
@@ -28,14 +32,15 @@ SMOOTHING = Note(
 def statistic(
     found: Deconvolution,
     at: np.ndarray,
-    units: int,
+    rows: Rows,
     controls: list[str],
     question: Question | None,
     diagnostics: Diagnostics,
 ) -> Statistic:
+    units = len(rows.units)
     ones = np.ones(units)
     parameters = found.fit(ones)
-    of_parameters, of_controls = found.influence(parameters, units)
+    of_parameters, controls_by_pair = found.influence(parameters, units)
     describe: Callable[..., np.ndarray] = question or (
         lambda mixtures, _: shapes.describe(*mixtures)
     )
@@ -43,7 +48,9 @@ def statistic(
     # Each point's values depend on its own parameters alone, so one step moves those of all.
     directions = np.eye(parameters.shape[1])[:, None, :]
     slopes = derivative(lambda x: describe(found.mixtures(x), ones), parameters, directions)
-    influence = np.einsum("iap,pas->ias", of_parameters, slopes)
+    by_pair = np.einsum("iap,pas->ias", of_parameters, slopes)
+    influence = sums_by(found.unit, by_pair, units)
+    of_controls = sums_by(found.unit, controls_by_pair, units)
 
     def laid_out(by_point: np.ndarray, of_controls: np.ndarray) -> np.ndarray:
         row = (by_point if question else by_point.mT).reshape(*by_point.shape[:-2], -1)
@@ -59,7 +66,27 @@ def statistic(
             found.controls(weights),
         )
 
-    influence += question.own_influence(values, units) if question else 0
+    def of_rows(chosen: np.ndarray) -> np.ndarray:
+        """A pair belongs to its later row, as in a regression in first differences."""
+        pair = found.pair_ending_in(len(rows))[chosen]
+        has_pair = (pair >= 0)[:, None]
+        by_point = by_pair[pair] * has_pair[..., None]
+        by_point += question.own_influence(values, chosen) if question else 0
+        return laid_out(by_point, controls_by_pair[pair] * has_pair)
+
+    def row_parts() -> RowParts:
+        has_pairs_of_two = found.stayers.later_row is not None
+        return replace(
+            RowParts.of(rows, of_rows if has_pairs_of_two else None),
+            at_least_by_unit=own_drifts,
+        )
+
+    def own_drifts(clusters: Clusters) -> np.ndarray:
+        """A period's residuals add up to zero, so clusters of periods cannot measure its drift."""
+        is_drift = np.array([name.startswith(DRIFT) for name in controls], dtype=bool)
+        return laid_out(np.zeros(values.shape, bool), is_drift & (not all(clusters.hold_units)))
+
+    influence += question.own_influence(values) if question else 0
     flat = shapes.describe(*shapes.unpack(parameters))[:, 1] < 0.01
     influence[:, flat, 1:] = np.nan  # on the boundary the delta method would claim certainty
     # One unit's scores add up to zero, and no other unit can disagree with them.
@@ -105,4 +132,5 @@ def statistic(
         details=counts,
         draws_at_once=16,
         diagnostics=diagnostics,
+        rows=row_parts,
     )

@@ -5,10 +5,11 @@ effect ~ Normal(basis(midpoint) @ mean_curve, exp(basis(midpoint) @ log_sd_curve
 noise  ~ a mixture of two normals with mean zero; if local, times exp of a third curve
 """
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -40,8 +41,10 @@ from ...inference.posteriors.priors import HalfNormal, Normal, Prior, Priors
 from ...inference.results.estimates import Estimates, pooled_draws
 from ...inference.running import imports
 from ...inference.running.run import Run
+from ..welfare.distribution import effective_count, weighted_sd
 from .collapsed_model import collapsed_model
 from .pairs import (
+    DRIFT,
     Pairs,
     Recipe,
     adjacent,
@@ -87,12 +90,29 @@ class StayersStory(FormulaStory):
         if isinstance(self.hold, Mapping | pd.Series):
             self.hold = dict(self.hold)
         self.hold = held_values(self.design, self.hold)
-        self._find_pairs()
-        self._require_distinct_terms()
+        self.find_pairs()
         self.window = self.window or self.pairs.bandwidths(2).most
         self.at = self._points()
+        self._weighted: dict[str, Self] = {}
 
-    def _find_pairs(self) -> None:
+    def weighted(self, column: str | None) -> Self:
+        """For a fit: the units that have a positive weight in this column, with the same points
+        and held values."""
+        if column is None:
+            return self
+        self.design.rows.require_unchanged()
+        if column not in self._weighted:
+            other = copy.copy(self)
+            vars(other).pop("twin", None)
+            other.design = Design(
+                self.formula, self.data, self.functions, weights=column, in_order=True
+            )
+            other.find_pairs()
+            self._weighted[column] = other
+        self._weighted[column].design.rows.require_unchanged()
+        return self._weighted[column]
+
+    def find_pairs(self) -> None:
         design = self.design
         everyone = adjacent(design, np.ones(len(design.rows), dtype=bool))
         if len(everyone.step) and not everyone.step.any():
@@ -100,9 +120,11 @@ class StayersStory(FormulaStory):
                 f"{design.terms[1]} never changes from one period to the next."
             )
         self._stay = everyone.bandwidths(2).stay
-        rate = len(everyone.step) ** (-1 / 8)
+        rate = effective_count(everyone.weight) ** (-1 / 8)
+        weights = design.rows.weights[design.rows.unit]
         self._widths = {
-            term: 2 * rate * design.matrix[:, design.terms.index(term)].std() for term in self.hold
+            term: 2 * rate * weighted_sd(design.matrix[:, design.terms.index(term)], weights)
+            for term in self.hold
         }
         every = self._changes(design)
         self._drifts = sorted(set(later_periods(design, every)))[1:]
@@ -110,9 +132,10 @@ class StayersStory(FormulaStory):
         moves = zip(design.terms[2:], np.atleast_1d(every.controls.any(axis=0)), strict=True)
         self._kept = [n for n, (term, moved) in enumerate(moves) if moved or term not in self.hold]
         self.controls = [design.terms[2 + n] for n in self._kept]
-        self.controls += [f"drift into {time}" for time in self._drifts]
+        self.controls += [f"{DRIFT}{time}" for time in self._drifts]
         self.pairs = self.pairs_of(design)
         self.pairs.bandwidths(2)  # which refuses too few pairs
+        self._require_distinct_terms()
 
     def _points(self) -> np.ndarray:
         at = self.at

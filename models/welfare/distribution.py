@@ -9,9 +9,19 @@ def statistic_labels(quantiles: Sequence[float]) -> list[str]:
     return ["mean", "sd", *(f"{100 * level:g}%" for level in quantiles)]
 
 
+def effective_count(weights: np.ndarray) -> float:
+    """How many equal weights would give a mean the same variance (Kish 1965)."""
+    return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
+
+
+def weighted_sd(values: np.ndarray, weights: np.ndarray) -> float:
+    mean = np.average(values, weights=weights)
+    return float(np.sqrt(np.average((values - mean) ** 2, weights=weights)))
+
+
 def describe(values: np.ndarray, weights: np.ndarray, quantiles: Sequence[float]) -> np.ndarray:
     mean = np.average(values, weights=weights)
-    sd = np.sqrt(np.average((values - mean) ** 2, weights=weights))
+    sd = weighted_sd(values, weights)
     return np.array([mean, sd, *_quantiles(values, weights, np.asarray(quantiles))])
 
 
