@@ -15,6 +15,7 @@ from ...inference.results.estimates import EffectDraws, Estimates, draws_of
 from ...inference.results.record import Effect
 from ...inference.running.run import Run
 from ..welfare.survey_checks import informative_weights, unchecked_weights
+from .arms import on_unequal_weights
 from .estimators import Parametric, Semiparametric, TreatmentEstimator
 from .fitting import Fit
 from .questions import LatentLaw, Question
@@ -49,7 +50,7 @@ class TreatmentEffects(Effects[TreatmentStory]):
         draws = story.answers(question, draws_of(posterior), seed, weighted.units)
         notes = _check_subgroups(weighted, question, flatten(draws.mean(DRAWS))) if by else ()
         if column is not None:
-            notes += _check_weights(weighted, question, column)
+            notes += on_weights(weighted, question, column)
         return EffectDraws(draws, question.description, notes)
 
 
@@ -58,7 +59,7 @@ def _like_the_twin(story: TreatmentStory, question: Question) -> Fit:
     return (Parametric() if is_normal else Semiparametric()).fitted(story, question)
 
 
-def _check_weights(story: TreatmentStory, question: Question, column: str) -> tuple[Note, ...]:
+def on_weights(story: TreatmentStory, question: Question, column: str) -> tuple[Note, ...]:
     """The twin's thresholds are those of the unweighted units. So two fits are compared that both
     average by the weights, and of which only one estimates its curves with them."""
     units = story.units
@@ -68,6 +69,8 @@ def _check_weights(story: TreatmentStory, question: Question, column: str) -> tu
         return ()
     try:
         found = _like_the_twin(story.with_units(replace(units, weights=within_arms)), question)
+        if on_unequal_weights(found.units, found.members):
+            return unchecked_weights(column)
         weighted = replace(found, smooths_actual=True)
         plain = replace(weighted.under(np.ones(len(units))), averaging=within_arms)
         gaps = weighted.value(question) - plain.value(question)

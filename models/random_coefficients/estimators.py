@@ -192,7 +192,7 @@ class MinimumDistance(TypesEstimator):
         return problem, population
 
     def fitted(self, story: TypesStory, run: Run) -> Estimate:
-        kept = ("starts", "starts_at_best", "design_effect")
+        kept = ("starts", "starts_at_best", "design_effect", "design_effect_by_term")
         searched = {name: run.earlier[name] for name in kept if name in run.earlier}
         return minimum_distance.estimate(*self._solved(story, run), searched)
 
@@ -212,8 +212,8 @@ class MinimumDistance(TypesEstimator):
         """
         story = story.weighted(self.weights)
         clusters = Clusters.of(story.data, record.cluster, RowParts.of(story.design.rows))
-        factor = minimum_distance.design_effect(*self._solved(story, run_of(record)), clusters)
-        record = replace(record, diagnostics=record.diagnostics | {"design_effect": factor})
+        factors = minimum_distance.design_effects(*self._solved(story, run_of(record)), clusters)
+        record = replace(record, diagnostics=record.diagnostics | factors)
         again = self.fitted(story, run_of(record))
         notes = [note for note in record.notes if not isinstance(note, PoorFit)]
         notes += [note for note in again.notes if isinstance(note, PoorFit)]

@@ -1,6 +1,6 @@
 """A few types of consumers, chosen to minimise the distance, from many starts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -181,20 +181,27 @@ def misfit(problem: Problem, population: Population) -> tuple[float, float]:
     return value, value / problem.distance.noise(parameters)
 
 
-def design_effect(problem: Problem, population: Population, clusters: Clusters) -> float:
-    """By what factor rows that are alike within clusters raise the distance of the true types."""
-    parameters = problem.parameters(population)
-    by_row = 0.0
-    by_cluster = 0.0
+def design_effects(problem: Problem, population: Population, clusters: Clusters) -> Diagnostics:
+    """By what factors rows that are alike within clusters raise the distance of the true types,
+    and the variances of least squares."""
     codes = [(1, code) for code in clusters.codes]
     if len(codes) == 2:  # pairs of rows that share both clusters would count twice
         codes.append((-1, crossed(*clusters.codes)))
-    for frequency in problem.distance.frequencies[:SOME_FREQUENCIES]:
-        gaps = problem.distance.row_gaps(parameters, frequency)
-        for part in (gaps.real, gaps.imag):
+
+    def factor(parts: Iterable[np.ndarray]) -> float:
+        by_row = by_cluster = 0.0
+        for part in parts:
             by_row += part @ part
             by_cluster += sum(sign * np.sum(np.bincount(code, part) ** 2) for sign, code in codes)
-    return max(float(clusters.correction * by_cluster / by_row), 1.0)
+        return max(float(clusters.correction * by_cluster / by_row), 1.0)
+
+    parameters = problem.parameters(population)
+    frequencies = problem.distance.frequencies[:SOME_FREQUENCIES]
+    gaps = (problem.distance.row_gaps(parameters, each) for each in frequencies)
+    return {
+        "design_effect": factor(part for each in gaps for part in (each.real, each.imag)),
+        "design_effect_by_term": tuple(factor([x]) for x in problem.sample.mean_influence().T),
+    }
 
 
 def acceptable_misfit(rows: int) -> float:
@@ -283,8 +290,8 @@ def _remarks(
         )
         notes.append(PoorFit(message))
     sample = problem.sample
-    errors = sandwich_error(sample.first_stage_influence()[:, : len(sample.basis)] @ sample.basis.T)
-    errors *= np.sqrt(diagnostics.get("design_effect", 1.0))
+    errors = sandwich_error(sample.mean_influence())
+    errors *= np.sqrt(diagnostics.get("design_effect_by_term", 1.0))
     gaps = np.abs(sample.basis @ (sample.scale * mass @ support)) / errors
     if gaps.max() > 4:
         message = (

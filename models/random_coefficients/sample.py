@@ -120,6 +120,10 @@ class Sample:
     def first_stage_influence(self) -> np.ndarray:
         return least_squares_influence(self.features, self.first_stage()[1], self.weights)
 
+    def mean_influence(self) -> np.ndarray:
+        """(rows, terms): on the mean coefficients by least squares, in the formula's terms."""
+        return self.first_stage_influence()[:, : len(self.basis)] @ self.basis.T
+
     def layout(self, types: int) -> dict[str, Coords]:
         term: Coords = {"term": self.design.terms}
         kinds: Coords = {"type": np.arange(1, types + 1)}

@@ -11,7 +11,7 @@ from ...data.errors import IdentificationError
 from ...data.notes import FewUnits, Note
 from ...data.panels.panel import role_name
 from ...inference.estimation.clustering import period_shocks
-from ...inference.estimation.clusters import RowParts
+from ...inference.estimation.clusters import Clusters, RowParts
 from ...inference.estimation.delta import derivative
 from ...inference.estimation.statistic import FEW_UNITS, Statistic, few_units_warning, rows_used_by
 from ...inference.labelled.flat import flatten, unflatten
@@ -82,8 +82,13 @@ def _statistic(
     def refit(weights: np.ndarray) -> np.ndarray:
         return function(estimate.refit(weights[rows.unit]), weights)
 
+    def correction(clusters: Clusters) -> float:
+        """That of the first stage's regression, as in Stata and fixest."""
+        return clusters.correction * (len(rows) - 1) / (len(rows) - sample.features.shape[1])
+
+    parts_of_rows = replace(RowParts.of(rows, of_rows), correction=correction)
     found = Statistic.from_influence(unflatten(values, template), influence, refit)
-    return replace(found, draws_at_once=8, rows=lambda: RowParts.of(rows, of_rows))
+    return replace(found, draws_at_once=8, rows=lambda: parts_of_rows)
 
 
 def _on_few_units(sample: Sample) -> tuple[Note, ...]:
@@ -103,7 +108,7 @@ def _shared_shocks(sample: Sample) -> tuple[Note, ...]:
     rows = sample.rows
     if "time" not in rows.data.coords:
         return ()
-    scores = sample.first_stage_influence()[:, : len(sample.basis)] @ sample.basis[1:].T
+    scores = sample.mean_influence()[:, 1:]
     period = rows.data["time"].values[rows.positions]
     name = role_name(rows.data, "time")
     remedy = "Or use GroupedEffects, which has time effects."

@@ -3,7 +3,9 @@
 import numpy as np
 
 from ...data.notes import Note
-from ..welfare.survey_checks import informative_weights
+from ...inference.estimation.statistic import FEW_UNITS
+from ..welfare.distribution import effective_count
+from ..welfare.survey_checks import informative_weights, unchecked_weights
 from .moments import monomials
 from .sample import Sample, least_squares
 
@@ -14,6 +16,8 @@ def on_weights(sample: Sample, unit_weights: np.ndarray, column: str) -> tuple[N
     """
     if np.allclose(unit_weights, 1):
         return ()
+    if effective_count(unit_weights) < FEW_UNITS:
+        return unchecked_weights(column)
     rows = sample.rows
     weights = unit_weights[rows.unit]
     terms = sample.design.terms

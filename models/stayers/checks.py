@@ -1,24 +1,28 @@
 """Whether a fit's clusters, and a posterior's survey weights, can bear what is asked of them."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from ...data.errors import IdentificationError, listed
-from ...data.notes import FewUnits, Note
-from ...inference.estimation.clusters import Clusters, RowParts
+from ...data.notes import FewUnits, Note, UnsuitedClusters
+from ...inference.estimation.clusters import Clusters, RowParts, is_nested
 from ...inference.estimation.statistic import sandwich_error
 from ...inference.labelled.flat import flatten, labels
 from ...inference.results.record import Record, estimator_of, with_notes
 from ..welfare.distribution import effective_count
 from ..welfare.survey_checks import informative_weights, unchecked_weights
 from . import statistics
+from .deconvolution import MOVERS, STAYERS
 from .estimators import Deconvolve
-from .pairs import Pairs
+from .pairs import Pairs, first_row_before
 from .story import StayersStory
 
 FEW_CLUSTERS = 8
 """At a point. With fewer, a 95% interval covers less than about 90%."""
+MOSTLY_SHARED = 0.5
+"""The part of the steps' variance within clusters below which they move together."""
 
 
 def with_cluster_checks(record: Record, story: StayersStory) -> Record:
@@ -28,13 +32,19 @@ def with_cluster_checks(record: Record, story: StayersStory) -> Record:
     story = story.weighted(estimator.weights)
     found = estimator.fitted(story)[0]
     rows = story.design.rows
-    clusters = Clusters.of(story.data, record.cluster, RowParts.of(rows))
+    # A unit's first row may lack a cluster, since no pair ends in it.
+    first = [] if story.trend else first_row_before(story.design)
+    kept = np.setdiff1d(np.arange(len(rows)), first)
+    clusters = Clusters.of(
+        story.data, record.cluster, RowParts(rows.positions[kept], rows.unit[kept])
+    )
 
     def counts(codes: np.ndarray, pairs: Pairs, chosen: np.ndarray) -> np.ndarray:
-        code = codes[rows.starts[pairs.unit] if pairs.later_row is None else pairs.later_row]
+        row = rows.starts[pairs.unit] if pairs.later_row is None else pairs.later_row
+        code = codes[np.searchsorted(kept, row)]
         return np.round([effective_count(np.bincount(code, pairs.weight * x)) for x in chosen])
 
-    notes = []
+    notes: list[Note] = []
     for name, codes in zip(clusters.names, clusters.codes, strict=True):
         fewest = np.minimum(
             counts(codes, found.movers, found.near), counts(codes, found.stayers, found.quiet)
@@ -51,7 +61,31 @@ def with_cluster_checks(record: Record, story: StayersStory) -> Record:
                 "widen the bandwidths with a larger alpha=, or use finer clusters."
             )
             notes.append(FewUnits(message))
+    if story.pairs.later_row is not None:
+        notes += _on_shared_steps(
+            clusters, story.pairs, np.searchsorted(kept, story.pairs.later_row)
+        )
     return with_notes(record, notes)
+
+
+def _on_shared_steps(clusters: Clusters, pairs: Pairs, place: np.ndarray) -> list[Note]:
+    """A store's price in one week ends one pair and begins the next for all its customers, which
+    links the clusters of adjacent weeks. ``place`` is each pair's among the clusters' rows."""
+    notes: list[Note] = []
+    wholes = list(compress(clusters.codes, clusters.hold_units))
+    for name, codes in zip(clusters.names, clusters.codes, strict=True):
+        if any(is_nested(codes, whole) for whole in wholes):
+            continue
+        code = np.unique(codes[place], return_inverse=True)[1]
+        within = pairs.step - (np.bincount(code, pairs.step) / np.bincount(code))[code]
+        if within @ within < MOSTLY_SHARED * (len(code) - code.max() - 1) * pairs.step.var():
+            message = (
+                f"The regressor moves alike within each {name}, and adjacent pairs share a period, "
+                "so these clusters are not independent and the intervals are too narrow. Cluster "
+                "by a column that keeps all periods together, such as the store."
+            )
+            notes.append(UnsuitedClusters(message))
+    return notes
 
 
 def on_weights(
@@ -67,10 +101,11 @@ def on_weights(
         return unchecked_weights(column)
     movers = replace(plain.movers, weight=weights[plain.movers.unit])
     stayers = replace(plain.stayers, weight=weights[plain.stayers.unit])
-    if min(np.min(plain.near @ movers.weight), np.min(plain.quiet @ stayers.weight)) == 0:
+    fewest_movers = movers.counts(plain.near).min()
+    if fewest_movers < MOVERS[0] or stayers.counts(plain.quiet).min() < STAYERS[0]:
         return unchecked_weights(column)
     without, under = (
-        statistics.statistic(each, story.at, story.design.rows, story.controls, None, {})
+        statistics.statistic(each, story.at, story.design, story.controls, None, {})
         for each in (plain, replace(plain, movers=movers, stayers=stayers))
     )
     points = len(story.at)

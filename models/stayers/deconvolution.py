@@ -45,11 +45,6 @@ def smoothness_of_noise(pairs: Pairs) -> float:
     return float(np.clip(-np.log(size) / np.log(frequency), 0.5, 6))
 
 
-def _counts(pairs: Pairs, chosen: np.ndarray) -> np.ndarray:
-    """How many pairs each point has chosen. Those with unequal weights count as fewer."""
-    return np.array([round(effective_count(pairs.weight[each])) for each in chosen])
-
-
 def _enough(
     at: np.ndarray, movers: np.ndarray, stayers: np.ndarray, stay: float, local: bool, unequal: bool
 ) -> tuple[Note, ...]:
@@ -87,7 +82,7 @@ def equal_noise(at: np.ndarray, stayers: Pairs, beside: np.ndarray) -> tuple[Not
     squares = squares / (np.average(squares, weights=weight) or 1.0)
     totals = beside @ weight
     ratios = beside @ (weight * squares) / np.where(totals > 0, totals, 1.0)
-    error = weighted_sd(squares, weight) / np.sqrt(_counts(stayers, beside).clip(min=1))
+    error = weighted_sd(squares, weight) / np.sqrt(stayers.counts(beside).clip(min=1))
     unequal = np.abs(ratios - 1) > np.maximum(4 * error, 0.3)
     found = listed(
         f"{ratio:.2g} at {point:.4g}"
@@ -135,7 +130,7 @@ class Deconvolution:
         near = np.abs(apart) <= 1
         beside = np.abs(stayers.midpoint - at[:, None]) <= widths.near
         quiet = beside if local_noise else np.ones_like(beside)
-        counts = _counts(movers, near), _counts(stayers, quiet)
+        counts = movers.counts(near), stayers.counts(quiet)
         notes = _enough(at, *counts, widths.stay, local_noise, bool(np.ptp(pairs.weight)))
         notes += () if local_noise else equal_noise(at, stayers, beside)
         if controls:

@@ -123,8 +123,9 @@ class Deconvolve(Estimator[StayersStory]):
         Statistic
         """
         found, diagnostics = self.fitted(story)
-        rows = story.design.rows
-        return statistics.statistic(found, story.at, rows, story.controls, question, diagnostics)
+        return statistics.statistic(
+            found, story.at, story.design, story.controls, question, diagnostics
+        )
 
     def estimate(self, story: StayersStory, run: Run) -> Statistic:
         story = story.weighted(self.weights)

@@ -67,6 +67,10 @@ class Pairs:
             self.weight[kept],
         )
 
+    def counts(self, chosen: np.ndarray) -> np.ndarray:
+        """Of the pairs in each row of ``chosen``. Those with unequal weights count as fewer."""
+        return np.array([round(effective_count(self.weight[each])) for each in chosen])
+
     def residuals(self) -> np.ndarray:
         """The changes, less what a constant, the step and the controls explain."""
         columns = np.column_stack([np.ones(len(self.step)), self.step, self.controls])
@@ -154,6 +158,16 @@ def periods(design: Design) -> np.ndarray:
     if "time" not in data.coords:
         raise DataError("Stayers compares adjacent periods. Pass time= to hx.panel.")
     return period_numbers(data["time"].values, role_name(data, "time"))[design.rows.positions]
+
+
+def first_row_before(design: Design) -> np.ndarray:
+    """For each unit's second row, the number of its first; and -1 for every other row."""
+    rows = design.rows
+    order = np.lexsort((periods(design), rows.unit))
+    starts = rows.starts[rows.counts > 1]
+    found = np.full(len(rows), -1)
+    found[order[starts + 1]] = order[starts]
+    return found
 
 
 def adjacent(design: Design, usable: np.ndarray) -> Pairs:

@@ -1,13 +1,12 @@
 """The deconvolution estimate, or an effect of it, with its errors and its bootstrap."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from ...data.errors import listed
-from ...data.formulas.rows import Rows
+from ...data.formulas.design import Design
 from ...data.notes import NoStandardError, Note, OnBoundary
 from ...inference.estimation.clusters import Clusters, RowParts
 from ...inference.estimation.delta import derivative
@@ -20,7 +19,7 @@ from ...inference.estimation.statistic import (
 from ...inference.labelled.flat import unflatten
 from . import shapes
 from .deconvolution import Deconvolution
-from .pairs import DRIFT, sums_by
+from .pairs import DRIFT, first_row_before, sums_by
 from .questions import Question
 
 SMOOTHING = Note(
@@ -32,11 +31,12 @@ SMOOTHING = Note(
 def statistic(
     found: Deconvolution,
     at: np.ndarray,
-    rows: Rows,
+    design: Design,
     controls: list[str],
     question: Question | None,
     diagnostics: Diagnostics,
 ) -> Statistic:
+    rows = design.rows
     units = len(rows.units)
     ones = np.ones(units)
     parameters = found.fit(ones)
@@ -66,20 +66,27 @@ def statistic(
             found.controls(weights),
         )
 
-    def of_rows(chosen: np.ndarray) -> np.ndarray:
-        """A pair belongs to its later row, as in a regression in first differences."""
-        pair = found.pair_ending_in(len(rows))[chosen]
-        has_pair = (pair >= 0)[:, None]
-        by_point = by_pair[pair] * has_pair[..., None]
-        by_point += question.own_influence(values, chosen) if question else 0
-        return laid_out(by_point, controls_by_pair[pair] * has_pair)
-
     def row_parts() -> RowParts:
-        has_pairs_of_two = found.stayers.later_row is not None
-        return replace(
-            RowParts.of(rows, of_rows if has_pairs_of_two else None),
-            at_least_by_unit=own_drifts,
-        )
+        """A pair belongs to its later row, as in a regression in first differences. So a unit's
+        first row, which ends no pair, goes with its second."""
+        if found.stayers.later_row is None:
+            return RowParts.of(rows)
+        first = first_row_before(design)
+        kept = np.setdiff1d(np.arange(len(rows)), first)
+        pair_of_row = found.pair_ending_in(len(rows))
+
+        def of_rows(chosen: np.ndarray) -> np.ndarray:
+            row = kept[chosen]
+            pair = pair_of_row[row]
+            has_pair = (pair >= 0)[:, None]
+            by_point = by_pair[pair] * has_pair[..., None]
+            if question:
+                by_point += question.own_influence(values, row)
+                is_second = first[row] >= 0
+                by_point[is_second] += question.own_influence(values, first[row][is_second])
+            return laid_out(by_point, controls_by_pair[pair] * has_pair)
+
+        return RowParts(rows.positions[kept], rows.unit[kept], of_rows, at_least_by_unit=own_drifts)
 
     def own_drifts(clusters: Clusters) -> np.ndarray:
         """A period's residuals add up to zero, so clusters of periods cannot measure its drift."""
