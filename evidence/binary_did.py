@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import table
+from designs.surveys import ATT, surveyed_treatment
 from designs.treatments import att, did, endogenous, skewed, taxed
 
 import hicksian as hx
@@ -93,6 +94,17 @@ def rows() -> Iterator[table.Row]:
             seed=1,
         ),
     )
+    surveys = {
+        "survey of 40 stores": lambda seed: (
+            surveyed_treatment(2000, seed, by_store=0.6),
+            {"att": ATT},
+        )
+    }
+    fits = {
+        "unweighted": lambda frame: did(frame, at=[0.0]).fit(),
+        "weights, by store": lambda frame: did(frame, at=[0.0]).fit(weights="w", cluster="store"),
+    }
+    yield from table.of_study("BinaryDiD", hx.study(surveys, fits, 300, seed=1))
     for latent in ("normal", "mixture"):
         found = hx.calibrate(
             did(taxed("1", 100), at=[-1.0, 1.0], latent=latent),

@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import table
+import xarray as xr
+from designs.surveys import surveyed_types, weekly_types
 
 import hicksian as hx
 
@@ -37,6 +40,21 @@ def estimate(model: hx.RandomCoefficients, seed: int) -> dict[str, hx.Result]:
     return {"types": result, "EV": result.effect(SPREAD)}
 
 
+def survey_rows() -> Iterator[table.Row]:
+    def elasticity(panel: xr.Dataset, seed: int, **options: Any) -> hx.Result:
+        model = hx.RandomCoefficients(FORMULA, panel, 2)
+        result = model.fit(seed=seed, starts=4, frequencies=200, **options)
+        return result.effect(hx.Elasticity("price"))
+
+    truth = {"effect": TYPES["two types"][:, 1].mean()}
+    survey = {"survey, n=3,000": lambda seed: (hx.panel(surveyed_types(3000, seed)), truth)}
+    fits = {"unweighted": elasticity, "weights": partial(elasticity, weights="w")}
+    yield from table.of_study("RandomCoefficients", hx.study(survey, fits, 200, seed=1))
+    weeks = {"40 weeks": lambda seed: (hx.panel(weekly_types(40, 40, seed), "id", "t"), truth)}
+    fits = {"by unit": elasticity, "by unit and week": partial(elasticity, cluster=("id", "t"))}
+    yield from table.of_study("RandomCoefficients", hx.study(weeks, fits, 200, seed=1))
+
+
 def rows() -> Iterator[table.Row]:
     designs = {}
     for name, support in TYPES.items():
@@ -46,6 +64,7 @@ def rows() -> Iterator[table.Row]:
         designs[name] = partial(draw, support=support, truth=truth)
     study = hx.study(designs, {"minimum distance": estimate}, 50, seed=1, grid={"n": [1000, 4000]})
     yield from table.of_study("RandomCoefficients", study, rmse=True)
+    yield from survey_rows()
     small = hx.RandomCoefficients(FORMULA, hx.panel(consumers(0, TYPES["two types"], 100)), 2)
     found = hx.calibrate(small, 200, seed=1, chains=2, draws=200, tune=200)
     yield table.of_calibration("RandomCoefficients", "two types, n=100", "NUTS", found)

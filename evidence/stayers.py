@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import table
 import xarray as xr
+from designs.surveys import MEAN_EFFECT, surveyed_stayers
 
 import hicksian as hx
 
@@ -37,10 +38,22 @@ def draw(
     )
 
 
+def surveyed(seed: int) -> hx.Stayers:
+    frame = surveyed_stayers(4000, seed, by_store=0.5)
+    return hx.Stayers("y ~ x + c", hx.panel(frame, "id", "t"), 0.5)
+
+
 def rows() -> Iterator[table.Row]:
     designs = {name: partial(draw, degree=d, skewed=s) for name, (d, s) in DESIGNS.items()}
     fit = {"deconvolution": lambda model: model.fit()}
     yield from table.of_study("Stayers", hx.study(designs, fit, 300, seed=1), rmse=True)
+    truth = {"mean[0.5]": MEAN_EFFECT}
+    surveys = {"survey of 40 stores": lambda seed: (surveyed(seed), truth)}
+    fits = {
+        "unweighted": lambda model: model.fit(),
+        "weights, by store": lambda model: model.fit(weights="w", cluster="store"),
+    }
+    yield from table.of_study("Stayers", hx.study(surveys, fits, 300, seed=1))
     twin = {"posterior": lambda model, seed: model.sample(300, 1, seed, tune=200)}
     quadratic = {"quadratic": designs["quadratic"]}
     yield from table.of_study("Stayers", hx.study(quadratic, twin, 24, seed=1), rmse=True)

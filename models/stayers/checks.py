@@ -33,7 +33,7 @@ def with_cluster_checks(record: Record, story: StayersStory) -> Record:
     found = estimator.fitted(story)[0]
     rows = story.design.rows
     # A unit's first row may lack a cluster, since no pair ends in it.
-    first = [] if story.trend else first_row_before(story.design)
+    first = np.empty(0, int) if story.trend else first_row_before(story.design)
     kept = np.setdiff1d(np.arange(len(rows)), first)
     clusters = Clusters.of(
         story.data, record.cluster, RowParts(rows.positions[kept], rows.unit[kept])
