@@ -4,16 +4,13 @@ A treatment is often given to a few cities. Many clusters in all are then no com
 arm's errors add up to zero, so its own clusters alone can measure them.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from ...data.errors import IdentificationError
 from ...data.notes import FewUnits, Note, WeakInstrument
 from ...inference.estimation.clusters import Clusters, RowParts
 from ...inference.estimation.first_stage import WEAK_INSTRUMENT
-from ...inference.estimation.statistic import FEW_UNITS
-from ...inference.results.record import Record, with_notes
+from ...inference.estimation.statistic import FEW_UNITS, Diagnostics
 from ..welfare.distribution import effective_count
 from .cells import ARMS
 from .units import Units
@@ -60,22 +57,23 @@ def require_clusters_in_each_arm(
             )
 
 
-def with_cluster_checks(record: Record, units: Units, cells: np.ndarray) -> Record:
-    """A clustered fit's record, with the checks that depend on its clusters."""
-    clusters = Clusters.of(units.design.rows.data, record.cluster, row_parts(units))
-    codes = [each.reshape(-1, 2) for each in clusters.codes]
-    notes = on_few_clusters(units, units.members(cells), clusters)
-    if "first_stage_f" in record.diagnostics:
-        # Few clusters can overstate F by chance, so the unclustered one is its ceiling.
-        strength = min(record.diagnostics["first_stage_f"], *map(units.first_stage_f, codes))
-        if strength < WEAK_INSTRUMENT <= record.diagnostics["first_stage_f"]:
-            message = f"The instrument is weak (clustered first-stage F {strength:.3g})."
-            notes.append(WeakInstrument(message, strength))
-        record = replace(record, diagnostics=record.diagnostics | {"first_stage_f": strength})
-    return with_notes(record, notes)
+def tests(
+    units: Units, members: list[np.ndarray], clusters: Clusters | None
+) -> tuple[Diagnostics, tuple[Note, ...]]:
+    """The diagnostics and warnings that depend on the clusters, which are by default the units."""
+    notes = [] if clusters is None else _on_few_clusters(units, members, clusters)
+    if not units.stage.size:
+        return {}, tuple(notes)
+    codes = [] if clusters is None else [each.reshape(-1, 2) for each in clusters.codes]
+    # Few clusters can overstate F by chance, so the one by unit is its ceiling.
+    strength = min(map(units.first_stage_f, [None, *codes]))
+    if strength < WEAK_INSTRUMENT:
+        message = f"The instrument is weak (first-stage F {strength:.3g})."
+        notes.append(WeakInstrument(message, strength))
+    return {"first_stage_f": strength}, tuple(notes)
 
 
-def on_few_clusters(units: Units, members: list[np.ndarray], clusters: Clusters) -> list[Note]:
+def _on_few_clusters(units: Units, members: list[np.ndarray], clusters: Clusters) -> list[Note]:
     notes: list[Note] = []
     for name, codes in zip(clusters.names, clusters.codes, strict=True):
         count, where = _fewest(units, members, codes.reshape(-1, 2))

@@ -1,21 +1,19 @@
 """An answer from all the cells, under any weights, and each unit's influence on it."""
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ...data.errors import IdentificationError, counted
-from ...data.notes import Extrapolation, Note, WeakInstrument
-from ...data.warning import warn
+from ...data.notes import Extrapolation, Note
 from ...inference.estimation.clusters import Clusters, RowParts
 from ...inference.estimation.delta import Function, delta_method
-from ...inference.estimation.first_stage import WEAK_INSTRUMENT
 from ...inference.estimation.statistic import Diagnostics, Statistic
 from ...inference.labelled.flat import unflatten
 from ..welfare.effects import Distribution
-from .arms import on_few_clusters, on_unequal_weights, require_clusters_in_each_arm, row_parts
+from .arms import on_unequal_weights, require_clusters_in_each_arm, row_parts, tests
 from .cells import BASELINES, SMOOTHED, Cell, CellFit, Curves
 from .curves import POINTS, trend_of
 from .probits import both_below, both_below_gradient
@@ -57,7 +55,7 @@ class Fit:
         method: str,
         bandwidth: float,
     ) -> "Fit":
-        members = units.members(cells)
+        members = [np.flatnonzero(cells == n) for n in np.unique(cells[units.treated])]
         fit = cls(
             units,
             sign,
@@ -273,9 +271,6 @@ class Fit:
 
         def correction(clusters: Clusters) -> float:
             require_clusters_in_each_arm(self.units, self.members, clusters)
-            if question.subgroup.any():  # the fit has checked only its own cells
-                for note in on_few_clusters(self.units, self.members, clusters):
-                    warn(note)
             if method != "linear":
                 return clusters.correction
             rows = 2 * sum(map(len, self.members))
@@ -286,6 +281,7 @@ class Fit:
             row_parts(self.units),
             influence=(lambda rows: by_row()[rows]) if is_sum else None,
             correction=correction,
+            tests=partial(tests, self.units, self.members),
         )
 
     def checks(self, special: str) -> tuple[tuple[Note, ...], Diagnostics]:
@@ -314,14 +310,9 @@ class Fit:
             if support < enough:
                 message = f"{spans}, so the estimate rests on what is assumed of the rest."
                 notes.append(Extrapolation(message, special))
-        if self.first_stage.size:
-            first_stage_f = self.units.first_stage_f()
-            diagnostics["first_stage_f"] = first_stage_f
-            if first_stage_f < WEAK_INSTRUMENT:
-                message = f"The instrument is weak (first-stage F {first_stage_f:.3g})."
-                notes.append(WeakInstrument(message, first_stage_f))
-        notes += on_unequal_weights(self.units, self.members)
-        return tuple(notes), diagnostics
+        tested, warnings = tests(self.units, self.members, None)
+        notes += [*warnings, *on_unequal_weights(self.units, self.members)]
+        return tuple(notes), diagnostics | tested
 
     def statistic(self, question: Question, special: str) -> Statistic:
         notes, diagnostics = self.checks(special)

@@ -1,7 +1,6 @@
 """The public class: signatures and documentation."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,6 @@ from ...inference.families.own_results import require_own_fit
 from ...inference.results.result import Result
 from ...inference.running.seeds import Seed
 from ..welfare.effects import By
-from .arms import with_cluster_checks
 from .effects import TreatmentEffects
 from .estimators import LinearBaseline, Nonparametric, Parametric, ProbitBaseline, Semiparametric
 from .questions import Chances, LatentLaw
@@ -134,11 +132,7 @@ class BinaryDiD(Family[TreatmentStory]):
         -------
         Result
         """
-        result = super().fit(method, seed, bandwidth=bandwidth, weights=weights, cluster=cluster)
-        if not result.record.cluster:
-            return result
-        story = self.story.weighted(result.record.tuning["weights"])
-        return replace(result, record=with_cluster_checks(result.record, story.units, story.cells))
+        return super().fit(method, seed, bandwidth=bandwidth, weights=weights, cluster=cluster)
 
     def distributions(self, result: Result) -> Result:
         """The treated's chance of the outcome along ``at``, with the treatment and without.

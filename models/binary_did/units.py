@@ -276,10 +276,6 @@ class Units:
                 raise DataError(f"The weight {column} is zero in the whole {arm} arm.")
         return replace(self, weights=weights / weights.mean())
 
-    def members(self, cells: np.ndarray) -> list[np.ndarray]:
-        """The units of each cell that has treated ones."""
-        return [np.flatnonzero(cells == n) for n in np.unique(cells[self.treated])]
-
     def treated_mean(self, values: np.ndarray) -> np.ndarray:
         """Along the first axis, under the survey weights."""
         weights = self.weights[self.treated]

@@ -15,12 +15,10 @@ from ...data.errors import (
     require_column_names,
     require_count,
 )
-from ...data.notes import Note, PoorFit
-from ...inference.estimation.clusters import Clusters, RowParts
+from ...data.notes import Note
 from ...inference.estimation.statistic import Diagnostics, Statistic
 from ...inference.families.estimator import Estimator
 from ...inference.labelled.parameters import Given
-from ...inference.results.record import Record, run_of
 from ...inference.running.run import Run
 from ..welfare import meaning
 from ..welfare.demand import Demand
@@ -179,7 +177,7 @@ class MinimumDistance(TypesEstimator):
         }
         return searched | {"misfit_by_types": misfits, "solution": solution}
 
-    def _solved(self, story: TypesStory, run: Run) -> tuple[Problem, Population]:
+    def fitted(self, story: TypesStory, run: Run) -> Estimate:
         sample = story.sample
         solution = run.earlier["solution"]
         shift = sample.first_stage()[0][1:] @ sample.basis.T
@@ -189,38 +187,10 @@ class MinimumDistance(TypesEstimator):
         if not np.isclose(solution["outcome_mean"], sample.outcome.mean(), 1e-12, 0):
             # These are the data of a parametric bootstrap.
             population = minimum_distance.polish(problem, population)
-        return problem, population
-
-    def fitted(self, story: TypesStory, run: Run) -> Estimate:
-        kept = ("starts", "starts_at_best", "design_effect", "design_effect_by_term")
-        searched = {name: run.earlier[name] for name in kept if name in run.earlier}
-        return minimum_distance.estimate(*self._solved(story, run), searched)
-
-    def judged_by_clusters(self, story: TypesStory, record: Record) -> Record:
-        """Judge the misfit by what sampling clusters would give, and not by sampling rows.
-
-        Parameters
-        ----------
-        story : Story
-            The prepared data.
-        record : Record
-            Of a clustered fit.
-
-        Returns
-        -------
-        Record
-        """
-        story = story.weighted(self.weights)
-        clusters = Clusters.of(story.data, record.cluster, RowParts.of(story.design.rows))
-        factors = minimum_distance.design_effects(*self._solved(story, run_of(record)), clusters)
-        record = replace(record, diagnostics=record.diagnostics | factors)
-        again = self.fitted(story, run_of(record))
-        notes = [note for note in record.notes if not isinstance(note, PoorFit)]
-        notes += [note for note in again.notes if isinstance(note, PoorFit)]
-        if len(record.diagnostics["misfit_by_types"]) > 1:
-            notes.append(Note("The number of types was chosen as if rows were independent."))
-        diagnostics = record.diagnostics | again.diagnostics
-        return replace(record, notes=tuple(notes), diagnostics=diagnostics)
+        searched = {name: run.earlier[name] for name in ("starts", "starts_at_best")}
+        return minimum_distance.estimate(
+            problem, population, searched, problem.types > story.types[0]
+        )
 
     def estimate(self, story: TypesStory, run: Run) -> Statistic:
         story = story.weighted(self.weights)

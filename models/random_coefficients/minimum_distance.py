@@ -181,7 +181,9 @@ def misfit(problem: Problem, population: Population) -> tuple[float, float]:
     return value, value / problem.distance.noise(parameters)
 
 
-def design_effects(problem: Problem, population: Population, clusters: Clusters) -> Diagnostics:
+def design_effects(
+    problem: Problem, population: Population, clusters: Clusters
+) -> tuple[float, np.ndarray]:
     """By what factors rows that are alike within clusters raise the distance of the true types,
     and the variances of least squares."""
     codes = [(1, code) for code in clusters.codes]
@@ -198,10 +200,8 @@ def design_effects(problem: Problem, population: Population, clusters: Clusters)
     parameters = problem.parameters(population)
     frequencies = problem.distance.frequencies[:SOME_FREQUENCIES]
     gaps = (problem.distance.row_gaps(parameters, each) for each in frequencies)
-    return {
-        "design_effect": factor(part for each in gaps for part in (each.real, each.imag)),
-        "design_effect_by_term": tuple(factor([x]) for x in problem.sample.mean_influence().T),
-    }
+    of_distance = factor(part for each in gaps for part in (each.real, each.imag))
+    return of_distance, np.array([factor([each]) for each in problem.sample.mean_influence().T])
 
 
 def acceptable_misfit(rows: int) -> float:
@@ -209,7 +209,9 @@ def acceptable_misfit(rows: int) -> float:
     return float(np.log(rows) / 2)
 
 
-def estimate(problem: Problem, population: Population, searched: Diagnostics) -> Estimate:
+def estimate(
+    problem: Problem, population: Population, searched: Diagnostics, rejected_fewer: bool
+) -> Estimate:
     sample = problem.sample
     parameters = problem.parameters(population)
 
@@ -229,15 +231,20 @@ def estimate(problem: Problem, population: Population, searched: Diagnostics) ->
         return own @ np.array(moves) / 2e-6 + direct
 
     value, ratio = misfit(problem, population)
-    ratio /= searched.get("design_effect", 1.0)
     diagnostics = {"types": problem.types, "distance": value, "misfit": ratio, **searched}
-    return Estimate(
-        population,
-        influence,
-        _refitting(problem, population),
-        _remarks(problem, parameters, diagnostics),
-        diagnostics,
-    )
+
+    def tests(clusters: Clusters | None) -> tuple[Diagnostics, tuple[Note, ...]]:
+        if clusters is None:
+            return {}, _remarks(problem, parameters, diagnostics)
+        of_distance, of_means = design_effects(problem, population, clusters)
+        tested = {"misfit": ratio / of_distance, "design_effect": of_distance}
+        notes = _remarks(problem, parameters, diagnostics | tested, of_means)
+        if rejected_fewer:
+            notes += (Note("The number of types was chosen as if rows were independent."),)
+        return tested, notes
+
+    refit = _refitting(problem, population)
+    return Estimate(population, influence, refit, tests(None)[1], diagnostics, tests)
 
 
 def _refitting(problem: Problem, population: Population) -> Callable[[np.ndarray], Population]:
@@ -259,8 +266,12 @@ def polish(problem: Problem, start: Population) -> Population:
 
 
 def _remarks(
-    problem: Problem, parameters: np.ndarray, diagnostics: Diagnostics
+    problem: Problem,
+    parameters: np.ndarray,
+    diagnostics: Diagnostics,
+    design_effect: np.ndarray | float = 1.0,
 ) -> tuple[Note, ...]:
+    """``design_effect`` is by how much clusters raise the variances of least squares."""
     notes: list[Note] = []
     support, mass = problem.distance.unpack(parameters)
     apart = np.linalg.norm(support[:, None] - support, axis=-1) + np.eye(len(support))
@@ -291,7 +302,7 @@ def _remarks(
         notes.append(PoorFit(message))
     sample = problem.sample
     errors = sandwich_error(sample.mean_influence())
-    errors *= np.sqrt(diagnostics.get("design_effect_by_term", 1.0))
+    errors *= np.sqrt(design_effect)
     gaps = np.abs(sample.basis @ (sample.scale * mass @ support)) / errors
     if gaps.max() > 4:
         message = (

@@ -1,15 +1,12 @@
 """The public class: signatures and documentation."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
 
 from ...data.formulas.parsing import right_side
-from ...data.notes import PoorFit
-from ...data.warning import collecting_warnings, warn
 from ...inference.estimation.clusters import Cluster
 from ...inference.families.estimator import AnyEstimator
 from ...inference.families.family import Family
@@ -149,32 +146,22 @@ class RandomCoefficients(Family[TypesStory]):
         -------
         Result
         """
-        # The warnings wait, because the clusters may overturn those of a poor fit.
-        with collecting_warnings() as held_back:
-            result = super().fit(
-                method,
-                seed,
-                workers=workers,
-                executor=executor,
-                cluster=cluster,
-                masses=masses,
-                frequencies=frequencies,
-                starts=starts,
-                box=box,
-                slutsky=slutsky,
-                affordable=affordable,
-                outcome=outcome,
-                order=order,
-                weights=weights,
-            )
-        estimator = result.record.estimator
-        if result.record.cluster and isinstance(estimator, MinimumDistance):
-            result = replace(result, record=estimator.judged_by_clusters(self.story, result.record))
-            held_back = [note for note in held_back if not isinstance(note, PoorFit)]
-            held_back += [note for note in result.notes if isinstance(note, PoorFit)]
-        for note in held_back:
-            warn(note)
-        return result
+        return super().fit(
+            method,
+            seed,
+            workers=workers,
+            executor=executor,
+            masses=masses,
+            frequencies=frequencies,
+            starts=starts,
+            box=box,
+            slutsky=slutsky,
+            affordable=affordable,
+            outcome=outcome,
+            order=order,
+            weights=weights,
+            cluster=cluster,
+        )
 
     def simulate(
         self, parameters: Given | Result = None, seed: Seed = None, priors: Priors = None

@@ -10,6 +10,7 @@ import numpy as np
 from ...data.errors import FormulaError, IdentificationError, counted
 from ...data.formulas.design import Design
 from ...data.notes import Note
+from ...inference.estimation.clusters import Clusters
 from ...inference.estimation.equations import require_full_rank
 from ...inference.estimation.statistic import Diagnostics
 from ...inference.labelled.parameters import Coords
@@ -51,6 +52,8 @@ class Estimate:
     """Under a weight for each row."""
     notes: tuple[Note, ...] = ()
     diagnostics: Diagnostics = field(default_factory=dict)
+    tests: Callable[[Clusters | None], tuple[Diagnostics, tuple[Note, ...]]] | None = None
+    """Of those, the ones that depend on the clusters, as in ``RowParts``."""
 
 
 class Sample:

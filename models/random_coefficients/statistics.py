@@ -86,7 +86,7 @@ def _statistic(
         """That of the first stage's regression, as in Stata and fixest."""
         return clusters.correction * (len(rows) - 1) / (len(rows) - sample.features.shape[1])
 
-    parts_of_rows = replace(RowParts.of(rows, of_rows), correction=correction)
+    parts_of_rows = replace(RowParts.of(rows, of_rows), correction=correction, tests=estimate.tests)
     found = Statistic.from_influence(unflatten(values, template), influence, refit)
     return replace(found, draws_at_once=8, rows=lambda: parts_of_rows)
 

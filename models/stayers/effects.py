@@ -17,11 +17,11 @@ from ...inference.results.record import Effect, estimator_of
 from ...inference.running.run import Run
 from ..welfare.effects import Distribution
 from . import shapes
-from .checks import on_weights
 from .estimators import Deconvolve
 from .pairs import Pairs
 from .questions import Mixtures, Question
 from .story import StayersStory
+from .weights_check import on_weights
 
 
 class StayersEffects(Effects[StayersStory]):

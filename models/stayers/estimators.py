@@ -124,7 +124,7 @@ class Deconvolve(Estimator[StayersStory]):
         """
         found, diagnostics = self.fitted(story)
         return statistics.statistic(
-            found, story.at, story.design, story.controls, question, diagnostics
+            found, story.at, story.design, story.pairs, story.controls, question, diagnostics
         )
 
     def estimate(self, story: StayersStory, run: Run) -> Statistic:

@@ -1,7 +1,6 @@
 """The public class: signatures and documentation."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,7 +14,6 @@ from ...inference.results.record import Effect
 from ...inference.results.result import Result
 from ...inference.running.seeds import Seed
 from ..welfare.effects import Distribution
-from .checks import with_cluster_checks
 from .effects import StayersEffects, density
 from .estimators import Deconvolve
 from .story import StayersStory
@@ -135,7 +133,7 @@ class Stayers(Family[StayersStory]):
         -------
         Result
         """
-        result = super().fit(
+        return super().fit(
             method,
             seed,
             alpha=alpha,
@@ -145,9 +143,6 @@ class Stayers(Family[StayersStory]):
             weights=weights,
             cluster=cluster,
         )
-        if not result.record.cluster:
-            return result
-        return replace(result, record=with_cluster_checks(result.record, self.story))
 
     def density(
         self, result: Result, effect: Effect | None = None, joint: bool = False

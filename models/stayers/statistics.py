@@ -1,6 +1,7 @@
 """The deconvolution estimate, or an effect of it, with its errors and its bootstrap."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -18,8 +19,9 @@ from ...inference.estimation.statistic import (
 )
 from ...inference.labelled.flat import unflatten
 from . import shapes
+from .cluster_checks import on_clusters
 from .deconvolution import Deconvolution
-from .pairs import DRIFT, first_row_before, sums_by
+from .pairs import DRIFT, Pairs, first_row_before, sums_by
 from .questions import Question
 
 SMOOTHING = Note(
@@ -32,6 +34,7 @@ def statistic(
     found: Deconvolution,
     at: np.ndarray,
     design: Design,
+    pairs: Pairs,
     controls: list[str],
     question: Question | None,
     diagnostics: Diagnostics,
@@ -69,10 +72,15 @@ def statistic(
     def row_parts() -> RowParts:
         """A pair belongs to its later row, as in a regression in first differences. So a unit's
         first row, which ends no pair, goes with its second."""
-        if found.stayers.later_row is None:
-            return RowParts.of(rows)
-        first = first_row_before(design)
+        first = np.empty(0, int) if pairs.later_row is None else first_row_before(design)
         kept = np.setdiff1d(np.arange(len(rows)), first)
+
+        def tests(clusters: Clusters | None) -> tuple[Diagnostics, tuple[Note, ...]]:
+            return {}, () if clusters is None else on_clusters(clusters, kept, pairs, found, at)
+
+        parts = RowParts(rows.positions[kept], rows.unit[kept], tests=tests)
+        if pairs.later_row is None:
+            return parts
         pair_of_row = found.pair_ending_in(len(rows))
 
         def of_rows(chosen: np.ndarray) -> np.ndarray:
@@ -86,7 +94,7 @@ def statistic(
                 by_point[is_second] += question.own_influence(values, first[row][is_second])
             return laid_out(by_point, controls_by_pair[pair] * has_pair)
 
-        return RowParts(rows.positions[kept], rows.unit[kept], of_rows, at_least_by_unit=own_drifts)
+        return replace(parts, influence=of_rows, at_least_by_unit=own_drifts)
 
     def own_drifts(clusters: Clusters) -> np.ndarray:
         """A period's residuals add up to zero, so clusters of periods cannot measure its drift."""

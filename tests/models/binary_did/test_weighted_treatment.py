@@ -146,7 +146,7 @@ def test_an_instrument_is_judged_by_its_clusters():
     cost, shock = rng.normal(size=(2, 40, 2))[:, frame.store, frame.t]
     model = did(frame.assign(cost=cost, z=frame.z + 0.3 * cost + shock), instrument="cost")
     assert model.fit("linear").diagnostics["first_stage_f"] > 10
-    with pytest.warns(hx.HicksianWarning, match="weak .clustered"):
+    with pytest.warns(hx.HicksianWarning, match="instrument is weak"):
         assert model.fit("linear", cluster="store").diagnostics["first_stage_f"] < 10
 
 

@@ -8,7 +8,7 @@ from surveyed import coverage, repeated, with_counts
 from twins import short_chains
 
 import hicksian as hx
-from hicksian.models.stayers.checks import on_weights
+from hicksian.models.stayers.weights_check import on_weights
 
 WIDTHS = (0.1, 0.3, 0.6, 0.3)
 FORMULA = "y ~ log(budget) + c"
