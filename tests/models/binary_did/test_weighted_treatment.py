@@ -42,6 +42,16 @@ def test_whole_weights_give_the_repeated_units_with_the_errors_of_a_survey(frame
         assert np.all(abs(error / expected_error - 1) < np.where(has_bandwidth, 0.2, 0.02))
 
 
+def test_a_control_that_weighs_more_moves_the_trend_by_as_much_more(frame):
+    result = did(frame, at=[0.0]).fit(weights="count")
+    statistic = result.source.statistic(result.record)
+    units = frame[frame.t == 0]
+    heavy = np.flatnonzero(~units.d & (units["count"] >= 3))[:40]
+    steps = 1e-3 * np.eye(len(units))[heavy]
+    moved = (statistic.reweighted(1 + steps) - statistic.reweighted(1 - steps))[:, 0] / 2e-3
+    assert_allclose(np.polyfit(statistic.influence()[heavy, 0] / len(units), moved, 1)[0], 1, 0.1)
+
+
 def test_the_latent_law_is_weighted_too():
     frame = taxed("2", 4000)
     frame = with_counts(frame.assign(w=frame.id % 4 + 1))

@@ -136,9 +136,10 @@ def test_the_misfit_is_judged_by_the_clusters():
 @pytest.mark.long
 @short_chains
 @pytest.mark.filterwarnings("ignore:.*Slutsky", "ignore:.*more than their income")
-def test_a_posterior_averages_by_the_weights_and_warns_when_that_is_not_enough(frame):
-    rich = frame.income + 10 * (frame.id % 3) > 35
-    posterior = types_model(frame.assign(rich=1 * rich)[:600]).sample(30, 1, 1, tune=100)
+def test_a_posterior_averages_by_the_weights_and_warns_when_that_is_not_enough():
+    frame = surveyed_types(400, seed=1)
+    rich = frame.income + 10 * (frame.index % 3) > 35
+    posterior = types_model(frame.assign(rich=1 * rich)).sample(30, 1, 1, tune=100)
     weighted = posterior.effect(TAX, population=False, weights="rich")
     by_rich = hx.EquivalentVariation("price", rise=0.3, by="rich")
     assert_allclose(numbers(weighted)[0], numbers(posterior.effect(by_rich, False))[1])
