@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ...inference.estimation.clusters import Cluster
 from ...inference.families.estimator import AnyEstimator
 from ...inference.families.family import Family
 from ...inference.families.own_results import require_own_fit
@@ -108,6 +109,8 @@ class BinaryDiD(Family[TreatmentStory]):
         seed: Seed = None,
         *,
         bandwidth: float | None = None,
+        weights: str | None = None,
+        cluster: Cluster = None,
     ) -> Result:
         """Estimate the average effect on the treated, ``att``, and ``catt`` along ``at``.
 
@@ -120,12 +123,16 @@ class BinaryDiD(Family[TreatmentStory]):
             It has no effect, since no method here is random.
         bandwidth : float, optional
             For the first two, a multiple of the automatic bandwidths.
+        weights : str, optional
+            A column with one survey weight for each unit.
+        cluster : str or pair of str, optional
+            As in ``Family.fit``. For the first two methods, a cluster must hold whole units.
 
         Returns
         -------
         Result
         """
-        return super().fit(method, seed, bandwidth=bandwidth)
+        return super().fit(method, seed, bandwidth=bandwidth, weights=weights, cluster=cluster)
 
     def distributions(self, result: Result) -> Result:
         """The treated's chance of the outcome along ``at``, with the treatment and without.

@@ -7,7 +7,14 @@ from typing import ClassVar
 import numpy as np
 import xarray as xr
 
-from ...data.errors import OptionError, is_number, require_choice, require_count
+from ...data.errors import (
+    IdentificationError,
+    OptionError,
+    is_number,
+    require_choice,
+    require_column_names,
+    require_count,
+)
 from ...data.notes import Note
 from ...inference.estimation.statistic import Diagnostics, Statistic
 from ...inference.families.estimator import Estimator
@@ -29,6 +36,7 @@ def story_parameters(sample: Sample, population: Population) -> Given:
 
 class TypesEstimator(Estimator[TypesStory]):
     effect_notes: ClassVar[tuple[Note, ...]] = ()
+    weights: str | None = None
 
     @abstractmethod
     def fitted(self, story: TypesStory, run: Run) -> Estimate:
@@ -37,7 +45,7 @@ class TypesEstimator(Estimator[TypesStory]):
         Parameters
         ----------
         story : Story
-            The prepared data.
+            The prepared data, from ``story.weighted(weights)``.
         run : Run
             The seed and the workers.
 
@@ -60,6 +68,11 @@ class TypesEstimator(Estimator[TypesStory]):
         -------
         dict
         """
+        if self.weights is not None:
+            raise IdentificationError(
+                "The story draws coefficients without regard to the weights, so a parametric "
+                "bootstrap cannot follow weights=. Use kind='cluster' or 'bayesian'."
+            )
         return story_parameters(story.sample, self.fitted(story, run).population)
 
 
@@ -82,6 +95,8 @@ class MinimumDistance(TypesEstimator):
         With ``slutsky``, keep spending within income too.
     outcome : str, optional
         What the outcome is, as in an effect, if its name does not say.
+    weights : str, optional
+        A column with one survey weight for each unit.
 
     Notes
     -----
@@ -113,8 +128,10 @@ class MinimumDistance(TypesEstimator):
     slutsky: str | tuple[str, str] | None = None
     affordable: bool = False
     outcome: str | None = None
+    weights: str | None = None
 
     def __post_init__(self) -> None:
+        require_column_names(weights=self.weights)
         require_count("frequencies", self.frequencies, least=50)
         require_count("starts", self.starts)
         require_choice("masses", self.masses, ("equal", "free"))
@@ -171,9 +188,12 @@ class MinimumDistance(TypesEstimator):
             # These are the data of a parametric bootstrap.
             population = minimum_distance.polish(problem, population)
         searched = {name: run.earlier[name] for name in ("starts", "starts_at_best")}
-        return minimum_distance.estimate(problem, population, searched)
+        return minimum_distance.estimate(
+            problem, population, searched, problem.types > story.types[0]
+        )
 
     def estimate(self, story: TypesStory, run: Run) -> Statistic:
+        story = story.weighted(self.weights)
         searched = dict(run.earlier) or self._search(story, run)
         estimate = self.fitted(story, replace(run, earlier=searched))
         names = ["coef", "sd", "support"]
@@ -194,6 +214,8 @@ class CoefficientMoments(TypesEstimator):
     order : int
         The highest order of moments to put in ``details``. From 4, it checks that some
         distribution has them.
+    weights : str, optional
+        A column with one survey weight for each unit.
 
     Notes
     -----
@@ -215,8 +237,10 @@ class CoefficientMoments(TypesEstimator):
     name = "moments"
     effect_notes = (Note("Effects take the coefficients to be normal, with these two moments."),)
     order: int = 2
+    weights: str | None = None
 
     def __post_init__(self) -> None:
+        require_column_names(weights=self.weights)
         require_count("order", self.order, least=2)
         if self.order > moments.HIGHEST_ORDER:
             raise OptionError(f"order can be {moments.HIGHEST_ORDER} at most, not {self.order:,}.")
@@ -225,6 +249,7 @@ class CoefficientMoments(TypesEstimator):
         return moments.estimate(story.sample)
 
     def estimate(self, story: TypesStory, run: Run) -> Statistic:
+        story = story.weighted(self.weights)
         estimate = self.fitted(story, run)
         names = ["coef", "sd", "shift"] if story.shifters else ["coef", "sd"]
         details, notes = moments.higher_moments(story.sample, self.order)

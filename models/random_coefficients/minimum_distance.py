@@ -1,6 +1,6 @@
 """A few types of consumers, chosen to minimise the distance, from many starts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -12,6 +12,7 @@ from ...data.errors import IdentificationError, counted
 from ...data.limits import require_memory
 from ...data.notes import Note, OnBoundary, PoorFit, UnfinishedSearch
 from ...data.warning import collecting_warnings
+from ...inference.estimation.clusters import Clusters, crossed
 from ...inference.estimation.statistic import Diagnostics, sandwich_error
 from ...inference.running.search import multi_start
 from ...inference.running.seeds import stream
@@ -20,6 +21,8 @@ from .distance import Distance
 from .sample import Estimate, Population, Sample
 
 LARGEST_LOG_MASS = 7.0
+SOME_FREQUENCIES = 100
+"""Enough for a ratio of two distances."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class Problem:
     slutsky: Demand | None
     affordable: bool
     weights: np.ndarray | None = None
+    """Of a resample. They multiply the survey's."""
 
     @cached_property
     def first_stage(self) -> tuple[np.ndarray, np.ndarray]:
@@ -44,7 +48,7 @@ class Problem:
     @cached_property
     def distance(self) -> Distance:
         regressors = self.sample.regressors
-        weights = np.ones(len(regressors)) if self.weights is None else self.weights
+        weights = self.sample.weights * (1.0 if self.weights is None else self.weights)
         frequencies = stream(self.seed, "frequencies").standard_normal(
             (self.frequencies, regressors.shape[1])
         )
@@ -177,12 +181,37 @@ def misfit(problem: Problem, population: Population) -> tuple[float, float]:
     return value, value / problem.distance.noise(parameters)
 
 
+def design_effects(
+    problem: Problem, population: Population, clusters: Clusters
+) -> tuple[float, np.ndarray]:
+    """By what factors rows that are alike within clusters raise the distance of the true types,
+    and the variances of least squares."""
+    codes = [(1, code) for code in clusters.codes]
+    if len(codes) == 2:  # pairs of rows that share both clusters would count twice
+        codes.append((-1, crossed(*clusters.codes)))
+
+    def factor(parts: Iterable[np.ndarray]) -> float:
+        by_row = by_cluster = 0.0
+        for part in parts:
+            by_row += part @ part
+            by_cluster += sum(sign * np.sum(np.bincount(code, part) ** 2) for sign, code in codes)
+        return max(float(clusters.correction * by_cluster / by_row), 1.0)
+
+    parameters = problem.parameters(population)
+    frequencies = problem.distance.frequencies[:SOME_FREQUENCIES]
+    gaps = (problem.distance.row_gaps(parameters, each) for each in frequencies)
+    of_distance = factor(part for each in gaps for part in (each.real, each.imag))
+    return of_distance, np.array([factor([each]) for each in problem.sample.mean_influence().T])
+
+
 def acceptable_misfit(rows: int) -> float:
     """It grows without bound, but slower than the ratio does with too few types."""
     return float(np.log(rows) / 2)
 
 
-def estimate(problem: Problem, population: Population, searched: Diagnostics) -> Estimate:
+def estimate(
+    problem: Problem, population: Population, searched: Diagnostics, rejected_fewer: bool
+) -> Estimate:
     sample = problem.sample
     parameters = problem.parameters(population)
 
@@ -203,13 +232,19 @@ def estimate(problem: Problem, population: Population, searched: Diagnostics) ->
 
     value, ratio = misfit(problem, population)
     diagnostics = {"types": problem.types, "distance": value, "misfit": ratio, **searched}
-    return Estimate(
-        population,
-        influence,
-        _refitting(problem, population),
-        _remarks(problem, parameters, diagnostics),
-        diagnostics,
-    )
+
+    def tests(clusters: Clusters | None) -> tuple[Diagnostics, tuple[Note, ...]]:
+        if clusters is None:
+            return {}, _remarks(problem, parameters, diagnostics)
+        of_distance, of_means = design_effects(problem, population, clusters)
+        tested = {"misfit": ratio / of_distance, "design_effect": of_distance}
+        notes = _remarks(problem, parameters, diagnostics | tested, of_means)
+        if rejected_fewer:
+            notes += (Note("The number of types was chosen as if rows were independent."),)
+        return tested, notes
+
+    refit = _refitting(problem, population)
+    return Estimate(population, influence, refit, tests(None)[1], diagnostics, tests)
 
 
 def _refitting(problem: Problem, population: Population) -> Callable[[np.ndarray], Population]:
@@ -231,8 +266,12 @@ def polish(problem: Problem, start: Population) -> Population:
 
 
 def _remarks(
-    problem: Problem, parameters: np.ndarray, diagnostics: Diagnostics
+    problem: Problem,
+    parameters: np.ndarray,
+    diagnostics: Diagnostics,
+    design_effect: np.ndarray | float = 1.0,
 ) -> tuple[Note, ...]:
+    """``design_effect`` is by how much clusters raise the variances of least squares."""
     notes: list[Note] = []
     support, mass = problem.distance.unpack(parameters)
     apart = np.linalg.norm(support[:, None] - support, axis=-1) + np.eye(len(support))
@@ -262,7 +301,8 @@ def _remarks(
         )
         notes.append(PoorFit(message))
     sample = problem.sample
-    errors = sandwich_error(sample.first_stage_influence()[:, : len(sample.basis)] @ sample.basis.T)
+    errors = sandwich_error(sample.mean_influence())
+    errors *= np.sqrt(design_effect)
     gaps = np.abs(sample.basis @ (sample.scale * mass @ support)) / errors
     if gaps.max() > 4:
         message = (

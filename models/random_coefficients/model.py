@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from ...data.formulas.parsing import right_side
+from ...inference.estimation.clusters import Cluster
 from ...inference.families.estimator import AnyEstimator
 from ...inference.families.family import Family
 from ...inference.families.own_results import require_own
@@ -18,7 +19,7 @@ from ...inference.results.result import Result
 from ...inference.running.parallel import Executor
 from ...inference.running.seeds import Seed
 from ..welfare.effects import Distribution
-from .effects import TypesEffects, population_of, welfare_table
+from .effects import TypesEffects, population_of, story_of, welfare_table
 from .estimators import CoefficientMoments, MinimumDistance, story_parameters
 from .story import TypesStory
 from .surplus import Surplus, densities
@@ -110,6 +111,8 @@ class RandomCoefficients(Family[TypesStory]):
         order: int | None = None,
         workers: int | None = None,
         executor: Executor = None,
+        weights: str | None = None,
+        cluster: Cluster = None,
     ) -> Result:
         """Estimate the coefficients' mean ``coef`` and standard deviation ``sd``.
 
@@ -133,7 +136,11 @@ class RandomCoefficients(Family[TypesStory]):
         workers : int, optional
             How many cores to use; by default all.
         executor : dask.distributed.Client, optional
-            A cluster to use instead.
+            Other machines to use instead.
+        weights : str, optional
+            A column with one survey weight for each unit.
+        cluster : str or pair of str, optional
+            As in ``Family.fit``.
 
         Returns
         -------
@@ -152,6 +159,8 @@ class RandomCoefficients(Family[TypesStory]):
             affordable=affordable,
             outcome=outcome,
             order=order,
+            weights=weights,
+            cluster=cluster,
         )
 
     def simulate(
@@ -210,9 +219,9 @@ class RandomCoefficients(Family[TypesStory]):
             For each kind of ``heterogeneity``.
         """
         distribution = effect if isinstance(effect, Distribution) else Distribution(effect)
-        surplus = Surplus(self.story.sample, distribution)
         require_own(self, result)
-        return densities(surplus, population_of(self.story, result))
+        story = story_of(self.story, result)
+        return densities(Surplus(story.sample, distribution), population_of(story, result))
 
     def plot_density(self, result: Result, effect: Effect) -> "Figure":
         """Plot the density of an effect over consumers.

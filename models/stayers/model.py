@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from ...inference.estimation.clusters import Cluster
 from ...inference.families.estimator import AnyEstimator
 from ...inference.families.family import Family
 from ...inference.families.own_results import require_own_fit
@@ -105,6 +106,8 @@ class Stayers(Family[StayersStory]):
         bandwidths: Sequence[float] | None = None,
         shape: str | None = None,
         locate: str | None = None,
+        weights: str | None = None,
+        cluster: Cluster = None,
     ) -> Result:
         """Estimate the marginal effect's ``mean`` and ``sd`` at each point.
 
@@ -121,6 +124,10 @@ class Stayers(Family[StayersStory]):
             What is fitted to the characteristic function: "normal" (default) or a "mixture" of two.
         locate
             A pair lies at the "midpoint" of its regressor (default), or at its "first" value.
+        weights : str, optional
+            A column with one survey weight for each unit.
+        cluster : str or pair of str, optional
+            As in ``Family.fit``. A pair of periods is in the cluster of its later row.
 
         Returns
         -------
@@ -133,6 +140,8 @@ class Stayers(Family[StayersStory]):
             bandwidths=bandwidths,
             shape=shape,
             locate=locate,
+            weights=weights,
+            cluster=cluster,
         )
 
     def density(

@@ -1,12 +1,15 @@
 """The deconvolution estimate, or an effect of it, with its errors and its bootstrap."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from ...data.errors import listed
+from ...data.formulas.design import Design
 from ...data.notes import NoStandardError, Note, OnBoundary
+from ...inference.estimation.clusters import Clusters, RowParts
 from ...inference.estimation.delta import derivative
 from ...inference.estimation.statistic import (
     Diagnostics,
@@ -16,7 +19,9 @@ from ...inference.estimation.statistic import (
 )
 from ...inference.labelled.flat import unflatten
 from . import shapes
+from .cluster_checks import on_clusters
 from .deconvolution import Deconvolution
+from .pairs import DRIFT, Pairs, first_row_before, sums_by
 from .questions import Question
 
 SMOOTHING = Note(
@@ -28,14 +33,17 @@ SMOOTHING = Note(
 def statistic(
     found: Deconvolution,
     at: np.ndarray,
-    units: int,
+    design: Design,
+    pairs: Pairs,
     controls: list[str],
     question: Question | None,
     diagnostics: Diagnostics,
 ) -> Statistic:
+    rows = design.rows
+    units = len(rows.units)
     ones = np.ones(units)
     parameters = found.fit(ones)
-    of_parameters, of_controls = found.influence(parameters, units)
+    of_parameters, controls_by_pair = found.influence(parameters, units)
     describe: Callable[..., np.ndarray] = question or (
         lambda mixtures, _: shapes.describe(*mixtures)
     )
@@ -43,7 +51,9 @@ def statistic(
     # Each point's values depend on its own parameters alone, so one step moves those of all.
     directions = np.eye(parameters.shape[1])[:, None, :]
     slopes = derivative(lambda x: describe(found.mixtures(x), ones), parameters, directions)
-    influence = np.einsum("iap,pas->ias", of_parameters, slopes)
+    by_pair = np.einsum("iap,pas->ias", of_parameters, slopes)
+    influence = sums_by(found.unit, by_pair, units)
+    of_controls = sums_by(found.unit, controls_by_pair, units)
 
     def laid_out(by_point: np.ndarray, of_controls: np.ndarray) -> np.ndarray:
         row = (by_point if question else by_point.mT).reshape(*by_point.shape[:-2], -1)
@@ -59,7 +69,39 @@ def statistic(
             found.controls(weights),
         )
 
-    influence += question.own_influence(values, units) if question else 0
+    def row_parts() -> RowParts:
+        """A pair belongs to its later row, as in a regression in first differences. So a unit's
+        first row, which ends no pair, goes with its second."""
+        first = np.empty(0, int) if pairs.later_row is None else first_row_before(design)
+        kept = np.setdiff1d(np.arange(len(rows)), first)
+
+        def tests(clusters: Clusters | None) -> tuple[Diagnostics, tuple[Note, ...]]:
+            return {}, () if clusters is None else on_clusters(clusters, kept, pairs, found, at)
+
+        parts = RowParts(rows.positions[kept], rows.unit[kept], tests=tests)
+        if pairs.later_row is None:
+            return parts
+        pair_of_row = found.pair_ending_in(len(rows))
+
+        def of_rows(chosen: np.ndarray) -> np.ndarray:
+            row = kept[chosen]
+            pair = pair_of_row[row]
+            has_pair = (pair >= 0)[:, None]
+            by_point = by_pair[pair] * has_pair[..., None]
+            if question:
+                by_point += question.own_influence(values, row)
+                is_second = first[row] >= 0
+                by_point[is_second] += question.own_influence(values, first[row][is_second])
+            return laid_out(by_point, controls_by_pair[pair] * has_pair)
+
+        return replace(parts, influence=of_rows, at_least_by_unit=own_drifts)
+
+    def own_drifts(clusters: Clusters) -> np.ndarray:
+        """A period's residuals add up to zero, so clusters of periods cannot measure its drift."""
+        is_drift = np.array([name.startswith(DRIFT) for name in controls], dtype=bool)
+        return laid_out(np.zeros(values.shape, bool), is_drift & (not all(clusters.hold_units)))
+
+    influence += question.own_influence(values) if question else 0
     flat = shapes.describe(*shapes.unpack(parameters))[:, 1] < 0.01
     influence[:, flat, 1:] = np.nan  # on the boundary the delta method would claim certainty
     # One unit's scores add up to zero, and no other unit can disagree with them.
@@ -105,4 +147,5 @@ def statistic(
         details=counts,
         draws_at_once=16,
         diagnostics=diagnostics,
+        rows=row_parts,
     )
