@@ -50,6 +50,6 @@ nav:
       - translog.md
       - ces.md
       - binary-did.md
-  - Using: [effects.md, results.md, studies.md, extending.md, writing-a-family.md, scale.md, command-line.md, limits.md]
+  - Using: [effects.md, results.md, weights-and-clusters.md, studies.md, extending.md, writing-a-family.md, scale.md, command-line.md, limits.md]
   - Course: [course.md]
   - Project: [reference.md, upgrading.md, evidence.md, benchmarks.md, development.md]

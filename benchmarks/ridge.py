@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,23 @@ def large_frame(units: int, periods: int, seed: int = 0, first_unit: int = 0) ->
     return frame.assign(y=outcome)
 
 
+def with_period_effects() -> Iterator[Row]:
+    import pyfixest
+
+    frame = large_frame(2000, 500)
+    for formula in ("y ~ x0 + x1", FORMULA):
+        peer = seconds(
+            partial(pyfixest.feols, f"{formula} | household + month", frame, {"CRV1": "household"})
+        )
+
+        def fit(formula: str = formula) -> hx.Result:
+            panel = hx.panel(frame, "household", "month")
+            return hx.RandomSlopes(formula, panel, common="C(month)").fit(penalty="auto")
+
+        title = f"2,000 × 500 × {formula.count('x')} with 500 common dummies, to pyfixest's"
+        yield Row(title, seconds(fit), peer, "s", most=1)
+
+
 def rows() -> Iterator[Row]:
     import pyfixest
 
@@ -37,11 +55,18 @@ def rows() -> Iterator[Row]:
         lambda: pyfixest.feols(f"{FORMULA} | household", frame, vcov={"CRV1": "household"})
     )
     fit = seconds(lambda: model().fit())
-    yield Row("Fit of 50,000 × 36 × 16 from a frame, to pyfixest", fit, peer, "s", most=0.25)
+    title = "Fit of 50,000 × 36 × 16 from a frame, with its test for bias, to pyfixest"
+    yield Row(title, fit, peer, "s", most=0.15)
     memory, size = extra_megabytes(lambda: model().fit()), frame.memory_usage().sum() / 1e6
     yield Row("Its extra memory, to the frame's size", memory, size, "MB", most=2)
     path = seconds(lambda: model().penalty_path(np.logspace(-4, 2, 50)))
     yield Row("Path of 50 penalties from that frame, to pyfixest", path, peer, "s", most=1)
+    question = hx.Contrast("x0", change=1.0)
+    auto = seconds(lambda: model().fit(penalty="auto").effect(question))
+    yield Row(
+        "A fit and an effect under the automatic penalty, to that fit", auto, fit, "s", most=3
+    )
+    yield from with_period_effects()
 
     panel = hx.datasets.groceries()
     receipts = hx.RandomSlopes(hx.share_formula(panel, "soda"), panel)

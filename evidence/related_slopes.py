@@ -55,7 +55,8 @@ def rows_of(
     )
     for name, (error, covered, warned) in zip(names, found.transpose(1, 2, 0), strict=True):
         rate = covered.mean()
-        bias = f"{error.mean():+.4f} ({error.std() / runs**0.5:.4f}), RMSE {np.mean(error**2) ** 0.5:.4f}"
+        bias = f"{error.mean():+.4f} ({error.std() / runs**0.5:.4f})"
+        bias += f", RMSE {np.mean(error**2) ** 0.5:.4f}"
         coverage = f"{rate:.1%} ({100 * (rate * (1 - rate) / runs) ** 0.5:.1f})"
         coverage += f", {warned.mean():.1%} warned" * bool(warned.any())
         yield table.Row(FAMILY, f"{design}, {runs:,} runs", name, "slope", bias, coverage)

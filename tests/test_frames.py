@@ -163,7 +163,7 @@ def test_a_regressor_that_is_constant_within_every_unit(name):
             hx.GroupedEffects("share_soda ~ price_soda", case.data(frame), unit_effects=True)
 
 
-@pytest.mark.parametrize("name", sorted(CASES.keys() - {"RandomSlopes"}))
+@pytest.mark.parametrize("name", ["CES", "CountDemand", "Translog"])
 def test_weights_are_refused_where_they_would_be_ignored(name):
     # A family without a signature of its own for fit has its options checked by name.
     with pytest.raises(hx.OptionError if name == "CountDemand" else TypeError, match="weights"):

@@ -1,13 +1,13 @@
 """A statistic's errors clustered by one or two columns (Cameron, Gelbach and Miller 2011)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
 import xarray as xr
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtri
 
 from ...data.errors import OptionError, listed
 from ...data.notes import FewUnits, Note, PeriodShocks, UnsuitedClusters
@@ -123,16 +123,26 @@ class _Sums:
         if holds_units:
             totals = self.by_cluster(code)
             return totals.T @ totals
-        assert self.rows.influence is not None
         size = self.by_unit.shape[1]
+        return sum((x.T @ x for _, x in self.in_parts(code)), np.zeros((size, size)))
+
+    def in_parts(self, code: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Some clusters at a time: a row of each, and their totals (clusters, values)."""
+        assert self.rows.influence is not None
         order = np.argsort(code, kind="stable")
         ends = np.append(0, np.cumsum(np.bincount(code)))
-        targets = [*range(0, len(code), max(CELLS_AT_ONCE // size, 1)), len(code)]
-        found = np.zeros((size, size))
-        for first, last in pairwise(np.unique(np.searchsorted(ends, targets))):
+        step = max(CELLS_AT_ONCE // self.by_unit.shape[1], 1)
+        cuts = np.unique(np.searchsorted(ends, [*range(0, len(code), step), len(code)]))
+        for first, last in pairwise(cuts):
             parts = np.nan_to_num(self.rows.influence(order[ends[first] : ends[last]]))
             totals = np.add.reduceat(parts, ends[first:last] - ends[first]) / len(self.by_unit)
-            found += totals.T @ totals
+            yield order[ends[first:last]], totals
+
+    def across_clusters(self) -> np.ndarray:
+        """(units, values): what each unit's rows in different clusters add to a variance."""
+        found = (self.by_unit / len(self.by_unit)) ** 2
+        for row, totals in self.in_parts(crossed(self.rows.unit, self.clusters.codes[0])):
+            np.subtract.at(found, self.rows.unit[row], totals**2)
         return found
 
     @cached_property
@@ -241,9 +251,9 @@ def _on_small_errors(sums: _Sums, variance: np.ndarray, unit: str) -> list[Note]
     too_small = variance < min(chdtri(freedom, 1 - level) / freedom, MUCH_SMALLER) * by_unit
     remedy = "That happens when a regressor moves in few clusters. Rely on the larger error."
     if not any(clusters.hold_units):
-        missed = by_unit - np.diag(sums.squares(crossed(clusters.unit, clusters.codes[0]), False))
-        units = len(sums.by_unit)
-        is_clear = by_unit > (by_unit - missed) * chdtri(units, level**2) / units
+        each = sums.across_clusters()
+        missed = each.sum(axis=0)
+        is_clear = missed > -ndtri(level) * np.linalg.norm(each, axis=0)
         too_small |= is_clear & (variance < MUCH_SMALLER * (variance + missed))
         remedy = (
             f"These clusters take one {unit}'s rows as independent, which they are not. Use "

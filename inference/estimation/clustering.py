@@ -118,6 +118,7 @@ def period_shocks(
     remedy: str,
     period_name: str = "period",
     regressors: np.ndarray | None = None,
+    unit_name: str = "unit",
 ) -> tuple[Note, ...]:
     """A warning if errors clustered by period as well as by unit would be much larger.
 
@@ -129,4 +130,4 @@ def period_shocks(
     unit = np.unique(unit, return_inverse=True)[1]
     period = np.unique(period, return_inverse=True)[1]
     sums = ClusterSums.of(scores, unit, period, regressors=regressors)
-    return sums.notes(names, remedy, period_name)
+    return sums.notes(names, remedy, period_name, unit_name)

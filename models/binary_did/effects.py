@@ -14,7 +14,7 @@ from ...inference.labelled.flat import DRAWS, flatten, labels
 from ...inference.results.estimates import EffectDraws, Estimates, draws_of
 from ...inference.results.record import Effect
 from ...inference.running.run import Run
-from ..welfare.survey_checks import informative_weights, unchecked_weights
+from ..welfare.weight_check import informative_weights, unchecked_weights
 from .arms import on_unequal_weights
 from .estimators import Parametric, Semiparametric, TreatmentEstimator
 from .fitting import Fit

@@ -112,7 +112,9 @@ def _shared_shocks(sample: Sample) -> tuple[Note, ...]:
     period = rows.data["time"].values[rows.positions]
     name = role_name(rows.data, "time")
     remedy = "Or use GroupedEffects, which has time effects."
-    return period_shocks(scores, rows.unit, period, sample.design.terms[1:], remedy, name)
+    terms = sample.design.terms[1:]
+    unit = role_name(rows.data, "unit")
+    return period_shocks(scores, rows.unit, period, terms, remedy, name, unit_name=unit)
 
 
 def coefficients(

@@ -5,7 +5,7 @@ import numpy as np
 from ...data.notes import Note
 from ...inference.estimation.statistic import FEW_UNITS
 from ..welfare.distribution import effective_count
-from ..welfare.survey_checks import informative_weights, unchecked_weights
+from ..welfare.weight_check import informative_weights, unchecked_weights
 from .moments import monomials
 from .sample import Sample, least_squares
 

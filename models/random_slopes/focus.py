@@ -26,7 +26,7 @@ ON_FOCUS = 0.003
 ON_OTHERS = (0.1, 10.0)
 """The penalties at ``TUNED_AT`` units, relative to a typical unit's variance. A block that is out
 of focus gets the least if the others explain the part ``ENTANGLED`` of it, since its slopes would
-otherwise leak into theirs. One that moves on its own gets the most, which spares their variation."""
+otherwise leak into theirs. One that moves on its own gets the most, to spare their variation."""
 ENTANGLED = 0.3
 TUNED_AT = 500
 """The penalties fall with the root of the number of units, so that the bias stays as small a part

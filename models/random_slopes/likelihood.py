@@ -151,6 +151,8 @@ class Collapsed:
 def _few_rows(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Two factors of the weights, exact but for rounding. Those of nearby ratios are so alike that
     a few weighted sums of squares give them all."""
+    if len(weights) == 1:
+        return np.ones((1, 1)), weights
     size = weights.max(axis=1, keepdims=True)
     left, values, right = np.linalg.svd(weights / size, full_matrices=False)
     kept = values > 1e-14 * values[0]

@@ -131,7 +131,8 @@ class InBlocks:
 
     def about(self, used: np.ndarray) -> tuple[float, tuple[Note, ...]]:
         inflation, notes = self.describe(used)
-        return inflation, notes + remarks.on_units(used) + self.whole.on_periods(self.between)
+        on_units = remarks.on_units(used * self.whole.weights)
+        return inflation, notes + on_units + self.whole.on_periods(self.between)
 
 
 def coefficients(story: PartitionedStory, fit: InBlocks) -> Statistic:

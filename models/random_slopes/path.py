@@ -93,7 +93,7 @@ def statistic(
         terms = sample.design.terms
         template = xr.DataArray(values[0, 0], {"term": terms}, "term", name="coef")
         description = ""
-        notes += sample.on_scales() + remarks.on_units(sample.weights > 0)
+        notes += sample.on_scales() + remarks.on_units(sample.weights)
         notes += sample.on_periods(between=False)
     else:
         pairs = [(flatten(each.estimate), each.std_error) for each in map(at, points)]

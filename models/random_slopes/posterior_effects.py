@@ -16,8 +16,10 @@ from ...inference.results.estimates import EffectDraws, Estimates, draws_of
 from ...inference.results.record import Effect
 from ...inference.running.parallel import parallel_map
 from ...inference.running.seeds import stream
+from ..welfare.effective_sizes import on_unequal_weights
 from ..welfare.functional import Functional, Question, ask
 from ..welfare.nonlinear import Asked
+from ..welfare.weight_check import FALSE_ALARMS, MATERIAL
 from .averages import POOLED_GROUPS
 from .censored import censored_mean
 from .common_terms import common_loadings
@@ -27,10 +29,6 @@ from .unit_slopes import UnitDraws, conditional_slopes
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
-
-FALSE_ALARMS = 0.01
-MATERIAL = 0.5
-"""Of the effect's posterior standard deviation."""
 
 
 def posterior_effect(
@@ -42,7 +40,8 @@ def posterior_effect(
     found = compute(draws, posterior, effect, population, survey)
     if (column := weights_column(posterior)) is None:
         return found
-    return found._replace(notes=found.notes + _on_weights(draws, effect, survey, column, found))
+    notes = on_unequal_weights(survey) + _on_weights(draws, effect, survey, column, found)
+    return found._replace(notes=found.notes + notes)
 
 
 def _linear_effect(

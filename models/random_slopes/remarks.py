@@ -17,6 +17,7 @@ from ...data.notes import (
 )
 from ...data.warning import warn
 from ...inference.estimation.statistic import FEW_UNITS, RowsUsed, few_units_warning
+from ..welfare.effective_sizes import on_unequal_weights
 
 FAR_APART = 100
 """Of two standard deviations. A penalty that suits one regressor is then 10,000 times too large or
@@ -76,7 +77,9 @@ def on_dynamics(design: Design) -> tuple[str, ...]:
     return (warn(DoubtfulExogeneity(message)),)
 
 
-def on_units(used: np.ndarray) -> tuple[Note, ...]:
+def on_units(weights: np.ndarray) -> tuple[Note, ...]:
+    """A unit that a method leaves out has a weight of zero."""
+    used = weights > 0
     notes = []
     if not used.all():
         message = (
@@ -84,7 +87,7 @@ def on_units(used: np.ndarray) -> tuple[Note, ...]:
             "little variation of their own. The estimate describes the others."
         )
         notes.append(SetAside(message))
-    return (*notes, *few_units_warning(int(used.sum())))
+    return (*notes, *few_units_warning(int(used.sum())), *on_unequal_weights(weights))
 
 
 def rows_of_units(

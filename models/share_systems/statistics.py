@@ -175,6 +175,7 @@ def cautions(fit: Sur) -> tuple[Note, ...]:
             system.prices,
             f"Or add C({period}) to the shifters.",
             period,
+            unit_name=role_name(rows.data, "unit"),
         )
     spread = np.exp(np.ptp(system.log_prices.mean(axis=0)))
     if system.aids and system.stone and spread > UNLIKE_PRICES:

@@ -193,7 +193,10 @@ class Debiased:
         period = role_name(rows.data, "time")
         time = rows.data["time"].values[rows.positions]
         remedy = f"Or add C({period}) to the formula."
-        return period_shocks(np.hstack(scores), rows.unit, time, names, remedy, period)
+        unit = role_name(rows.data, "unit")
+        return period_shocks(
+            np.hstack(scores), rows.unit, time, names, remedy, period, unit_name=unit
+        )
 
     def cross_fitted_coefficients(self) -> Statistic:
         dictionary = self.dictionary

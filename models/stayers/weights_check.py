@@ -8,7 +8,7 @@ from ...data.errors import IdentificationError
 from ...data.notes import Note
 from ...inference.estimation.statistic import sandwich_error
 from ...inference.labelled.flat import flatten, labels
-from ..welfare.survey_checks import informative_weights, unchecked_weights
+from ..welfare.weight_check import informative_weights, unchecked_weights
 from . import statistics
 from .deconvolution import MOVERS, STAYERS
 from .estimators import Deconvolve

@@ -5,13 +5,16 @@ about demand beyond what the model knows. If they do, a weighted fit differs fro
 one by more than chance (DuMouchel and Duncan 1983), and the effect is off by about as much.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from ...data.errors import listed
 from ...data.formulas.design import Design
 from ...data.formulas.rows import Rows
-from ...data.notes import InformativeWeights
+from ...data.notes import InformativeWeights, Note
+from ...inference.estimation.statistic import sandwich_error
 from ...inference.labelled.flat import DRAWS, flatten, labels
 from ...inference.results.estimates import EffectDraws
 from .effective_sizes import on_subgroup_weights
@@ -86,3 +89,33 @@ def checked(effect: EffectDraws, gaps: np.ndarray, column: str, remedy: str) -> 
         f"the model leaves out. Weighting the parameters too would move {moves}. {remedy}"
     )
     return effect._replace(notes=(*effect.notes, note))
+
+
+def informative_weights(
+    column: str, names: Sequence[str], gaps: np.ndarray, influence: np.ndarray
+) -> tuple[Note, ...]:
+    """The same for a family that compares two fits of its parameters, whatever the effect.
+    ``influence`` (units, values) is that of the ``gaps``, and NaN if unknown."""
+    errors = sandwich_error(influence)
+    known = errors > 0
+    if not known.any():
+        return unchecked_weights(column)
+    scores = np.where(known, np.abs(gaps) / np.where(known, errors, 1.0), 0.0)
+    worst = int(scores.argmax())
+    if 2 * ndtr(-scores[worst]) >= FALSE_ALARMS / known.sum():
+        return ()
+    message = (
+        f"The weights {column} go with the parameters, which the posterior estimates without them, "
+        f"so this is not the weighted population's effect. In a fit they move {names[worst]} by "
+        f"{gaps[worst]:+.3g} (standard error {errors[worst]:.2g}). Use fit(weights={column!r})."
+    )
+    return (InformativeWeights(message),)
+
+
+def unchecked_weights(column: str) -> tuple[Note, ...]:
+    message = (
+        f"The posterior estimates its parameters without the weights {column}, and the data are "
+        f"too few to check that they are unrelated. If they are related, only "
+        f"fit(weights={column!r}) gives the weighted population's effect."
+    )
+    return (InformativeWeights(message),)

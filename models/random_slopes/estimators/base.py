@@ -158,7 +158,7 @@ class SlopesEstimator(OnSample):
         -------
         Average
         """
-        notes = found.notes + on_units(found.equations.weights > 0)
+        notes = found.notes + on_units(found.equations.weights)
         notes += sample.on_periods(self.between)
         return replace(found, notes=notes, least_error=least_errors(sample.moments, self.between))
 
