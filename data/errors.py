@@ -137,6 +137,11 @@ def candidate_counts(name: str, given: Any) -> list[int]:
     return sorted(set(map(int, given if several else [given])))
 
 
+def require_weights(weights: object) -> None:
+    if not isinstance(weights, str | None):
+        raise OptionError(f"weights must be the name of a column, not a {type(weights).__name__}.")
+
+
 def require_column_names(**given: object) -> None:
     """Each of these arguments names one column, or is None."""
     for argument, name in given.items():

@@ -85,6 +85,7 @@ def rows() -> Iterator[table.Row]:
     for story, sampler, options, runs in (
         ({}, "exact", {}, 1000),
         ({"mundlak": True, "noise": "proportional"}, "exact", {}, 1000),
+        ({"mundlak": "variation", "common": "I(log(price) ** 2)"}, "exact", {}, 1000),
         ({}, "exact, variance cut by 30% on purpose", {"sampler": too_narrow}, 1000),
     ):
         found = hx.calibrate(hx.RandomSlopes(FORMULA, small, **story), runs, seed=1, **options)

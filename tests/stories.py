@@ -14,7 +14,7 @@ from households import FORMULA, households
 import hicksian as hx
 
 INSTRUMENTS = "log(price_soda) ~ cost + freight"
-COMMON = "cost + C(region):C(month)"
+COMMON = "I(cost + 10) + C(region):C(month)"
 
 
 def shuffled(frame):

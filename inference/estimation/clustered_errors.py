@@ -23,6 +23,7 @@ MUCH_SMALLER = 2 / 3
 """With a variance that is too small by this factor, a 95% interval covers 89%."""
 FALSE_ALARMS = 1e-3
 FEW_CLUSTERS = 5
+FEW_BEHIND_A_VALUE = 8
 
 
 def clustered(statistic: Statistic, data: xr.Dataset, names: tuple[str, ...]) -> Statistic:
@@ -55,6 +56,8 @@ def clustered(statistic: Statistic, data: xr.Dataset, names: tuple[str, ...]) ->
     if not all(clusters.hold_units):
         notes = [note for note in notes if not isinstance(note, PeriodShocks)]
     notes += _on_few_clusters(clusters)
+    if not any(isinstance(note, FewUnits) for note in notes):
+        notes += _on_concentration(sums)
     notes += _on_small_errors(sums, variance, role_name(data, "unit"))
     if (replaced & known).any():
         values = listed(np.array(labels(statistic.estimate))[replaced & known], 4)
@@ -239,6 +242,33 @@ def _on_few_clusters(clusters: Clusters) -> list[Note]:
             continue
         notes.append(FewUnits(f"{reason}, so the intervals are unreliable. Use finer clusters."))
     return notes
+
+
+def _on_concentration(sums: _Sums) -> list[Note]:
+    """A subgroup, or a treatment, may lie in a few of many clusters. Its error then comes from
+    those alone, although it is spread over many of their units."""
+    clusters = sums.clusters
+    squares = sums.by_unit**2
+    checked = ~sums.unmeasured & (sums.statistic.std_error > 0)
+
+    def as_if(parts: np.ndarray) -> np.ndarray:
+        shares = parts / parts.sum(axis=0).clip(min=1e-300)
+        return 1 / np.sum(shares**2, axis=0).clip(min=1e-300)
+
+    for name, code, whole in zip(clusters.names, clusters.codes, clusters.hold_units, strict=True):
+        if not whole:
+            continue
+        by_cluster = np.zeros((code.max() + 1, squares.shape[1]))
+        np.add.at(by_cluster, sums.cluster_of_unit(code), squares)
+        most = np.minimum(min(FEW_BEHIND_A_VALUE, min(clusters.counts) / 3), as_if(squares) / 2)
+        if (few := checked & (as_if(by_cluster) < most)).any():
+            values = listed(np.array(labels(sums.statistic.estimate))[few], 4)
+            message = (
+                f"{values} rests on fewer than {FEW_BEHIND_A_VALUE} clusters of {name}, so its "
+                "interval is too narrow. Use larger groups, or finer clusters."
+            )
+            return [FewUnits(message)]
+    return []
 
 
 def _on_small_errors(sums: _Sums, variance: np.ndarray, unit: str) -> list[Note]:

@@ -17,6 +17,7 @@ from ...data.errors import (
     require_choice,
     require_count,
     require_flag,
+    require_weights,
 )
 from ...data.notes import FailedRuns, NoStandardError, Note
 from ..estimation.statistic import Statistic, lacks_variation
@@ -161,8 +162,7 @@ class Result(Estimates):
             raise OptionError(f"Pass an effect such as hx.Elasticity('price'), not {effect!r}.")
         if self.record.effect is not None:
             raise OptionError("This result is an effect already. Ask the result that it came from.")
-        if not isinstance(weights, str | None):
-            raise OptionError("weights must be the name of a column.")
+        require_weights(weights)
         record = replace(self.record, effect=effect)
         if self.kind == "posterior":
             source = source_of(self)

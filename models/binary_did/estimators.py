@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from ...data.errors import OptionError, is_number, require_column_names
+from ...data.errors import OptionError, is_number, require_weights
 from ...inference.estimation.statistic import Statistic
 from ...inference.families.estimator import Estimator
 from ...inference.running.run import Run
@@ -17,7 +17,7 @@ class TreatmentEstimator(Estimator[TreatmentStory]):
     weights: str | None = None
 
     def __post_init__(self) -> None:
-        require_column_names(weights=self.weights)
+        require_weights(self.weights)
         if not is_number(self.bandwidth) or self.bandwidth <= 0:
             raise OptionError(f"bandwidth must be a positive number, not {self.bandwidth!r}.")
 

@@ -8,7 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...data.errors import IdentificationError, OptionError, counted, require_count, require_flag
+from ...data.errors import (
+    IdentificationError,
+    counted,
+    require_count,
+    require_flag,
+    require_weights,
+)
 from ...data.notes import Note, UnfinishedSearch
 from ...inference.estimation.statistic import Statistic
 from ...inference.families.estimator import Estimator
@@ -64,8 +70,7 @@ class GroupedLeastSquares(Estimator[GroupedStory]):
     weights: str | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.weights, str | None):
-            raise OptionError("weights must be the name of a column.")
+        require_weights(self.weights)
         require_flag("lasso", self.lasso)
         require_count("starts", self.starts)
         require_count("neighbourhoods", self.neighbourhoods, least=0)

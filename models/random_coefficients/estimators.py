@@ -12,8 +12,8 @@ from ...data.errors import (
     OptionError,
     is_number,
     require_choice,
-    require_column_names,
     require_count,
+    require_weights,
 )
 from ...data.notes import Note
 from ...inference.estimation.statistic import Diagnostics, Statistic
@@ -131,7 +131,7 @@ class MinimumDistance(TypesEstimator):
     weights: str | None = None
 
     def __post_init__(self) -> None:
-        require_column_names(weights=self.weights)
+        require_weights(self.weights)
         require_count("frequencies", self.frequencies, least=50)
         require_count("starts", self.starts)
         require_choice("masses", self.masses, ("equal", "free"))
@@ -240,7 +240,7 @@ class CoefficientMoments(TypesEstimator):
     weights: str | None = None
 
     def __post_init__(self) -> None:
-        require_column_names(weights=self.weights)
+        require_weights(self.weights)
         require_count("order", self.order, least=2)
         if self.order > moments.HIGHEST_ORDER:
             raise OptionError(f"order can be {moments.HIGHEST_ORDER} at most, not {self.order:,}.")

@@ -22,6 +22,8 @@ def coefficients(average: Average, sample: Sample) -> Statistic:
     reported = common.terms.reported if common else []
     shared = common.coef[: len(reported)] if common else np.empty(0)
     size = len(terms) + len(reported)
+    origin = np.zeros(len(terms))
+    origin[0] = common.terms.at_origin(common.coef) if common else 0.0
 
     def padded(values: np.ndarray) -> np.ndarray:
         return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, len(reported))])
@@ -34,13 +36,14 @@ def coefficients(average: Average, sample: Sample) -> Statistic:
         assert common is not None
         found = np.zeros((len(common.coef), size))
         found[: len(reported), len(terms) :] = np.eye(len(reported))
+        found[: len(reported), 0] = -common.terms.origin
         return found
 
     def reweighted(draws: np.ndarray) -> np.ndarray:
-        return np.hstack([equations.reweighted(draws), np.tile(shared, (len(draws), 1))])
+        return np.hstack([equations.reweighted(draws) - origin, np.tile(shared, (len(draws), 1))])
 
     found = coefficient_statistic(
-        equations.solution,
+        equations.solution - origin,
         np.zeros((len(terms), len(terms))),
         terms,
         units,
@@ -59,6 +62,8 @@ def coefficients(average: Average, sample: Sample) -> Statistic:
         unknown[1 : len(terms)] = (
             np.sqrt(np.diag(covariance))[1 : len(terms)] <= average.least_error
         )
+    if common is not None:
+        unknown[len(terms) :] = common.terms.movers(equations.weights > 0, average.between) <= 1
     covariance = np.where(unknown | unknown[:, None], np.nan, covariance)
 
     estimate = found.estimate

@@ -107,7 +107,7 @@ class CommonStory:
             centres = own if self.centre is None else np.tile(self.centre[:count], (len(own), 1))
             dim = inputs.free_name("common_regressor")
             imports.pymc().modelcontext(None).add_coord(dim, self.terms.reported)
-            frozen = inputs.data("unit_common_centre", centres, "unit", dim)
+            frozen = inputs.data("unit_common_centre", centres + self.terms.origin, "unit", dim)
             added += (regressors - frozen[unit]) @ coef[:count]
         # Base levels, and dummies that are redundant, point past the end, to a zero.
         place = np.full(len(self.terms.labels) + 1, len(self.kept))

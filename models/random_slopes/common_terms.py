@@ -23,13 +23,13 @@ WORTH_SPARSITY = 0.05
 CELLS_AT_ONCE = 2**22
 
 
-def common_matrix(design: Design) -> "csr_array":
+def common_matrix(design: Design, origin: np.ndarray) -> "csr_array":
     """(rows, columns): the common terms that are regressors, and then the absorbed dummies."""
     from scipy.sparse import csr_array, hstack
 
     parts = design.absorbed.dummies() if design.absorbed else []
     if design.own < len(design.terms):
-        parts.insert(0, csr_array(design.matrix[:, design.own :]))
+        parts.insert(0, csr_array(design.matrix[:, design.own :] - origin))
     return csr_array(hstack(parts, format="csr"))
 
 
@@ -69,7 +69,34 @@ class Partialled:
 @dataclass(frozen=True)
 class CommonTerms:
     table: RowTable
+    origin: np.ndarray
+    """From which the reported columns are measured, so that a large mean costs no precision."""
     _partialled: dict[bool, Partialled] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, table: RowTable) -> "CommonTerms":
+        design = table.design
+        if design.own == len(design.terms):
+            return cls(table, np.empty(0))
+        columns = design.matrix[:, design.own :]
+        mean = columns.mean(axis=0)
+        # The others keep their zeros, and so stay sparse.
+        return cls(table, np.where(np.abs(mean) > 3 * columns.std(axis=0), mean, 0.0))
+
+    def at_origin(self, coef: np.ndarray) -> float:
+        """What these coefficients put into the constant by that choice of origin."""
+        return float(self.origin @ coef[: len(self.origin)])
+
+    def movers(self, used: np.ndarray, between: bool) -> np.ndarray:
+        """For each reported term, how many of the ``used`` units inform its coefficient."""
+        if not self.reported:
+            return np.empty(0, int)
+        columns = self.design.matrix[:, self.design.own :]
+        low, high = (
+            x.reduceat(columns, self.design.rows.starts)[used] for x in (np.minimum, np.maximum)
+        )
+        differs = between & (low != np.quantile(low, 0.5, axis=0, method="lower"))
+        return np.sum((high > low) | differs, axis=0)
 
     @property
     def design(self) -> Design:
@@ -88,7 +115,7 @@ class CommonTerms:
     def matrix(self) -> "csr_array":
         size = len(self.labels)
         require_memory(6 * size**2, f"A regression on {size:,} common terms", "Use fewer.")
-        return common_matrix(self.design)
+        return common_matrix(self.design, self.origin)
 
     @cached_property
     def summaries(self) -> Any:
@@ -113,7 +140,8 @@ class CommonTerms:
     def means(self) -> "csr_array":
         """(units, columns)"""
         rows = self.design.rows
-        return rows.unit_sum(self.matrix, 1 / rows.counts[rows.unit]).tocsr()
+        found: Any = rows.unit_sum(self.matrix, 1 / rows.counts[rows.unit])
+        return found.tocsr()
 
     def weighted(self, row_weight: np.ndarray) -> "csr_array":
         """The matrix, under a weight for each unit's rows."""
@@ -246,6 +274,7 @@ def common_loadings(
     for value in range(functional.loading.shape[1]):
         code, bound = divmod(value, len(levels))
         absorbed = rows.unit_sum(dummies, (group == code) * levels[bound] / rows.counts[rows.unit])
-        reported = csr_array(functional.loading[:, value, design.own :])
+        loading = functional.loading[:, value]
+        reported = csr_array(loading[:, design.own :] - loading[:, :1] * terms.origin)
         found.append(csr_array(hstack([reported, absorbed], format="csr")))
     return found

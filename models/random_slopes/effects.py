@@ -52,9 +52,12 @@ class SlopesEffects(Effects[AnyStory]):
         found = estimator.average(sample)
         dims = ("unit", "term")
         used = np.where(found.equations.weights > 0, 1.0, np.nan)[:, None]
-        variables = {"coef": (dims, used * found.units.around(found.equations.solution))}
+        origin = np.zeros(sample.design.own)
+        if found.common is not None:
+            origin[0] = found.common.terms.at_origin(found.common.coef)
+        variables = {"coef": (dims, used * found.units.around(found.equations.solution) - origin)}
         if isinstance(estimator, Ridge):
-            variables["coef_undebiased"] = (dims, found.units.coef)
+            variables["coef_undebiased"] = (dims, found.units.coef - origin)
         coords = {"unit": sample.design.rows.units, "term": sample.design.own_terms}
         return xr.Dataset(variables, coords)
 

@@ -177,8 +177,9 @@ def _on_weights(
     differs (DuMouchel and Duncan 1983), and the units' own rows do not make up for it."""
     twin = draws.twin
     moments = twin.common.terms.roughly_net if twin.common else twin.moments
+    # A trace of everyone stands in for a term that moves in none of the units that have weight.
     plain, weighted = (
-        least_squares(moments, each, between=False).equations for each in (survey**0, survey)
+        least_squares(moments, each, between=False).equations for each in (survey**0, survey + 1e-8)
     )
     gap = (weighted.solution - plain.solution)[1:]
     functional = ask(effect, twin.design, survey)[1]

@@ -25,7 +25,9 @@ def held_out(twin: Twin, data: xr.Dataset) -> Twin:
     """The story on other units, with the columns, centres and scales of its own."""
     design = twin.design.on(data)
     moments = replace(unit_moments(design), whole=twin.moments)
-    common = CommonTerms(RowTable(design, moments)) if design.has_common else None
+    common = twin.terms_in_common
+    if common is not None:
+        common = CommonTerms(RowTable(design, moments), common.origin)
     return replace(twin, design=design, moments=moments, terms_in_common=common, whole=twin)
 
 

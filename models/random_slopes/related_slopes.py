@@ -63,7 +63,11 @@ def on_bias(
         return ()
     size = np.abs(bias) / np.where(std_error > 0, std_error, np.inf)
     worst_first = [n for n in np.argsort(-size) if matters[n]]
-    shown = (f"{bias[n]:+.2g} for {terms[n]} ({size[n]:.1f} standard errors)" for n in worst_first)
+    shown = (
+        f"{bias[n]:+.2g} for {terms[n]} (give or take {error_of_gap[n]:.1g}; its standard error is "
+        f"{std_error[n]:.2g})"
+        for n in worst_first
+    )
     message = (
         "The units' slopes are related to how much their regressors move, and this estimate leans "
         f"towards the units that move most. Its bias is about {listed(shown, 4)}. {remedy}"

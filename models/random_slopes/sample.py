@@ -57,7 +57,7 @@ class Sample:
         require_two_units(len(design.rows.units))
         moments = unit_moments(design)
         table = RowTable(design, moments)
-        sample = cls(design, moments, table, CommonTerms(table) if design.has_common else None)
+        sample = cls(design, moments, table, CommonTerms.of(table) if design.has_common else None)
         sample._require_variation_in(moments, between=True)
         return sample
 

@@ -37,8 +37,10 @@ def simulate(
         design = design.on(data)
         noise += endogenous_part
     at_centre = np.sum(twin.centres * slopes, axis=1)
+    in_constant = 0.0
     if twin.common is not None:
-        at_centre += twin.common.at_centres(values["common"])
+        in_constant = twin.common.terms.at_origin(values["common"])
+        at_centre += twin.common.at_centres(values["common"]) + in_constant
     if twin.has_level_prior:
         if intercept is not None:
             values["level"] = np.asarray(intercept + at_centre.mean())
@@ -51,7 +53,7 @@ def simulate(
     coef = np.column_stack([constants, slopes])
     drawn = np.einsum("ij,ij->i", design.matrix[:, : design.own], coef[rows.unit]) + noise
     if twin.common is not None:
-        drawn += twin.common.matrix @ values["common"]
+        drawn += twin.common.matrix @ values["common"] + in_constant
     if twin.likelihood == "censored":
         drawn = drawn.clip(min=0)
     truth = labelled({name: values[name] for name in twin.layout}, twin.layout).assign(

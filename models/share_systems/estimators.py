@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from ...data.errors import OptionError, require_choice
+from ...data.errors import OptionError, require_choice, require_weights
 from ...inference.estimation.statistic import Statistic
 from ...inference.families.estimator import Estimator
 from ...inference.labelled.parameters import Given
@@ -29,8 +29,7 @@ class SystemEstimator(Estimator[SharesStory]):
         require_choice("divisor", self.divisor, ("rows", "freedom"))
         if self.divisor != "rows" and self.errors != "classical":
             raise OptionError("divisor= is for errors='classical'.")
-        if not isinstance(self.weights, str | None):
-            raise OptionError("weights must be the name of a column.")
+        require_weights(self.weights)
         if self.weights is not None and self.errors == "classical":
             raise OptionError(
                 "Classical errors do not hold under survey weights. Leave errors= out."

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 import xarray as xr
 
-from ...data.errors import OptionError, require_choice
+from ...data.errors import require_choice, require_weights
 from ...inference.estimation.clusters import Cluster, cluster_columns
 from ...inference.families.estimator import AnyEstimator
 from ...inference.families.family import Family
@@ -154,8 +154,7 @@ class ShareSystem(Family[SharesStory]):
             A Wald test that is clustered, by default by unit, and a likelihood ratio that takes
             rows as independent. With few rows both reject too often.
         """
-        if not isinstance(weights, str | None):
-            raise OptionError("weights must be the name of a column.")
+        require_weights(weights)
         system = self.story.weighted(weights).system
         system.require_rank(())
         return restriction_tests.tests(system, cluster_columns(cluster))

@@ -14,6 +14,7 @@ from ...data.errors import (
     require_choice,
     require_count,
     require_flag,
+    require_weights,
 )
 from ...data.limits import require_memory
 from ...inference.estimation.statistic import Statistic
@@ -84,8 +85,7 @@ class DebiasedLasso(Estimator[SparseStory]):
         require_count("folds", self.folds)
         require_count("repeats", self.repeats)
         require_flag("anchor", self.anchor)
-        if not isinstance(self.weights, str | None):
-            raise OptionError("weights must be the name of a column.")
+        require_weights(self.weights)
         for name in ("penalty", "riesz_penalty"):
             value = getattr(self, name)
             if not is_number(value):

@@ -7,7 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...data.errors import OptionError, is_number, require_choice, require_column_names
+from ...data.errors import (
+    OptionError,
+    is_number,
+    require_choice,
+    require_weights,
+)
 from ...inference.estimation.statistic import Diagnostics, Statistic
 from ...inference.families.estimator import Estimator
 from ...inference.labelled.matching import by_label
@@ -63,7 +68,7 @@ class Deconvolve(Estimator[StayersStory]):
     weights: str | None = None
 
     def __post_init__(self) -> None:
-        require_column_names(weights=self.weights)
+        require_weights(self.weights)
         require_choice("shape", self.shape, ("normal", "mixture"))
         require_choice("locate", self.locate, ("midpoint", "first"))
         alpha: Any = self.alpha

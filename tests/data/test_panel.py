@@ -36,6 +36,7 @@ def test_shape_and_filtering(frame):
     assert not hx.panel(frame).coords
 
 
+@pytest.mark.filterwarnings("ignore:The units' slopes are related")  # as they are among buyers
 def test_filtering_on_one_good(groceries):
     bought = groceries.where(~groceries.imputed.sel(good="soda", drop=True), drop=True)
     assert (

@@ -30,6 +30,7 @@ def test_intervals(model):
 
 
 @pytest.mark.parametrize("method", ["ridge", "pooled", "fixed_effects"])
+@pytest.mark.filterwarnings("ignore:The units' slopes are related")  # copies count as evidence
 def test_a_bootstrap_draw_is_a_fit_to_resampled_households(frame, model, method):
     bootstrap = model.fit(method).bootstrap(3, seed=5)
     elasticity = hx.Elasticity("price_soda", by="region")

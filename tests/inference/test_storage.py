@@ -100,6 +100,7 @@ def test_awkward_data_come_back_whole(tmp_path):
         assert found[name].dtypes == group.dtypes
 
 
+@pytest.mark.filterwarnings("ignore:The instruments disagree")  # tastes go with price levels
 def test_instruments_weights_and_dropped_rows_survive(frame, tmp_path):
     with pytest.warns(hx.DataWarning):
         result = model_of(frame).fit(

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import ClassVar
 
-from ....data.errors import IdentificationError, OptionError
+from ....data.errors import IdentificationError, OptionError, require_weights
 from ....data.formulas.parsing import why_unlisted
 from ....inference.estimation.statistic import Statistic
 from ....inference.families.estimator import Estimator
@@ -15,9 +15,9 @@ from .. import partitioned
 from ..average import Average
 from ..coefficients import coefficients
 from ..common_fit import CommonFit
-from ..least_squares import least_errors
+from ..least_squares import FEW_MOVERS, least_errors
 from ..partitioned import InBlocks, PartitionedStory, needs_memory
-from ..remarks import on_units
+from ..remarks import on_units, rarely_moving
 from ..sample import Sample
 from ..simulation import fitted_parameters
 from ..story import SlopesStory
@@ -38,8 +38,7 @@ class OnSample(Estimator[AnyStory]):
     weights: str | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.weights, str | None):
-            raise OptionError("weights must be the name of a column.")
+        require_weights(self.weights)
         given = self.instruments
         if given is not None and not (isinstance(given, str) and "~" in given):
             raise OptionError(
@@ -160,6 +159,10 @@ class SlopesEstimator(OnSample):
         """
         notes = found.notes + on_units(found.equations.weights)
         notes += sample.on_periods(self.between)
+        used = found.equations.weights > 0
+        if sample.common is not None and used.sum() >= 2 * FEW_MOVERS:
+            movers = sample.common.movers(used, self.between)
+            notes += rarely_moving(movers, len(used), sample.common.reported, FEW_MOVERS)
         return replace(found, notes=notes, least_error=least_errors(sample.moments, self.between))
 
     def estimate(self, story: AnyStory, run: Run) -> Statistic:

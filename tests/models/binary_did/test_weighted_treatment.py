@@ -126,7 +126,7 @@ def test_the_weight_of_an_arm_as_a_whole_plays_no_part(frame):
         (lambda f: f.assign(w=f.w + f.t), {"weights": "w"}, "changes within"),
         (lambda f: f.assign(w=-f.w), {"weights": "w"}, "negative"),
         (lambda f: f.assign(w=f.w * f.d), {"weights": "w"}, "control arm is empty"),
-        (lambda f: f, {"weights": [1, 2]}, "name of one column"),
+        (lambda f: f, {"weights": [1, 2]}, "name of a column"),
         (lambda f: f, {"cluster": "week"}, "rows together"),
         (lambda f: f, {"method": "linear", "cluster": "t"}, "lies in one t"),
         (lambda f: f.assign(city=f.store * ~f.d + f.d), {"cluster": "city"}, "treated arm lies"),

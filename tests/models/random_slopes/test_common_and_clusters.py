@@ -1,4 +1,5 @@
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -293,3 +294,93 @@ def test_a_fit_with_common_terms_simulates_and_has_a_path():
     path = model.penalty_path([0.05, 1.0])
     assert_allclose(path.estimate.coef[0], fit.estimate.coef)
     assert_allclose(path.std_error.coef[0], fit.std_error.coef)
+
+
+@pytest.mark.bayesian
+@pytest.mark.parametrize("likelihood", ["normal", "student_t"])
+def test_a_units_likelihood_is_that_of_its_outcome_net_of_the_common_terms(likelihood):
+    frame = seasonal(24, 12)
+    model = model_of(frame, common="cost + C(month)", noise="proportional")
+    posterior = quietly(model.sample, 2, chains=1, seed=1)
+    draws = posterior.draws.assign(nu=1e6 + 0 * posterior.draws.noise_sd)
+    story = model_of(frame, common=model.story.common, noise="proportional", likelihood=likelihood)
+    found = story.story.log_likelihood(replace(posterior, draws=draws))(slice(3, 12))[:, 0].sum()
+    draw = draws.isel(chain=0, draw=0)
+    shared = draw.common.values
+    net = frame.share_soda - shared[0] * frame.cost - np.append(0, shared[1:])[frame.month - 1]
+    expected = plain.log_likelihood(
+        frame.assign(share_soda=net).query("household > 3"),
+        lambda rows: draw.coef.values,
+        draw.slope_sd.item(),
+        lambda rows: draw.noise_sd.item() ** 2 * rows / (len(frame) / 12),
+    )
+    assert_allclose(found, expected, atol=1e-6 if likelihood == "normal" else 0.05)
+
+
+@pytest.mark.bayesian
+@pytest.mark.parametrize("periods", [8, 24])
+def test_period_effects_predict_held_out_units_better(periods):
+    frame = seasonal(periods, 40)
+    models = {"with": model_of(frame, common="C(month)"), "without": model_of(frame)}
+    for score, make in (("squared_error", "fit"), ("elpd", "sample")):
+        results = {name: quietly(getattr(model, make), seed=1) for name, model in models.items()}
+        assert quietly(hx.kfold, results, folds=3, seed=1, score=score).summary().index[0] == "with"
+
+
+@pytest.mark.bayesian
+def test_the_censored_twin_moves_common_terms_like_the_ridge_when_nothing_is_zero():
+    frame = seasonal(8).eval("share_soda = share_soda + 0.2")
+    model = model_of(frame, common="cost + C(month)", likelihood="censored")
+    posterior = quietly(model.sample, 400, chains=1, seed=1, tune=100)
+    assert posterior.record.method == "gibbs"
+    for effect in EFFECTS[1:]:
+        found, expected = (numbers(each.effect(effect)) for each in (posterior, model.fit()))
+        assert_allclose(found[:, 0], expected[:, 0], atol=0.5 * expected[0, 1])
+
+
+@pytest.mark.parametrize("method", ["ridge", "pooled"])
+def test_a_common_term_that_few_units_inform_is_warned_of(method):
+    frame = households(60, (10, 10))
+
+    def treated(count):
+        policy = (frame.household <= count) & (frame.month > 5)
+        return model_of(frame.assign(policy=1.0 * policy), common="policy + C(month)")
+
+    assert np.isnan(quietly(treated(1).fit, method).std_error.common[0])
+    with pytest.warns(hx.IdentificationWarning, match="policy moves in fewer than 10 units"):
+        treated(3).fit(method)
+    assert not treated(20).fit(method).notes
+
+
+def test_a_subgroup_in_a_few_of_many_clusters_is_warned_of():
+    frame = households(800, (8, 8), stuck=0).eval("store = household % 40")
+    frame = frame.assign(few=frame.store < 3, half=frame.store < 20)
+    fit = model_of(frame).fit(penalty="auto", cluster="store")
+    assert not fit.effect(hx.Elasticity("price_soda", by="half")).notes
+    with pytest.warns(hx.IdentificationWarning, match=r"effect\[True\] rests on fewer than 8"):
+        fit.effect(hx.Elasticity("price_soda", by="few"))
+
+
+@pytest.mark.parametrize("method", ["pooled", "fixed_effects"])
+def test_common_terms_with_large_means_lose_no_precision(method):
+    frame = seasonal(10).eval("year = 2015 + month").eval("level = 1e6 + cost")
+    model = model_of(frame, common="year + I(year ** 2) + level")
+    fit = quietly(model.fit, method)
+    centred = frame.eval("year = year - 2015").eval("level = cost")
+    expected = quietly(model_of(centred, f"{FORMULA} + year + I(year ** 2) + level").fit, method)
+    assert_allclose(numbers(fit)[[1, 2, 3, 5, 6]], numbers(expected)[[1, 2, 3, 5, 6]], rtol=1e-6)
+    assert_allclose(*(numbers(x.effect(EFFECTS[2])) for x in (fit, expected)), rtol=1e-6)
+    at_zero = expected.estimate.coef.values @ [1, 0, 0, 0, -2015, 2015**2, -1e6]
+    assert_allclose(fit.estimate.coef[0], at_zero, rtol=1e-6)
+    data = model.simulate(fit, 1, {"noise_sd": 0.01, "slope_sd": 1e-4}).data
+    assert_allclose(data.share_soda.mean(), frame.share_soda.mean(), atol=0.01)
+
+
+@pytest.mark.bayesian
+def test_a_posteriors_weights_may_leave_out_all_who_inform_a_term():
+    frame = households(100, (8, 8))
+    frame = frame.assign(extra=frame.cost.where(frame.household <= 40, 0), w=frame.household > 40)
+    posterior = model_of(frame, f"{FORMULA} + extra").sample(200, 1, seed=1)
+    found = posterior.effect(EFFECTS[2], weights="w")
+    expected = model_of(frame[frame.w]).fit().effect(EFFECTS[2])
+    assert_allclose(numbers(found)[:, 0], numbers(expected)[:, 0], rtol=0.02)

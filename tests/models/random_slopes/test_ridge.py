@@ -219,7 +219,8 @@ def test_receipts_give_the_known_picture(groceries):
     assert value(soda.fit(), hx.DeadweightLoss("price_soda", 0.1)) == pytest.approx(
         0.035, abs=0.001
     )
-    scales = soda.fit(penalty="empirical_bayes").diagnostics
+    with pytest.warns(hx.IdentificationWarning, match=r"bias is about -0.0018 for log\(expend"):
+        scales = soda.fit(penalty="empirical_bayes").diagnostics
     assert (scales["noise_sd"], scales["slope_sd"]) == pytest.approx((0.172, 0.077), abs=0.0005)
 
 
