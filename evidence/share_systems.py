@@ -18,18 +18,22 @@ def draw_survey(seed: int) -> tuple[hx.ShareSystem, dict[str, float]]:
     return hx.ShareSystem(hx.panel(frame, "household", "week")), {"gamma[a, a]": GAMMA[0, 0]}
 
 
+def survey_rows() -> Iterator[table.Row]:
+    surveyed = {
+        "weighted": lambda model: model.fit(weights="weight"),
+        "weighted, two-way": lambda model: model.fit(weights="weight", cluster=("store", "week")),
+    }
+    designs = {"shocks to 40 stores and 40 weeks": draw_survey}
+    return table.of_study("ShareSystem", hx.study(designs, surveyed, 400, seed=1))
+
+
 def rows() -> Iterator[table.Row]:
     estimators = {
         "iterated SUR": lambda model: model.fit(),
         "posterior": lambda model, seed: model.sample(400, 1, seed, tune=20),
     }
     yield from table.of_study("ShareSystem", hx.study({"200 rows": draw}, estimators, 400, seed=1))
-    surveyed = {
-        "weighted": lambda model: model.fit(weights="weight"),
-        "weighted, two-way": lambda model: model.fit(weights="weight", cluster=("store", "week")),
-    }
-    designs = {"shocks to 40 stores and 40 weeks": draw_survey}
-    yield from table.of_study("ShareSystem", hx.study(designs, surveyed, 400, seed=1))
+    yield from survey_rows()
     for name, options in {
         "LA-AIDS": {"form": "la_aids"},
         "concave translog": {"concave": True},

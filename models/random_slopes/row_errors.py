@@ -5,12 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...data.notes import FewUnits, Note
 from ...inference.estimation.clusters import Clusters, RowParts
-from ...inference.estimation.statistic import Statistic, sandwich_error
+from ...inference.estimation.statistic import Diagnostics, Statistic, sandwich_error
 from .average import Average
 from .common_fit import CommonFit
 from .instrument_tests import instrument_tests
 from .sample import Sample
+
+LEAST_LEFT = 0.25
+MUCH_TOO_SMALL = 1.15
+"""With a standard error that is too small by this factor, a 95% interval covers 91%."""
 
 
 @dataclass(frozen=True)
@@ -80,15 +85,27 @@ def with_rows(
                 known.append(dependence.by_row(influence()))
             return known[0][chosen]
 
-        found = replace(
+        def unmeasured(clusters: Clusters) -> np.ndarray:
+            if of_coefficients:
+                return _unmeasured(clusters, sample, average)
+            return np.zeros(len(statistic.std_error), bool)
+
+        def tests(clusters: Clusters | None) -> tuple[Diagnostics, tuple[Note, ...]]:
+            diagnostics: Diagnostics = {}
+            notes: tuple[Note, ...] = ()
+            if sample.instruments:
+                diagnostics, notes = instrument_tests(sample, average, clusters)
+            if clusters is not None:
+                missed = _for_leverage(clusters, dependence) / clusters.correction
+                notes += _on_leverage(clusters, missed[~unmeasured(clusters)])
+            return diagnostics, notes
+
+        return replace(
             RowParts.of(sample.design.rows, by_row),
-            correction=lambda clusters: _correction(clusters, sample, average),
+            correction=lambda clusters: _correction(clusters, dependence),
+            at_least_by_unit=unmeasured,
+            tests=tests if average.common_slopes else None,
         )
-        if of_coefficients:
-            found = replace(found, at_least_by_unit=lambda x: _unmeasured(x, sample, average))
-        if sample.instruments and average.common_slopes:
-            found = replace(found, tests=lambda x: instrument_tests(sample, average, x))
-        return found
 
     return replace(statistic, rows=rows)
 
@@ -110,10 +127,38 @@ def _with_error_of_common(statistic: Statistic, added: np.ndarray, inflation: fl
     )
 
 
-def _correction(clusters: Clusters, sample: Sample, average: Average) -> float:
+def _for_leverage(clusters: Clusters, dependence: Dependence) -> np.ndarray:
+    """For each value, the factor that undoes how the fit absorbs the clusters' own shocks.
+
+    It is G/(G-1) if every cluster has the same share of the squared weights on the rows. A price
+    that is set by cluster makes the shares uneven, and the factor about G/(G-4). This follows the
+    idea of Bell and McCaffrey (2002).
+    """
+    code = clusters.codes[int(np.argmin(clusters.counts))]
+    squares = np.array([np.bincount(code, each**2) for each in dependence.row_weights().T])
+    shares = squares / squares.sum(axis=1, keepdims=True).clip(min=1e-300)
+    even = 1 / min(clusters.counts)
+    left = 1 - 2 * np.sum(shares**2, axis=1).clip(min=even) + even
+    return 1 / left.clip(min=LEAST_LEFT)
+
+
+def _on_leverage(clusters: Clusters, missed: np.ndarray) -> tuple[Note, ...]:
+    """Least squares keeps the conventional factor, so that it agrees with Stata and fixest."""
+    worst = np.sqrt(missed.max(initial=1.0))
+    message = (
+        f"A few of the {min(clusters.counts)} clusters carry most of a regressor's variation, so "
+        f"the conventional errors are too small, by a factor of up to {worst:.2f}. The ridge, as "
+        "in fit(penalty='auto'), corrects for that."
+    )
+    return (FewUnits(message),) if worst > MUCH_TOO_SMALL else ()
+
+
+def _correction(clusters: Clusters, dependence: Dependence) -> float | np.ndarray:
     """On the variance from influence values that have the factor for clusters by unit."""
+    average = dependence.average
+    sample = dependence.sample
     if not average.common_slopes:
-        return clusters.correction / average.inflation
+        return _for_leverage(clusters, dependence) / average.inflation
     if average.inflation == 1:  # small_sample=False
         return 1.0
     rows = len(clusters.unit)

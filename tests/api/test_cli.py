@@ -57,7 +57,8 @@ def test_welfare_on_a_users_file(frame, model, tmp_path):
 def test_demo(tmp_path):
     done = run("demo", "--output", tmp_path, "--draws", 50, "--no-data")
     assert done.exit_code == 0, done.output
-    for words in ("84.51°", "1,069 lines", "0.720 to 0.756", "lowest quartile of"):
+    paper = "Debiased ridge 0.7556 (0.0228)"
+    for words in ("84.51°", "1,069 lines", "0.727 to 0.764", "lowest quartile of", paper):
         assert words in " ".join(done.output.split())
     with pytest.raises(hx.StorageError):
         hx.load(tmp_path / "ridge.nc").bootstrap()

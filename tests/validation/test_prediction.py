@@ -165,6 +165,7 @@ def test_posterior_check_is_fair_to_levels_and_to_dropped_rows():
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The units' slopes are related")  # by chance, in many fits
 def test_prior_check_follows_the_priors_and_the_users_statistics(model, client):
     priors = {"coef": Normal(0.5, 0.1), "slope_sd": 1e-6, "noise_sd": 1e-6}
     statistics = {"slope": lambda data: hx.RandomSlopes(FORMULA, data).fit().estimate.coef[1]}

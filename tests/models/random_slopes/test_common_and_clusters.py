@@ -210,6 +210,13 @@ def test_two_way_intervals_cover_when_prices_are_set_by_week(weeks, least):
     assert np.all((least <= np.mean(covered, axis=0)) & (np.mean(covered, axis=0) <= 0.985))
 
 
+def test_least_squares_warns_when_few_weeks_set_the_price():
+    few, many = (weekly_prices(1, weeks=weeks) for weeks in (8, 60))
+    with pytest.warns(hx.IdentificationWarning, match="conventional errors are too small"):
+        few.fit("fixed_effects", cluster=CLUSTERS[3])
+    assert not many.fit("fixed_effects", cluster=CLUSTERS[3]).notes
+
+
 @pytest.mark.parametrize("cluster", CLUSTERS[2:])
 @pytest.mark.parametrize("kind", ["cluster", "bayesian", "multiplier"])
 def test_bootstraps_follow_the_clusters(kind, cluster, tmp_path):

@@ -4,6 +4,9 @@ from households import SLOPES, households, model_of
 
 import hicksian as hx
 
+# One run in fifty warns of related slopes by chance. test_related_slopes.py checks that rate.
+BY_CHANCE = pytest.mark.filterwarnings("ignore:The units' slopes are related")
+
 STEP = np.log(1.1)
 SURPLUS = hx.EquivalentVariation("price_soda", rise=0.1, by=hx.Quantiles("expenditure"))
 LOSS = hx.DeadweightLoss("price_soda", rise=0.1)
@@ -29,6 +32,7 @@ def _covered(result, truth):
 
 
 @pytest.mark.long
+@BY_CHANCE
 def test_sandwich_intervals_cover(truth):
     runs = [_covered(model_of(households(500, seed=s)).fit(), truth) for s in range(1000)]
     coverage = np.mean(runs, axis=0)
@@ -39,6 +43,7 @@ def test_sandwich_intervals_cover(truth):
     "kind", ["cluster", "bayesian", pytest.param("posterior", marks=pytest.mark.bayesian)]
 )
 @pytest.mark.long
+@BY_CHANCE
 def test_bootstrap_and_posterior_intervals_cover(truth, kind):
     def result(seed):
         model = model_of(households(300, seed=seed))
