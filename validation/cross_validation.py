@@ -18,7 +18,7 @@ from ..data.errors import (
     require_choice,
     require_count,
 )
-from ..data.notes import LeakedOutcome, Note, UnreliableScore
+from ..data.notes import LeakedOutcome, Note, RelatedSlopes, UnreliableScore
 from ..data.warning import collecting_warnings, warn
 from ..inference.families.abilities import PredictsOutcomes, PredictsUnits
 from ..inference.families.family import AnyFamily, with_story
@@ -291,7 +291,9 @@ def kfold(
         strict=True,
     ):
         scores[list(results).index(name), fold_of == fold] = values
-        if new := [message for message in messages if message not in results[name].notes]:
+        # A bias in the average slope makes a score no less reliable.
+        about_score = (each for each in messages if not isinstance(each, RelatedSlopes))
+        if new := [message for message in about_score if message not in results[name].notes]:
             warned.setdefault(name, f"{name}, without fold {fold + 1}: {new[0]}")
     variables = {"score": (("result", "unit"), scores), "fold": ("unit", fold_of)}
     pointwise = xr.Dataset(variables, {"result": list(results), "unit": units})

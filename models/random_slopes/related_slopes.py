@@ -47,9 +47,10 @@ def related_terms(moments: UnitMoments, weights: np.ndarray) -> np.ndarray:
 
 
 def on_bias(
-    sample: Sample, estimate: np.ndarray, std_error: np.ndarray, remedy: str
+    sample: Sample, estimate: np.ndarray, std_error: np.ndarray, remedy: str, is_twin: bool = False
 ) -> tuple[Note, ...]:
-    """A warning if a related slope in the ``estimate`` is far from that of ``penalty="auto"``."""
+    """A warning if a related slope in the ``estimate`` is far from that of ``penalty="auto"``.
+    That estimator's twin is no more precise than it, so their gap is judged by the larger error."""
     related = related_terms(sample.roughly_net, sample.weights)
     if not related.any():
         return ()
@@ -58,6 +59,8 @@ def on_bias(
     its_error = sandwich_error(unbiased.influence)[1:]
     bias = estimate - unbiased.solution[1:]
     error_of_gap = np.sqrt(np.abs(its_error**2 - std_error**2))  # as in Hausman (1978)
+    if is_twin:
+        error_of_gap = np.maximum(its_error, std_error)
     matters = related & (np.abs(bias) > np.maximum(MATERIAL * std_error, CLEAR * error_of_gap))
     if not matters.any():
         return ()

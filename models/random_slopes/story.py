@@ -347,10 +347,14 @@ class SlopesStory(FormulaStory):
     def completed(self, posterior: Posterior) -> Posterior:
         """Test whether the slopes go with how much their regressors move."""
         twin = self.twin
-        if twin.variation is not None or self.instruments:
+        is_twin = twin.variation is not None
+        if self.instruments or (is_twin and self.likelihood == "censored"):
             return posterior
         sample = self.sample()
         remedy = "Build the model with mundlak='variation', or use fit(penalty='auto')."
+        if is_twin:
+            remedy = "With many correlated terms the story follows only part of that. Use "
+            remedy += "fit(penalty='auto')."
         coef = posterior.draws["coef"]
         estimate = coef.mean(DRAWS).values
         std_error = coef.std(DRAWS).values
@@ -359,7 +363,7 @@ class SlopesStory(FormulaStory):
             estimate = within.solution[1:]
             std_error = sandwich_error(within.influence)[1:]
             remedy = f"That is for a linear fit to the same data. {remedy}"
-        return posterior.noting(*on_bias(sample, estimate, std_error, remedy))
+        return posterior.noting(*on_bias(sample, estimate, std_error, remedy, is_twin))
 
     def simulate(self, parameters: Given, priors: Priors, rng: np.random.Generator) -> Simulation:
         return simulate(self.twin, parameters, self.priors(priors), rng)

@@ -110,6 +110,13 @@ def test_the_default_warns_with_the_size_of_its_bias_and_auto_is_right(name):
     assert_allclose(note.bias, default.summary().estimate[TERM] - SLOPE, rtol=0.35)
 
 
+def test_cross_validation_does_not_repeat_the_warning():
+    model = DESIGNS["related"].model(0)
+    with pytest.warns(hx.IdentificationWarning, match="related to how much"):
+        fits = {"paper": model.fit(), "auto": model.fit(penalty="auto")}
+    assert not hx.kfold(fits, folds=2, seed=1, workers=1).notes
+
+
 def test_a_penalty_that_is_small_enough_is_not_warned_of():
     assert not kinds(lambda: DESIGNS["related"].model(0).fit(penalty=1e-5))
     assert kinds(lambda: DESIGNS["seasons"].model(0).fit(penalty=1e-5))
@@ -159,6 +166,14 @@ def test_the_twins_intervals_cover(name):
     models = (DESIGNS[name].model(seed, mundlak="variation") for seed in range(1000, 1400))
     rows = pd.DataFrame([each.sample(1000, 1, seed=1).summary().loc[TERM] for each in models])
     assert np.mean((rows.lower < SLOPE) & (rows.upper > SLOPE)) >= 0.92
+
+
+@pytest.mark.bayesian
+@pytest.mark.long
+def test_the_twin_warns_where_correlated_prices_leave_it_biased():
+    model = Shoppers(other_prices=14, correlation=0.5).model(1, 6000, mundlak="variation")
+    [note] = kinds(lambda: model.sample(500, 1, seed=1))
+    assert "follows only part" in note
 
 
 @pytest.mark.bayesian
