@@ -260,7 +260,8 @@ def _on_concentration(sums: _Sums) -> list[Note]:
             continue
         by_cluster = np.zeros((code.max() + 1, squares.shape[1]))
         np.add.at(by_cluster, sums.cluster_of_unit(code), squares)
-        most = np.minimum(min(FEW_BEHIND_A_VALUE, min(clusters.counts) / 3), as_if(squares) / 2)
+        # A few extreme units concentrate the error too, which is no fault of the clusters.
+        most = np.minimum(min(FEW_BEHIND_A_VALUE, min(clusters.counts) / 3), as_if(squares) / 3)
         if (few := checked & (as_if(by_cluster) < most)).any():
             values = listed(np.array(labels(sums.statistic.estimate))[few], 4)
             message = (

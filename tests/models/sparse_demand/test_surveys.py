@@ -154,6 +154,7 @@ def test_bootstraps_learners_and_the_path_follow_weights_and_clusters(frame):
     assert np.all(np.abs(numbers(learned) - numbers(found)) < 0.5 * numbers(found)[0, 1])
 
 
+@pytest.mark.filterwarnings("ignore:.*rests on fewer than 8 clusters")  # as twelve stores may
 def test_an_instrument_that_varies_by_store_is_weak_once_clustered():
     frame = shoppers(1500, 1, 2).assign(store=lambda x: x.household % 12)
     shock, noise = np.random.default_rng(3).normal(size=(2, 12))
