@@ -13,7 +13,7 @@ from ...data.errors import OptionError, listed
 from ...data.notes import FewUnits, Note, PeriodShocks, UnsuitedClusters
 from ...data.panels.panel import role_name
 from ..labelled.flat import flatten, labels
-from .clusters import Clusters, RowParts, crossed
+from .clusters import Clusters, RowParts, crossed, effective_size
 from .statistic import FEW_UNITS, Statistic, sandwich, sandwich_error
 
 CELLS_AT_ONCE = 2**22
@@ -231,7 +231,7 @@ def _on_few_clusters(clusters: Clusters) -> list[Note]:
     notes: list[Note] = []
     for name, code in zip(clusters.names, clusters.codes, strict=True):
         sizes = np.bincount(code)
-        as_if = sizes.sum() ** 2 / np.sum(sizes**2.0)
+        as_if = effective_size(sizes.astype(float))
         if len(sizes) < FEW_CLUSTERS:
             reason = f"{name} has only {len(sizes)} clusters"
         elif as_if < min(FEW_UNITS, len(sizes) / 2):
@@ -252,8 +252,8 @@ def _on_concentration(sums: _Sums) -> list[Note]:
     checked = ~sums.unmeasured & (sums.statistic.std_error > 0)
 
     def as_if(parts: np.ndarray) -> np.ndarray:
-        shares = parts / parts.sum(axis=0).clip(min=1e-300)
-        return 1 / np.sum(shares**2, axis=0).clip(min=1e-300)
+        # Scaled first, since these are squares already, and theirs could underflow.
+        return effective_size((parts / parts.sum(axis=0).clip(min=1e-300)).T)
 
     for name, code, whole in zip(clusters.names, clusters.codes, clusters.hold_units, strict=True):
         if not whole:

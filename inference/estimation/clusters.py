@@ -31,6 +31,11 @@ def cluster_columns(given: Cluster) -> tuple[str, ...]:
     return tuple(names)
 
 
+def effective_size(weights: np.ndarray) -> np.ndarray:
+    """Along the last axis: how many equal weights would give as precise a mean (Kish 1965)."""
+    return weights.sum(axis=-1) ** 2 / np.sum(weights**2, axis=-1).clip(1e-300)
+
+
 def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
     """Whether rows with the same ``inner`` code all have the same ``outer`` one."""
     one_of_each = np.empty(inner.max() + 1, dtype=outer.dtype)

@@ -1,7 +1,5 @@
 """The tests that go with two-stage least squares, under the fit's own clusters."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.special import chdtrc
 
@@ -16,8 +14,6 @@ from .sample import Sample
 
 REJECTED = 0.01
 """The p-value below which Hansen's test gives a warning."""
-
-Covariance = Callable[[np.ndarray], np.ndarray]
 
 
 def instrument_tests(

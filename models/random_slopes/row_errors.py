@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -78,12 +79,7 @@ def with_rows(
     influence = statistic.influence
 
     def rows() -> RowParts:
-        known: list[np.ndarray] = []
-
-        def by_row(chosen: np.ndarray) -> np.ndarray:
-            if not known:
-                known.append(dependence.by_row(influence()))
-            return known[0][chosen]
+        by_row = cache(lambda: dependence.by_row(influence()))
 
         def unmeasured(clusters: Clusters) -> np.ndarray:
             if of_coefficients:
@@ -101,7 +97,7 @@ def with_rows(
             return diagnostics, notes
 
         return replace(
-            RowParts.of(sample.design.rows, by_row),
+            RowParts.of(sample.design.rows, lambda chosen: by_row()[chosen]),
             correction=lambda clusters: _correction(clusters, dependence),
             at_least_by_unit=unmeasured,
             tests=tests if average.common_slopes else None,

@@ -7,14 +7,9 @@ import numpy as np
 from ...data.errors import listed
 from ...data.formulas.rows import Rows
 from ...data.notes import FewUnits, Note
-from ...inference.estimation.clusters import Clusters
+from ...inference.estimation.clusters import Clusters, effective_size
 from ...inference.estimation.statistic import FEW_UNITS
 from .subgroups import Grouping
-
-
-def effective_size(weights: np.ndarray) -> np.ndarray:
-    """Along the last axis: how many equal weights would give as precise a mean (Kish 1965)."""
-    return weights.sum(axis=-1) ** 2 / np.sum(weights**2, axis=-1).clip(1e-300)
 
 
 def on_unequal_weights(
